@@ -1,0 +1,47 @@
+"""Array types, and the matrix products that kernels use."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lqglink_common.compiled import kernel
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bytes = NDArray[np.uint8]
+
+
+@kernel
+def row_times(matrix: Floats, row: int, vector: Floats) -> float:
+    # Summed in a fixed order, unlike BLAS, so that every machine rounds alike.
+    total = 0.0
+    for column in range(matrix.shape[1]):
+        total += matrix[row, column] * vector[column]
+    return total
+
+
+@kernel
+def multiply(matrix: Floats, vector: Floats, product: Floats) -> None:
+    for row in range(matrix.shape[0]):
+        product[row] = row_times(matrix, row, vector)
+
+
+@kernel
+def add_product(matrix: Floats, vector: Floats, total: Floats) -> None:
+    for row in range(matrix.shape[0]):
+        total[row] += row_times(matrix, row, vector)
+
+
+@kernel
+def copy(source: Floats, target: Floats) -> None:
+    for index in range(len(target)):
+        target[index] = source[index]
+
+
+def covariance_root(covariance: Floats) -> Floats:
+    """A square F with F·Fᵀ = covariance, which may be singular or in very mixed units."""
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    divisor = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(divisor, divisor))
+    # The root of a round-off eigenvalue would be 1e-8, which is no longer round-off.
+    values[values < 1e-15 * len(values) * values.max(initial=0.0)] = 0.0
+    return scale[:, None] * (vectors * np.sqrt(values)) @ vectors.T

@@ -1,0 +1,1 @@
+"""Prefix-free codes for the quantizer's symbols."""

@@ -1,0 +1,117 @@
+"""P(q | δ) for Gaussian components, as integer weights that are the same on every machine."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from lqglink_common.arrays import Floats, Ints
+
+_TAIL_SIGMAS = 4.0  # A symbol farther out is escaped.
+_WIDEST_SIGMA = 6.0  # Low bits go raw until the rest is narrower than this.
+_MOST_BINS = 16  # over |δ|, which by symmetry is 32 over δ
+_POINTS_PER_BIN = 16
+
+# Table entries for one group, and for all groups times two: a group has two members or more.
+_GROUP_ENTRIES = 2**18
+_ENTRY_BUDGET = 1_800_000
+_REFINED_ENTRIES = 2**14  # Finer bins gain too little to grow a table past this.
+
+_WEIGHT_BITS = 30
+_STEPS_PER_SIGMA = 256
+_CDF_STEPS = 7 * _STEPS_PER_SIGMA
+
+
+@dataclass(frozen=True)
+class Component:
+    """One component's part in a table: the values lowest … lowest + size − 1 of q >> shift."""
+
+    index: int
+    sigma: float
+    shift: int
+    lowest: int
+    size: int
+    bins: int
+
+
+def plan_groups(sigmas: Floats) -> list[list[Component]]:
+    """The fewest groups whose tables fit: each codeword wastes part of a bit, or nearly one."""
+    if len(sigmas) == 0:
+        return []
+    budget = min(_GROUP_ENTRIES, _ENTRY_BUDGET // len(sigmas))
+    components = [_component(index, float(sigma)) for index, sigma in enumerate(sigmas)]
+    components.sort(key=lambda component: -component.sigma)
+    fewest = max(1, (_entries(components).bit_length() - 1) // budget.bit_length())
+    for count in range(fewest, len(components) + 1):
+        groups: list[list[Component]] = [[] for _ in range(count)]
+        # Dealing them out also gives every group its share of the strong components.
+        for component in components:
+            min(groups, key=_entries).append(component)
+        if max(map(_entries, groups)) <= budget:
+            break
+    return [_with_finer_bins(group, min(budget, _REFINED_ENTRIES)) for group in groups]
+
+
+def group_weights(group: list[Component]) -> Ints:
+    """A row for each combination of dither bins, a column for each of values, then the escape."""
+    joint = np.full((1, 1), 1 << _WEIGHT_BITS, np.int64)
+    for component in group:
+        joint = np.kron(joint, _component_weights(component)) >> _WEIGHT_BITS
+    # Dearer than the model asks, so that a plant which is noisier than its model pays less.
+    escape = np.full((len(joint), 1), 1 << (_WEIGHT_BITS - 12))
+    return np.hstack([np.maximum(joint, 1), escape])
+
+
+def _component(index: int, sigma: float) -> Component:
+    shift = 0
+    while sigma / 2**shift >= _WIDEST_SIGMA and shift < 60:
+        shift += 1
+    reach = _TAIL_SIGMAS * min(sigma, _WIDEST_SIGMA * 2**shift)
+    # The sign is flipped to make δ ≥ 0, so q = round(z + δ) leans upwards.
+    lowest, highest = -math.floor(reach + 0.5) >> shift, math.floor(reach + 1) >> shift
+    bins = 1 if sigma >= 2 else 2 if sigma >= 0.8 else 4
+    return Component(index, sigma, shift, lowest, highest - lowest + 1, bins)
+
+
+def _entries(group: list[Component]) -> int:
+    return math.prod(component.size * component.bins for component in group)
+
+
+def _with_finer_bins(group: list[Component], budget: int) -> list[Component]:
+    """Spend spare entries on the dither's bins, the narrowest component first."""
+    group = list(group)
+    for _ in range(_MOST_BINS.bit_length()):
+        for place, component in reversed(list(enumerate(group))):
+            if (
+                component.shift == 0
+                and component.bins < _MOST_BINS
+                and 2 * _entries(group) <= budget
+            ):
+                group[place] = replace(component, bins=2 * component.bins)
+    return group
+
+
+def _component_weights(component: Component) -> Ints:
+    points = component.bins * _POINTS_PER_BIN
+    dither = (np.arange(points) + 0.5) / (2 * points)
+    edges = (component.lowest + np.arange(component.size + 1)) * 2.0**component.shift - 0.5
+    # IEEE 754 fixes the result of these operations, which it does not for erf or exp.
+    steps = np.floor((edges - dither[:, None]) / component.sigma * _STEPS_PER_SIGMA + 0.5)
+    cdf = _normal_cdf()[np.clip(steps, -_CDF_STEPS, _CDF_STEPS).astype(np.int64) + _CDF_STEPS]
+    weights = np.diff(cdf).reshape(component.bins, _POINTS_PER_BIN, component.size)
+    return weights.sum(axis=1) // _POINTS_PER_BIN
+
+
+@cache
+def _normal_cdf() -> Ints:
+    """2³⁰·Φ(k/256) for k = −1792 … 1792, from the binomial distribution with that deviation."""
+    half_trials = 2 * _STEPS_PER_SIGMA**2
+    mass, areas = 1 << 96, [0]
+    for k in range(_CDF_STEPS):
+        following = mass * (half_trials - k) // (half_trials + k + 1)
+        areas.append(areas[-1] + mass + following)
+        mass = following
+    half = 1 << (_WEIGHT_BITS - 1)
+    upper = np.array([area * half // areas[-1] for area in areas], np.int64)
+    return np.concatenate([half - upper[:0:-1], half + upper])

@@ -1,0 +1,89 @@
+"""Compilation with numba, and a disk cache that is safe to share."""
+
+import hashlib
+import logging
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, TypeVar
+
+import filelock
+import numba
+import platformdirs
+from numba.core import event
+
+log = logging.getLogger("lqglink")
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGES = ("lqglink_common", "lqglink_sensor", "lqglink_controller", "lqglink_plant", "lqglink")
+_LOCK_PATIENCE_SECONDS = 180
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use. It may not allocate, and its indices are not checked."""
+    folder = _cache_folder()
+    # numba reads this setting while it decorates, and the user's own code may rely on it.
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
+    try:
+        return numba.njit(
+            function,
+            cache=folder is not None,
+            error_model="numpy",
+            forceinline=True,
+            no_cfunc_wrapper=True,
+            _nrt=False,  # Counting references to arrays would take longer than the arithmetic.
+        )
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Wrap the first call of kernels: numba writes its cache without a lock, and says nothing."""
+    with ExitStack() as stack:
+        if folder := _cache_folder():
+            # A stuck holder must not stop the loop, so in the end go on without the lock.
+            lock = filelock.FileLock(folder / "lock", timeout=_LOCK_PATIENCE_SECONDS)
+            with suppress(OSError):
+                stack.enter_context(lock.acquire(poll_interval=0.01))
+        stack.enter_context(event.install_listener("numba:compile", _CompilationNotice()))
+        yield
+
+
+class _CompilationNotice(event.Listener):  # type: ignore[misc]
+    def on_start(self, _event: object) -> None:
+        _announce_compilation()
+
+    def on_end(self, _event: object) -> None:
+        pass
+
+
+@cache
+def _announce_compilation() -> None:
+    log.info("Compiling for this machine. This happens on first use only.")
+
+
+@cache
+def _cache_folder() -> Path | None:
+    """A folder named after all kernels' source: numba misses changes in a callee's file."""
+    base = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("lqglink")
+    folder = Path(base) / f"kernels-{_kernel_source_digest()}"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def _kernel_source_digest() -> str:
+    digest = hashlib.sha256()
+    for spec in filter(None, map(find_spec, _PACKAGES)):
+        for path in sorted(Path(str(spec.origin)).parent.rglob("*.py")):
+            source = path.read_bytes()
+            if b"@kernel" in source or b"from numba" in source:
+                digest.update(source)
+    return digest.hexdigest()[:16]

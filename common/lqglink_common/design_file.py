@@ -1,0 +1,159 @@
+"""The design file: versioned JSON with a checksum, solved once and shipped to every node."""
+
+import hashlib
+import json
+import math
+from dataclasses import asdict, fields
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lqglink_common.arrays import Floats
+from lqglink_common.coders.base import CoderSettings
+from lqglink_common.design import MAX_INTERVAL, MAX_STATES, Design, Model
+from lqglink_common.errors import InputError, whole_number
+from lqglink_common.files import replacing
+
+FORMAT = "lqglink-design"
+VERSION = 1
+MAX_FILE_BYTES = 64 * 2**20
+
+
+def save_design(design: Design, path: str | PathLike[str]) -> None:
+    """Write the file that `load_design` and the nodes read."""
+    with replacing(Path(path)) as draft:
+        draft.write_text(json.dumps(to_document(design), indent=1) + "\n", encoding="utf-8")
+
+
+def load_design(path: str | PathLike[str]) -> Design:
+    """Read a design file, and refuse one that is damaged or from a newer release."""
+    try:
+        with Path(path).open("rb") as file:
+            content = file.read(MAX_FILE_BYTES)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if not is_design_file(Path(path)):
+        raise InputError(
+            f"{path} is not a design file; make one with `lqglink design SOURCE -o FILE`"
+        )
+    try:
+        return from_document(json.loads(content))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: the design file is damaged ({error}); copy it again") from None
+
+
+def is_design_file(path: Path) -> bool:
+    """Whether the file calls itself a design, even if it is cut short or saved as UTF-16."""
+    if not path.is_file():
+        return False
+    try:
+        with path.open("rb") as file:
+            return f'"{FORMAT}"'.encode() in file.read(MAX_FILE_BYTES).replace(b"\0", b"")
+    except OSError:
+        return False
+
+
+def to_document(design: Design) -> dict[str, Any]:
+    body = _plain(asdict(design))
+    return {"format": FORMAT, "version": VERSION, "checksum": _digest(body), "design": body}
+
+
+def from_document(document: Any) -> Design:
+    try:
+        if document["version"] > VERSION:
+            raise InputError(
+                f"the design has version {document['version']}, newer than the version {VERSION} "
+                "that this release reads; upgrade lqglink"
+            )
+        if document["version"] < 1 or document["checksum"] != _digest(document["design"]):
+            raise ValueError("its checksum does not match")
+        return _read_design(document["design"])
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, OverflowError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise InputError(
+            f"the design is damaged ({cause}); write it again with `lqglink design`"
+        ) from None
+
+
+def fingerprint(design: Design) -> str:
+    """What the nodes compare. The coder is left out, so that its mismatch gets its own name."""
+    body = _plain(asdict(design))
+    del body["coder"]
+    return _digest(body)[:16]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def _digest(body: Any) -> str:
+    text = json.dumps(body, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _read_design(body: dict[str, Any]) -> Design:
+    model = _read_model(body["model"])
+    states, inputs = model.states, model.inputs
+    rank = whole_number("the rank", len(body["sigmas"]), 0, states)
+    sigmas = _array(body, "sigmas", rank)
+    if not (sigmas > 0).all():
+        raise ValueError("sigmas must be positive")
+    numbers: dict[str, Any] = {
+        field.name: float(_array(body, field.name))
+        for field in fields(Design)
+        if field.type is float
+    }
+    return Design(
+        model=model,
+        K=_array(body, "K", inputs, states),
+        G=_array(body, "G", inputs, inputs),
+        sensor_gain=_array(body, "sensor_gain", states, 0 if model.C is None else model.outputs),
+        channel=_array(body, "channel", rank, states),
+        filter_gain=_array(body, "filter_gain", states, rank),
+        sigmas=sigmas,
+        interval=whole_number("interval", body["interval"], 1, MAX_INTERVAL),
+        solver=str(body["solver"]),
+        coder=CoderSettings(**body["coder"]),
+        **numbers,
+    )
+
+
+def _read_model(body: dict[str, Any]) -> Model:
+    states = whole_number("the number of states", len(body["state_names"]), 1, MAX_STATES)
+    inputs = whole_number("the number of inputs", len(body["input_names"]), 1, MAX_STATES)
+    outputs = None if body["C"] is None else len(body["C"])
+    if body["dt"] is not None and not 0 < body["dt"] < math.inf:
+        raise ValueError("dt must be positive")
+    return Model(
+        A=_array(body, "A", states, states),
+        B=_array(body, "B", states, inputs),
+        W=_array(body, "W", states, states),
+        Q=_array(body, "Q", states, states),
+        R=_array(body, "R", inputs, inputs),
+        X0=_array(body, "X0", states, states),
+        C=None if outputs is None else _array(body, "C", outputs, states),
+        V=None if outputs is None else _array(body, "V", outputs, outputs),
+        dt=body["dt"],
+        name=str(body["name"]),
+        description=str(body["description"]),
+        state_names=tuple(map(str, body["state_names"])),
+        input_names=tuple(map(str, body["input_names"])),
+    )
+
+
+def _array(body: dict[str, Any], key: str, *shape: int) -> Floats:
+    """Kernels do not check their indices, so every shape is checked here."""
+    array = np.array(body[key], dtype=np.float64)
+    if array.size == 0 and 0 in shape:
+        return array.reshape(shape)
+    if array.shape != shape or not np.isfinite(array).all():
+        raise ValueError(f"{key} must hold finite numbers in the shape {shape}")
+    return array

@@ -1,0 +1,37 @@
+"""The three ways to fail: bad input, a peer that breaks the protocol, a run that cannot go on."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from numbers import Integral
+
+
+class InputError(ValueError):
+    """A file, option or argument is wrong. The message says what to change."""
+
+
+class ProtocolError(ValueError):
+    """Bytes from the other end are not a valid message or codeword."""
+
+
+class RunError(RuntimeError):
+    """A run started and could not finish."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """An error for a misspelt name, which suggests the nearest known one."""
+    spellings = {choice.lower(): choice for choice in known}
+    nearest = get_close_matches(str(name).lower(), spellings, n=1, cutoff=0.5)
+    hint = f" did you mean {spellings[nearest[0]]!r}?" if nearest else ""
+    return InputError(f"unknown {kind} {name!r};{hint} Choose from {', '.join(spellings.values())}")
+
+
+def whole_number(name: str, value: object, least: int, most: int) -> int:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
+    return int(value)

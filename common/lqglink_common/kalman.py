@@ -1,0 +1,63 @@
+"""The time-invariant Kalman filter that runs at both ends of the link."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lqglink_common.arrays import Floats, Ints, copy, multiply
+from lqglink_common.compiled import kernel
+from lqglink_common.design import Design
+
+# A + BK is stable, so predicting over a longer gap than this changes nothing that matters.
+LONGEST_COAST = 20_000
+
+
+class LinkFilter(NamedTuple):
+    closed_loop: Floats  # A + BK
+    gain: Floats  # J
+    K: Floats
+    estimate: Floats  # x̂
+    control: Floats  # u = K·x̂
+    symbols: Ints  # q; a coder may pad it with zeros
+    dither: Floats  # δ
+    scratch: Floats
+
+
+def new_filter(design: Design, symbol_count: int) -> LinkFilter:
+    model = design.model
+    closed_loop = model.A.copy()
+    # Term by term, because a BLAS product rounds differently from one machine to the next.
+    for column, row in zip(model.B.T, design.K, strict=True):
+        closed_loop += np.outer(column, row)
+    return LinkFilter(
+        closed_loop=closed_loop,
+        gain=np.ascontiguousarray(design.filter_gain),
+        K=np.ascontiguousarray(design.K),
+        estimate=np.zeros(model.states),
+        control=np.zeros(model.inputs),
+        symbols=np.zeros(symbol_count, np.int64),
+        dither=np.zeros(design.rank),
+        scratch=np.zeros(model.states),
+    )
+
+
+@kernel
+def correct(link: LinkFilter, estimate: Floats) -> None:
+    """x̂ ← x̂ + J·(q − δ)"""
+    for state in range(len(estimate)):
+        for component in range(len(link.dither)):
+            innovation = link.symbols[component] - link.dither[component]
+            estimate[state] += link.gain[state, component] * innovation
+
+
+@kernel
+def propagate(link: LinkFilter, estimate: Floats) -> None:
+    """x̂ ← (A + BK)·x̂"""
+    multiply(link.closed_loop, estimate, link.scratch)
+    copy(link.scratch, estimate)
+
+
+@kernel
+def control_and_predict(link: LinkFilter) -> None:
+    multiply(link.K, link.estimate, link.control)
+    propagate(link, link.estimate)

@@ -1,0 +1,164 @@
+"""What the three processes share: settings, a record, a clean end, and regular chores."""
+
+import gc
+import signal
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from time import monotonic
+from typing import Any, ClassVar, Self
+
+import zmq
+
+from lqglink_common.design import Design
+from lqglink_common.dither import checked_seed
+from lqglink_common.errors import InputError, RunError
+from lqglink_common.net.addresses import Address
+from lqglink_common.net.keys import Security
+from lqglink_common.net.sockets import LONGEST_WAIT, Context
+from lqglink_common.records.format import RunInfo
+from lqglink_common.records.recorder import Recorder, check_folder
+
+DEFAULT_TIMEOUT = 30.0
+RUNS_FOLDER = Path("runs")
+
+_STATUS_PERIOD = 0.25
+
+Status = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class NodeSettings:
+    design: Design
+    seed: int = 0
+    out: Path | None = None  # by default, a folder named after the run
+    security: Security = field(default_factory=Security)
+    timeout: float = DEFAULT_TIMEOUT
+
+    def __post_init__(self) -> None:
+        checked_seed(self.seed)
+        if not self.timeout > 0:
+            raise InputError(f"the timeout must be above 0 seconds, not {self.timeout}")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    record: Path | None
+    samples: int
+    error: str | None = None
+    interrupted: bool = False
+    record_error: str | None = None
+    info: RunInfo | None = None  # None for a node that never joined a run
+
+
+class _Interrupted(Exception):
+    pass
+
+
+class Node(ABC):
+    """Enter it as a context manager, which releases sockets and hardware however it ends."""
+
+    role: ClassVar[str]
+
+    def __init__(self, settings: NodeSettings) -> None:
+        check_folder(settings.out or RUNS_FOLDER)
+        self.settings = settings
+        self.next_sample = 0
+        self.finished = False
+        self.address: Address | None = None  # where it listens, if it does
+        self._info: RunInfo | None = None
+        self.stop_signal: int | None = None
+        self.on_status: Callable[[Status], None] = lambda status: None
+        self.on_close = ExitStack()
+        self.context: Context = zmq.Context()
+        self.recorder = Recorder(self.role, lambda: self.next_sample)
+        self._chores_due = self._status_due = 0.0
+
+    def __enter__(self) -> Self:
+        for number in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+            if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:
+                previous = signal.signal(number, lambda number, _: self.request_stop(number))
+                self.on_close.callback(signal.signal, number, previous)
+        self.on_close.callback(self.context.term)
+        try:
+            self._open()
+        except BaseException:
+            self.on_close.close()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.on_close.close()
+
+    def request_stop(self, number: int) -> None:
+        self.stop_signal = self.stop_signal or number
+
+    def run(self) -> Outcome:
+        # A full collection over numba's objects would take many sample periods.
+        gc.freeze()
+        error: str | None = f"the {self.role} failed"
+        try:
+            self._loop()
+            error = None
+        except _Interrupted:
+            error = None
+        except RunError as failure:
+            error = str(failure)
+        finally:
+            self._finish(error)
+            ending = "failed" if error else "done" if self.finished else "interrupted"
+            self.recorder.close(ending, error, self._traffic())
+        recorder = self.recorder
+        return Outcome(
+            recorder.path,
+            self.next_sample,
+            error,
+            ending == "interrupted",
+            recorder.error,
+            self._info,
+        )
+
+    def begin_record(self, run: str, realtime: bool, sample: int, **facts: Any) -> None:
+        settings = self.settings
+        self._info = RunInfo(
+            run, settings.seed, realtime, encrypted=settings.security.encrypted, **facts
+        )
+        self.recorder.begin(settings.out or RUNS_FOLDER / run, settings.design, self._info)
+        verb = "rejoined" if sample else "joined"
+        self.recorder.event(verb, f"the {self.role} {verb} run {run}", sample=sample)
+
+    def do_chores(self, now: float) -> None:
+        """Call this after every wait. Most calls return at once."""
+        if now < self._chores_due:
+            return
+        self._chores_due = now + LONGEST_WAIT
+        if self.stop_signal is not None:
+            raise _Interrupted
+        if not self.finished:
+            self._tend(now)
+        if now >= self._status_due:
+            self._status_due = monotonic() + _STATUS_PERIOD
+            self.recorder.flush(self._traffic())
+            self.on_status({"sample": self.next_sample} | self._status())
+
+    @abstractmethod
+    def _open(self) -> None:
+        """Compile, then take hold of hardware and sockets, leaving their release to `on_close`."""
+
+    @abstractmethod
+    def _loop(self) -> None: ...
+
+    @abstractmethod
+    def _tend(self, now: float) -> None:
+        """Look after connections, and raise RunError for a peer that is gone."""
+
+    @abstractmethod
+    def _status(self) -> Status: ...
+
+    def _finish(self, error: str | None) -> None:  # noqa: B027
+        """The last step before the record closes."""
+
+    def _traffic(self) -> dict[str, int]:
+        return {}
