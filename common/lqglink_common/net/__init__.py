@@ -1,0 +1,1 @@
+"""The sockets around the wire protocol."""

@@ -1,0 +1,99 @@
+"""The sensor's or controller's connection to the plant, which is also its clock."""
+
+import math
+from collections.abc import Callable
+from time import monotonic
+
+from lqglink_common.errors import ProtocolError, RunError
+from lqglink_common.net.addresses import Address
+from lqglink_common.net.client import Client
+from lqglink_common.node import Node
+from lqglink_common.wire import messages
+from lqglink_common.wire.messages import Message
+
+
+class PlantClient:
+    def __init__(
+        self, node: Node, address: Address, width: int, on_welcome: Callable[[int], None]
+    ) -> None:
+        """Data frames hold `width` numbers. `on_welcome` gets the sample that the plant is at."""
+        design = node.settings.design
+        self.realtime = False
+        self.may_join = False
+        self.has_begun = False
+        self.heard_at = monotonic()
+        self._node, self._width, self._on_welcome = node, width, on_welcome
+        self._dt = design.model.dt or 0.0
+        self._run: str | None = None
+        self._sample = 0
+        self._fields = messages.identity(design, node.settings.seed)
+        self._fields["interval"] = design.packet_interval
+        self._client = Client(node, "plant", address, self._hello)
+        self.socket, self.send = self._client.socket, self._client.send
+
+    @property
+    def joined(self) -> bool:
+        return self._run is not None
+
+    @property
+    def connected(self) -> bool:
+        return self._client.admitted
+
+    def present_sample(self, now: float) -> int:
+        """The plant's sample number, carried forward by our own clock since we last heard it."""
+        return (
+            self._sample + int((now - self.heard_at) / self._dt) if self.realtime else self._sample
+        )
+
+    def receive(self) -> tuple[int, list[float]] | None:
+        message = self._client.receive()
+        try:
+            if type(message) is bytes and self._run is not None:
+                data = messages.unpack_values(message, self._width)
+                self._sample, self.heard_at, self.has_begun = data[0], monotonic(), True
+                return data
+            if isinstance(message, dict):
+                self._on_setup(message)
+            elif message is not None:
+                raise ProtocolError("data before the welcome")
+        except ProtocolError:
+            self._node.recorder.count("malformed")
+        return None
+
+    def tend(self, now: float, alive_at: float = -math.inf) -> None:
+        """`alive_at` is when the plant last showed through another node that it runs."""
+        self._client.tend(now)
+        waited = now - max(self.heard_at, alive_at) - (self._dt if self.realtime else 0)
+        if self.may_join and waited > self._node.settings.timeout:
+            if self._client.admitted and not self.has_begun and not self._node.next_sample:
+                other = "controller" if self._node.role == "sensor" else "sensor"
+                raise RunError(
+                    f"{self._client.silence_message()}; it may be waiting for the {other}"
+                )
+            raise RunError(self._client.silence_message())
+
+    def _hello(self) -> Message | None:
+        if not self.may_join:
+            return None
+        # From these two, a plant that was restarted takes up the run where it now stands.
+        reached = self.present_sample(monotonic()) + 1 if self.has_begun else 0
+        return self._fields | {"run": self._run, "sample": max(self._node.next_sample, reached)}
+
+    def _on_setup(self, message: Message) -> None:
+        if message["type"] == "welcome":
+            run, sample = messages.run_id(message.get("run")), message.get("sample")
+            self._sample, self.heard_at = messages.sample_number(sample), monotonic()
+            if self._run is None:
+                self._run, self.realtime = run, message.get("realtime") is True
+                if self.realtime and not self._dt:
+                    raise RunError("the plant runs in real time, but the design has no dt")
+                self._node.begin_record(run, self.realtime, self._sample)
+            elif run != self._run:
+                raise RunError(f"the plant at {self._client.address} has begun another run")
+            self._on_welcome(self._sample)
+        elif message["type"] == "bye":
+            if message.get("error"):
+                raise RunError(f"the plant stopped: {messages.plain_text(message['error'])}")
+            self._node.finished = True
+        else:
+            raise ProtocolError("an unknown message")

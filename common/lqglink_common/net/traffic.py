@@ -1,0 +1,90 @@
+"""Counting what crosses the measured link besides the packets themselves."""
+
+import socket
+import struct
+import sys
+from collections import Counter
+from contextlib import suppress
+
+import zmq
+
+from lqglink_common.net.addresses import Address
+from lqglink_common.wire.zmtp import framing_bytes, handshake_bytes
+
+# From Linux's struct tcp_info: options, bytes received, segments out and in, bytes sent and resent.
+_TCP_INFO = struct.Struct("=5xB122xQII56xQQ")
+_HAS_TIMESTAMPS = 1
+_SYN_OPTION_BYTES = 8  # on top of the timestamp, in each of a connection's first two segments
+
+
+class TrafficMeter:
+    """Totals for both directions, as the connecting end sees them."""
+
+    def __init__(self, address: Address, encrypted: bool) -> None:
+        self._address, self._encrypted = address, encrypted
+        self._totals: Counter[str] = Counter(setup_bytes=0, resync_bytes=0)
+        self._connection: socket.socket | None = None
+        self._last_reading: Counter[str] = Counter()
+        self._synchronised = False
+
+    def count_message(self, kind: str, size: int) -> None:
+        """Everything up to the first sync is set-up, and what comes later is resynchronisation."""
+        self._count(size + framing_bytes(size, self._encrypted))
+        self._totals["messages"] += 1
+        self._synchronised = self._synchronised or kind == "sync"
+
+    def on_event(self, event: int, descriptor: int) -> None:
+        if event == zmq.EVENT_CONNECTED:
+            self._follow(descriptor)
+        elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+            self._count(handshake_bytes(self._encrypted))
+            self._totals["connections"] += 1
+        elif event == zmq.EVENT_DISCONNECTED:
+            self.close()
+
+    def totals(self) -> dict[str, int]:
+        """The keys that begin with tcp_ come from the kernel, and are there on Linux only."""
+        with suppress(OSError, struct.error):
+            if self._connection is not None:
+                self._read_kernel(self._connection)
+        return dict(self._totals)
+
+    def close(self) -> None:
+        self.totals()
+        if self._connection is not None:
+            self._connection.close()
+        self._connection = None
+
+    def _count(self, size: int) -> None:
+        self._totals["resync_bytes" if self._synchronised else "setup_bytes"] += size
+
+    def _follow(self, descriptor: int) -> None:
+        """Keep a duplicate of ZeroMQ's TCP socket, whose counters then outlive ZeroMQ's use."""
+        self.close()
+        if sys.platform != "linux":
+            return
+        family = socket.AF_INET6 if self._address.is_ipv6 else socket.AF_INET
+        with suppress(OSError):
+            self._connection = socket.fromfd(descriptor, family, socket.SOCK_STREAM)
+            self._last_reading = Counter()
+            # ZeroMQ may have closed that descriptor since, and the number gone to another.
+            if self._connection.getpeername()[1] == self._address.port:
+                self._totals["tcp_header_bytes"] += 2 * _SYN_OPTION_BYTES
+                return
+        if self._connection is not None:
+            self._connection.close()
+        self._connection = None
+
+    def _read_kernel(self, connection: socket.socket) -> None:
+        info = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+        options, received, segments_out, segments_in, sent, resent = _TCP_INFO.unpack(info)
+        reading = Counter(
+            tcp_stream_bytes=sent - resent + received,
+            tcp_resent_bytes=resent,
+            tcp_segments=segments_out + segments_in,
+        )
+        change = {key: reading[key] - self._last_reading[key] for key in reading}
+        change["tcp_segments"] %= 2**32  # The kernel's segment counters wrap.
+        header = (60 if self._address.is_ipv6 else 40) + (12 if options & _HAS_TIMESTAMPS else 0)
+        self._totals.update(change, tcp_header_bytes=header * change["tcp_segments"])
+        self._last_reading = reading

@@ -1,0 +1,1 @@
+"""Run records: one append-only file for each start of each node."""

@@ -1,0 +1,88 @@
+"""The layout of a record: a signature, then entries, each a length, a CRC-32 and a msgpack map."""
+
+import secrets
+import struct
+import time
+import zlib
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from lqglink_common.design import Model
+
+SIGNATURE = b"lqglink-record\n"
+SUFFIX = ".lqr"
+VERSION = 1
+ENTRY_PREFIX = struct.Struct("<II")
+
+# Each column's name, its struct code, and how many values it has (0 for a plain number).
+Columns = list[tuple[str, str, int]]
+
+
+@dataclass(frozen=True)
+class RunInfo:
+    run: str
+    seed: int
+    realtime: bool = False
+    encrypted: bool = False
+    simulated: bool = False  # in one process, with no sockets
+    # The rest only the plant knows.
+    driver: str | None = None
+    state_known: bool = True  # otherwise its `state` column holds the measurement
+    follows_model: bool = True
+    steps: int | None = None
+
+
+class PacketFate:
+    """The controller's `status` column. Plain integers, since compiled code writes them too."""
+
+    NOT_DUE = 0
+    USED = 1
+    MISSING = 2
+    LATE = 3  # a second row, for a packet that came after its sample
+
+
+class InputSource(IntEnum):
+    """The plant's `status` column."""
+
+    FRESH = 0
+    HELD = 1
+    SAFE = 2
+
+
+def new_run_id() -> str:
+    return f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}"
+
+
+def columns_of(role: str, model: Model, state_known: bool) -> Columns:
+    first = [("sample", "q", 0), ("time", "d", 0)]
+    if role == "sensor":
+        return [*first, ("bits", "I", 0), ("bytes", "H", 0), ("innovation", "d", 0)]
+    if role == "controller":
+        return [*first, ("bits", "I", 0), ("bytes", "H", 0), ("status", "B", 0)]
+    return [
+        *first,
+        ("jitter", "f", 0),
+        ("latency", "f", 0),
+        ("status", "B", 0),
+        ("state", "d", model.states if state_known else model.outputs),
+        ("input", "d", model.inputs),
+    ]
+
+
+def row_struct(columns: Columns) -> struct.Struct:
+    return struct.Struct("<" + "".join(f"{count or 1}{code}" for _, code, count in columns))
+
+
+def row_dtype(columns: Columns) -> np.dtype[np.void]:
+    return np.dtype(
+        [(name, f"<{code}", (count,) if count else ()) for name, code, count in columns]
+    )
+
+
+def pack_entry(kind: str, /, **fields: Any) -> bytes:
+    body = msgpack.packb({"type": kind, **fields})
+    return ENTRY_PREFIX.pack(len(body), zlib.crc32(body)) + body

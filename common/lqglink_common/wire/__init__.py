@@ -1,0 +1,1 @@
+"""The wire protocol, free of sockets."""

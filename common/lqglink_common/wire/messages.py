@@ -1,0 +1,97 @@
+"""The msgpack messages: maps for set-up, and [sample, values] on the plant's two links."""
+
+import math
+import re
+from typing import Any
+
+import msgpack
+
+from lqglink_common.coders.base import Coder
+from lqglink_common.design import Design
+from lqglink_common.design_file import fingerprint
+from lqglink_common.errors import ProtocolError
+
+PROTOCOL_VERSION = 1
+MAX_MESSAGE_BYTES = 16_384
+MAX_SAMPLE = 2**53
+
+Message = dict[str, Any]
+
+_MAP_MARKERS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
+_IDENTITY = {
+    "protocol": "protocol version",
+    "design": "design",
+    "coder": "coder",
+    "tables": "coder tables (check the cutoffs, precision and form)",
+    "seed": "seed",
+}
+
+
+def identity(design: Design, seed: int, coder: Coder | None = None) -> Message:
+    """What a node must have in common with its peer. The plant has no coder."""
+    fields = {"protocol": PROTOCOL_VERSION, "design": fingerprint(design), "seed": seed}
+    return (
+        fields if coder is None else fields | {"coder": coder.name, "tables": coder.fingerprint()}
+    )
+
+
+def mismatch(own_role: str, own: Message, hello: Message) -> str | None:
+    for key, name in _IDENTITY.items():
+        if key in own and hello.get(key) != own[key]:
+            return (
+                f"mismatch in the {name}: the {own_role} has {own[key]!r} and the "
+                f"{hello['role']} has {hello.get(key)!r:.40}"
+            )
+    return None
+
+
+def is_setup(frame: bytes) -> bool:
+    return len(frame) > 0 and frame[0] in _MAP_MARKERS
+
+
+def pack_setup(kind: str, **fields: Any) -> bytes:
+    return msgpack.packb({"type": kind, **fields})
+
+
+def unpack_setup(frame: bytes) -> Message:
+    message = _unpack(frame)
+    if not isinstance(message, dict) or not isinstance(message.get("type"), str):
+        raise ProtocolError("a set-up message must be a map with a type")
+    return message
+
+
+def sample_number(value: Any) -> int:
+    if type(value) is not int or not 0 <= value <= MAX_SAMPLE:
+        raise ProtocolError("not a sample number")
+    return value
+
+
+def run_id(value: Any) -> str:
+    """It becomes part of a file's name, so it is kept to harmless characters."""
+    if not isinstance(value, str) or not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", value):
+        raise ProtocolError("not a run's name")
+    return value
+
+
+def plain_text(value: Any) -> str:
+    """A peer's words, made fit to print and record."""
+    return "".join(letter if letter.isprintable() else " " for letter in str(value)[:400])
+
+
+def unpack_values(frame: bytes, count: int) -> tuple[int, list[float]]:
+    message = _unpack(frame)
+    try:
+        sample, values = message
+        valid = type(values) is list and len(values) == count and math.isfinite(sum(values))
+    except (TypeError, ValueError):
+        valid = False
+    if not valid:
+        raise ProtocolError(f"expected a sample number and {count} finite numbers")
+    return sample_number(sample), values
+
+
+def _unpack(frame: bytes) -> Any:
+    try:
+        return msgpack.unpackb(frame)
+    except (ValueError, TypeError, OverflowError) as error:
+        raise ProtocolError(f"not msgpack: {error}") from None

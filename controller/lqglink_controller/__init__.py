@@ -1,0 +1,1 @@
+"""The controller: the decoder and control law, and the process around them."""

@@ -1,0 +1,27 @@
+"""The controller's arithmetic: certainty-equivalent control from the decoded symbols."""
+
+from lqglink_common.arrays import Floats
+from lqglink_common.compiled import kernel
+from lqglink_common.kalman import LinkFilter, control_and_predict, correct, propagate
+
+
+@kernel
+def act(link: LinkFilter, skipped: int, received: bool) -> None:
+    """Leave u = K·x̂ in `link`, for the sample after `skipped` ones that passed unseen."""
+    for _ in range(skipped):
+        propagate(link, link.estimate)
+    if received:
+        correct(link, link.estimate)
+    control_and_predict(link)
+
+
+@kernel
+def catch_up(link: LinkFilter, age: int, correction: Floats) -> None:
+    """Use a packet from `age` samples ago. The filter is linear, so its effect just carries on."""
+    for state in range(len(correction)):
+        correction[state] = 0.0
+    correct(link, correction)
+    for _ in range(age):
+        propagate(link, correction)
+    for state in range(len(correction)):
+        link.estimate[state] += correction[state]

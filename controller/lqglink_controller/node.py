@@ -1,0 +1,204 @@
+"""The controller process."""
+
+import math
+from time import monotonic
+
+import msgpack
+
+from lqglink_common.errors import ProtocolError, RunError
+from lqglink_common.net.addresses import Address
+from lqglink_common.net.plant_client import PlantClient
+from lqglink_common.net.server import Server
+from lqglink_common.net.sockets import Waiter
+from lqglink_common.node import Node, NodeSettings, Status
+from lqglink_common.records.format import PacketFate
+from lqglink_common.wire import messages
+from lqglink_controller.impairment import Impairment
+from lqglink_controller.receiver import Receiver, Rejected
+
+# In real time, a packet is awaited for this share of a period. The rest is for the input's way.
+_PATIENCE = 0.6
+
+
+class ControllerNode(Node):
+    role = "controller"
+
+    def __init__(
+        self,
+        settings: NodeSettings,
+        plant: Address,
+        bind: Address,
+        drop: float = 0.0,
+        latency_ms: float = 0.0,
+    ) -> None:
+        super().__init__(settings)
+        self._plant_address, self._bind = plant, bind
+        self._impairment = (
+            Impairment(settings.seed, drop, latency_ms) if drop or latency_ms else None
+        )
+        self._dt = settings.design.model.dt or 0.0
+        self._pack = msgpack.Packer().pack
+        self._last_input = b""
+        self._awaited: int | None = None  # a sample that we shall act on without its packet
+        self._deadline = math.inf
+        self._sync_requested = self._sensor_seen = False
+        self._missing = 0
+
+    def _open(self) -> None:
+        design, seed = self.settings.design, self.settings.seed
+        for address in (self._plant_address, self._bind):
+            self.settings.security.permit(address)
+        self._receiver = Receiver(design, seed)
+        identity = messages.identity(design, seed, self._receiver.coder)
+        self._server = Server(self, self._bind, identity, ["sensor"], lambda role, hello: {})
+        self._plant = PlantClient(self, self._plant_address, 0, self._on_plant_welcome)
+        self._plant.may_join = True
+        self._started = self._sensor_heard_at = monotonic()
+
+    def _loop(self) -> None:
+        link_socket, impairment = self._server.socket, self._impairment
+        waiter, now = Waiter(link_socket, self._plant.socket), monotonic()
+        while not self.finished:
+            wake = min(self._deadline, impairment.next_arrival) if impairment else self._deadline
+            ready = waiter.wait(wake - now)
+            now = monotonic()
+            for socket, _ in ready:
+                if socket is link_socket:
+                    self._hear_sensor(now)
+                elif tick := self._plant.receive():
+                    self._on_tick(tick[0], now)
+            if impairment:
+                for frame in impairment.arrivals(now):
+                    self._on_loss(now) if frame is None else self._on_frame(frame, now)
+            if now >= self._deadline:
+                self._stop_waiting(now)
+            self.do_chores(now)
+
+    def _on_plant_welcome(self, sample: int) -> None:
+        if sample == self.next_sample - 1 and self._last_input:
+            self._plant.send(self._last_input)  # It may have gone down with the old connection.
+        self.next_sample = max(self.next_sample, sample)
+        self._request_sync_if_needed()
+
+    def _on_tick(self, sample: int, now: float) -> None:
+        if sample < self.next_sample or sample == self._awaited:
+            return
+        self._stop_waiting(now)
+        if not self.settings.design.packet_due(sample):
+            self._act(sample, now, PacketFate.NOT_DUE)
+        elif self._plant.realtime:
+            self._awaited, self._deadline = sample, now + _PATIENCE * self._dt
+
+    def _hear_sensor(self, now: float) -> None:
+        message = self._server.receive()
+        if message is None:
+            return
+        self._sensor_heard_at, frame = now, message[1]
+        if not frame:
+            self._on_sensor_joined()
+        elif self._impairment:
+            self._impairment.send(frame, now)
+        else:
+            self._on_frame(frame, now)
+
+    def _on_sensor_joined(self) -> None:
+        self.recorder.event("peer", "a sensor connected")
+        if self._impairment:
+            self._impairment.clear()
+        self._receiver.lose_sync()
+        self._sync_requested, self._sensor_seen = False, True
+        self._request_sync_if_needed()
+
+    def _on_frame(self, frame: bytes, now: float) -> None:
+        if messages.is_setup(frame) or not self._plant.joined:
+            self._on_setup(frame, now)
+            return
+        try:
+            sample, bits = self._receiver.decode(frame, self._present_sample(now))
+        except Rejected as rejection:
+            self.recorder.count(str(rejection))
+            self._request_sync_if_needed()
+            return
+        if sample >= self.next_sample:
+            self._act(sample, now, PacketFate.USED, bits, len(frame))
+        elif self._receiver.use_late(sample):
+            self._record(sample, now, PacketFate.LATE, bits, len(frame))
+        else:
+            self.recorder.count("stale")
+
+    def _on_setup(self, frame: bytes, now: float) -> None:
+        try:
+            message = messages.unpack_setup(frame)
+            if message["type"] != "sync":
+                raise ProtocolError("the sensor sends nothing else")
+            self._receiver.synchronise(messages.sample_number(message.get("packet")))
+        except ProtocolError:
+            self.recorder.count("malformed")
+            return
+        self._sync_requested = False
+        if self.next_sample:
+            self.recorder.count("resyncs")
+        if not self._plant.realtime:
+            self._stop_waiting(now)
+
+    def _on_loss(self, now: float) -> None:
+        """In real time a loss shows by itself. In lockstep this stands in for the deadline."""
+        if self._plant.realtime or not self._plant.joined:
+            return
+        interval = self.settings.design.interval
+        self._awaited = -(-self.next_sample // interval) * interval
+        self._receiver.notice_loss()
+        # Waiting for the sync keeps a lockstep run the same, bit for bit, every time.
+        self._request_sync_if_needed()
+        if self._receiver.in_sync:
+            self._stop_waiting(now)
+
+    def _request_sync_if_needed(self) -> None:
+        if self._plant.joined and not (self._receiver.in_sync or self._sync_requested):
+            wanted = self.next_sample if self._awaited is None else self._awaited + 1
+            request = messages.pack_setup("resync", sample=wanted)
+            self._sync_requested = self._server.send("sensor", request)
+
+    def _present_sample(self, now: float) -> int:
+        if self._plant.realtime and self._plant.has_begun:
+            return self._plant.present_sample(now)
+        return self.next_sample
+
+    def _stop_waiting(self, now: float) -> None:
+        if self._awaited is not None:
+            self._missing += 1
+            self._act(self._awaited, now, PacketFate.MISSING)
+
+    def _act(self, sample: int, now: float, fate: int, bits: int = 0, size: int = 0) -> None:
+        self._last_input = self._pack((sample, self._receiver.act(sample, fate == PacketFate.USED)))
+        self._plant.send(self._last_input)
+        if self._awaited is not None and self._awaited < sample:
+            self._record(self._awaited, now, PacketFate.MISSING, 0, 0)
+        if self._awaited is not None and self._awaited <= sample:
+            self._awaited, self._deadline = None, math.inf
+        self.next_sample = sample + 1
+        self._record(sample, now, fate, bits, size)
+
+    def _record(self, sample: int, now: float, fate: int, bits: int, size: int) -> None:
+        self.recorder.rows += self.recorder.pack_row(sample, now - self._started, bits, size, fate)
+
+    def _tend(self, now: float) -> None:
+        design, plant = self.settings.design, self._plant
+        if plant.realtime:
+            self._receiver.notice_time(self._present_sample(now))
+        # In lockstep the plant is silent while packets are due, and the sensor while they are not.
+        quiet = now - self._sensor_heard_at
+        if plant.realtime:
+            quiet -= design.interval * self._dt
+            sensor_owes = design.rank > 0 and now - plant.heard_at < quiet / 2
+        else:
+            quiet = min(quiet, now - plant.heard_at)
+            sensor_owes = plant.connected and design.packet_due(self.next_sample)
+        if quiet > self.settings.timeout and (
+            sensor_owes or (plant.joined and not self._sensor_seen)
+        ):
+            raise RunError(self._server.silence_message("sensor", self._sensor_seen))
+        plant.tend(now, -math.inf if plant.realtime or not plant.joined else self._sensor_heard_at)
+
+    def _status(self) -> Status:
+        return {"missing_packets": self._missing}

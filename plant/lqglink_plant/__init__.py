@@ -1,0 +1,1 @@
+"""The plant: emulators, hardware drivers, and the process around them."""

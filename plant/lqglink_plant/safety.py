@@ -1,0 +1,121 @@
+"""The layer between the loop and a driver: operating point, limits and the safe input."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lqglink_common.design import Model
+from lqglink_common.errors import InputError, RunError
+from lqglink_plant.driver import Driver
+
+Vector = Sequence[float] | None
+
+
+@dataclass(frozen=True)
+class Limits:
+    """In the device's units. One number stands for the same value in every place."""
+
+    operating_point: Vector = None  # the reading where the model's state is zero
+    operating_input: Vector = None  # the input that holds it there
+    input_min: Vector = None
+    input_max: Vector = None
+    state_limit: Vector = None  # how far a reading may stray from the operating point
+    safe_input: Vector = None
+
+
+class Guard:
+    """The loop sees deviations from the operating point. The driver sees no input past a limit."""
+
+    def __init__(self, limits: Limits, model: Model) -> None:
+        def vector(name: str, size: int, default: float) -> list[float]:
+            given = getattr(limits, name)
+            values = [default] if given is None else [float(value) for value in given]
+            option = f"--{name.replace('_', '-')}"
+            if len(values) not in (1, size):
+                raise InputError(f"{option} takes 1 or {size} numbers, not {len(values)}")
+            if not all(math.isfinite(value) or value == default for value in values):
+                raise InputError(f"{option} must be finite")
+            return values * (size // len(values))
+
+        self._point = vector("operating_point", model.outputs, 0.0)
+        self._offset = vector("operating_input", model.inputs, 0.0)
+        self._low = vector("input_min", model.inputs, -math.inf)
+        self._high = vector("input_max", model.inputs, math.inf)
+        self._reach = vector("state_limit", model.outputs, math.inf)
+        self._safe = vector("safe_input", model.inputs, 0.0)
+        if any(low > high for low, high in zip(self._low, self._high, strict=True)):
+            raise InputError("--input-min lies above --input-max")
+        if self._clipped(self._safe) != self._safe:
+            raise InputError("the safe input lies outside the input limits; set --safe-input")
+        if min(self._reach) <= 0:
+            raise InputError("--state-limit must be above 0")
+        self._names = (
+            model.state_names if model.C is None else [f"y{i}" for i in range(model.outputs)]
+        )
+        self._shapes_readings = bool(limits.operating_point or limits.state_limit)
+        self._shapes_inputs = bool(limits.operating_input or limits.input_min or limits.input_max)
+        self.saturated = 0
+        self.safe_deviation = self._deviation(self._safe)
+
+    def read(self, driver: Driver) -> list[float]:
+        values: list[float] = _call("read", _reading, driver)
+        if len(values) != len(self._point):
+            raise RunError(
+                f"the driver read {len(values)} values, and the design has {len(self._point)}"
+            )
+        if not math.isfinite(sum(values)):
+            raise RunError(f"the watchdog tripped: a reading is not finite ({values!s:.200})")
+        if self._shapes_readings:
+            values = [value - point for value, point in zip(values, self._point, strict=True)]
+            for name, value, reach in zip(self._names, values, self._reach, strict=True):
+                if abs(value) > reach:
+                    raise RunError(
+                        f"the watchdog tripped: {name} is out of bounds at {value:.4g} from the "
+                        f"operating point, where the limit is {reach:g}"
+                    )
+        return values
+
+    def apply(self, driver: Driver, deviation: list[float]) -> list[float]:
+        """Apply what the limits allow, and return that."""
+        values = deviation
+        if self._shapes_inputs:
+            wanted = [value + offset for value, offset in zip(deviation, self._offset, strict=True)]
+            values = self._clipped(wanted)
+            if values != wanted:
+                self.saturated += 1
+                deviation = self._deviation(values)
+        _call("apply", driver.apply, np.array(values, np.float64))
+        return deviation
+
+    def apply_safe(self, driver: Driver) -> list[float]:
+        _call("apply", driver.apply, np.array(self._safe))
+        return self.safe_deviation
+
+    def shut_down(self, driver: Driver) -> None:
+        try:
+            self.apply_safe(driver)
+        finally:
+            _call("stop", driver.stop)
+
+    def _clipped(self, values: list[float]) -> list[float]:
+        limits = zip(values, self._low, self._high, strict=True)
+        return [min(max(value, low), high) for value, low, high in limits]
+
+    def _deviation(self, values: list[float]) -> list[float]:
+        return [value - offset for value, offset in zip(values, self._offset, strict=True)]
+
+
+def _reading(driver: Driver) -> list[float]:
+    return np.asarray(driver.read(), np.float64).ravel().tolist()
+
+
+def _call(name: str, method: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return method(*arguments)
+    except RunError:
+        raise
+    except Exception as error:  # A user's driver may raise anything.
+        raise RunError(f"the driver failed in {name}: {type(error).__name__}: {error}") from error

@@ -1,0 +1,1 @@
+"""The sensor: the encoder, and the process around it."""

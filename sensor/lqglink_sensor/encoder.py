@@ -1,0 +1,102 @@
+"""The sensor's arithmetic: filter the measurement, and quantize what the controller lacks."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lqglink_common.arrays import Floats, add_product, copy, multiply, row_times
+from lqglink_common.coders.bits import MAX_MAGNITUDE
+from lqglink_common.compiled import kernel
+from lqglink_common.design import Design
+from lqglink_common.dither import draw_dither
+from lqglink_common.kalman import LinkFilter, control_and_predict, correct
+
+_LARGEST = float(MAX_MAGNITUDE)
+
+
+class Observer(NamedTuple):
+    """The ordinary Kalman filter that stands in for the state where y = Cx + v."""
+
+    A: Floats
+    B: Floats
+    C: Floats
+    gain: Floats
+    state: Floats
+    residual: Floats
+
+
+class Encoder(NamedTuple):
+    channel: Floats
+    sigmas: Floats
+    seed: int
+
+
+def new_encoder(design: Design, seed: int) -> Encoder:
+    return Encoder(np.ascontiguousarray(design.channel), np.ascontiguousarray(design.sigmas), seed)
+
+
+def new_observer(design: Design) -> Observer | None:
+    model = design.model
+    if model.C is None:
+        return None
+    A, B, C, gain = map(np.ascontiguousarray, (model.A, model.B, model.C, design.sensor_gain))
+    return Observer(A, B, C, gain, np.zeros(model.states), np.zeros(model.outputs))
+
+
+@kernel
+def _observe(observer: Observer, measurement: Floats) -> None:
+    for output in range(len(measurement)):
+        observer.residual[output] = measurement[output] - row_times(
+            observer.C, output, observer.state
+        )
+    add_product(observer.gain, observer.residual, observer.state)
+
+
+@kernel
+def _quantize(encoder: Encoder, link: LinkFilter, state: Floats, sample: int) -> float:
+    """q = round(C·(x − x̂) + δ). Returns the mean square of C·(x − x̂) in units of the design's."""
+    draw_dither(encoder.seed, sample, link.dither)
+    error = link.scratch
+    for index in range(len(error)):
+        error[index] = state[index] - link.estimate[index]
+    surprise = 0.0
+    for component in range(len(link.dither)):
+        innovation = row_times(encoder.channel, component, error)
+        surprise += (innovation / encoder.sigmas[component]) ** 2
+        dithered = innovation + link.dither[component] + 0.5
+        if not abs(dithered) < _LARGEST:
+            dithered = math.copysign(_LARGEST, dithered)
+        link.symbols[component] = math.floor(dithered)
+    correct(link, link.estimate)
+    return surprise / len(link.dither)
+
+
+@kernel
+def coast(link: LinkFilter, observer: Observer | None, samples: int) -> None:
+    """Predict on, with the input that the controller is expected to apply."""
+    for _ in range(samples):
+        control_and_predict(link)
+        if observer is not None:
+            multiply(observer.A, observer.state, link.scratch)
+            add_product(observer.B, link.control, link.scratch)
+            copy(link.scratch, observer.state)
+
+
+@kernel
+def sense(
+    encoder: Encoder,
+    link: LinkFilter,
+    observer: Observer | None,
+    measurement: Floats,
+    sample: int,
+    sending: bool,
+) -> float:
+    """One sample. When `sending`, leaves q and δ in `link` and returns the innovation's size."""
+    state = measurement
+    if observer is not None:
+        _observe(observer, measurement)
+        state = observer.state
+    innovation = _quantize(encoder, link, state, sample) if sending else math.nan
+    coast(link, observer, 1)
+    return innovation
