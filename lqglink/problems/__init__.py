@@ -1,0 +1,1 @@
+"""Plants as users describe them: files, arrays, state-space objects and examples."""

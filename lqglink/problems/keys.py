@@ -1,0 +1,44 @@
+"""The keys of a problem file, and their other spellings."""
+
+import inspect
+from collections.abc import Iterable
+
+from lqglink.problems.problem import Problem
+from lqglink_common.errors import InputError, unknown_name
+
+KEYS = tuple(inspect.signature(Problem).parameters)
+_SPELLINGS = {key.lower(): key for key in KEYS} | {"ts": "dt", "d": "D"}
+
+
+def key_for(spelling: str) -> str | None:
+    return _SPELLINGS.get(spelling.strip().lower())
+
+
+def typed_keys(spellings: Iterable[str]) -> dict[str, str]:
+    """Map each key to its spelling in a file that a person typed, where all must be keys."""
+    found: dict[str, str] = {}
+    for spelling in spellings:
+        key = key_for(spelling)
+        if key is None:
+            raise unknown_name("key", spelling, KEYS)
+        if key in found:
+            raise InputError(f"{key} is given twice, as {found[key]!r} and {spelling!r}")
+        found[key] = spelling
+    return found
+
+
+def saved_keys(spellings: Iterable[str]) -> dict[str, str]:
+    """The same for a saved workspace, where other variables lie among ours.
+
+    There `r`, `w` and `x0` are likely a reference, a noise record and a first state. So a
+    lower-case matrix counts only where the plant itself is spelt `a` and `b`.
+    """
+    spellings = sorted(spellings, key=lambda spelling: spelling not in KEYS)
+    found: dict[str, str] = {}
+    for spelling in spellings:
+        key = key_for(spelling)
+        if key and not (key[0].isupper() and spelling.islower() and "A" in spellings):
+            found.setdefault(key, spelling)
+    if "R" in found:
+        found.pop("Phi", None)  # Next to R it is more likely a transition matrix.
+    return found

@@ -1,0 +1,173 @@
+"""Turning what a user wrote into a checked matrix."""
+
+import re
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from lqglink_common.arrays import Floats
+from lqglink_common.design import MAX_STATES
+from lqglink_common.errors import InputError
+
+MAX_MAGNITUDE = 1e100
+
+# Round-off: this share of a diagonal entry, which covers single precision, plus this share of
+# the largest one.
+_OWN_ROUND_OFF = 1e-6
+_SHARED_ROUND_OFF = 1e-13
+
+
+def numbers(key: str, value: Any) -> Floats:
+    """A finite array of at most two dimensions, from lists, arrays or MATLAB's notation."""
+    if isinstance(value, str):
+        value = _parse_matlab(key, value)
+    if isinstance(value, list | tuple):
+        value = _even_rows(key, value)
+    elif hasattr(value, "toarray"):
+        refuse_if_large(key, value.shape)
+        value = value.toarray()
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{key} is ragged: each entry of a row must be one number") from None
+    refuse_if_large(key, array.shape)
+    if array.dtype.kind == "c" and array.imag.any():
+        raise InputError(f"{key} is complex; give a real state-space model")
+    if array.dtype.kind not in "iufcb" or isinstance(value, bool):
+        raise InputError(f"{key} must be a number or a matrix of numbers")
+    if array.ndim > 2 or array.size == 0:
+        raise InputError(f"{key} must be a matrix, but its shape is {array.shape}")
+    array = np.array(array.real, dtype=np.float64, order="C")
+    for bad in np.argwhere(~(abs(np.atleast_2d(array)) <= MAX_MAGNITUDE))[:1]:
+        raise InputError(
+            f"{key} has {np.atleast_2d(array)[tuple(bad)]} in row {bad[0] + 1}, column "
+            f"{bad[1] + 1}; entries must be finite (no NaN) and within ±{MAX_MAGNITUDE:g}"
+        )
+    return array
+
+
+def refuse_if_large(key: str, shape: tuple[int, ...]) -> None:
+    if max(shape, default=0) > MAX_STATES:
+        raise InputError(
+            f"{key} has {max(shape)} rows or columns; the limit is {MAX_STATES} states, inputs "
+            "or outputs, so reduce the model"
+        )
+
+
+def shape_text(array: Floats) -> str:
+    return "×".join(map(str, array.shape)) if array.ndim == 2 else f"a list of {array.size}"
+
+
+def square(key: str, value: Any) -> Floats:
+    array = numbers(key, value)
+    if array.size == 1:
+        return array.reshape(1, 1)
+    if array.ndim != 2 or array.shape[0] != array.shape[1]:
+        raise InputError(f"{key} must be square, but it is {shape_text(array)}")
+    return array
+
+
+def with_states_along(axis: int, key: str, value: Any, states: int) -> Floats:
+    """B (axis 0) or C (axis 1). A flat list is one input or output; a scalar multiplies I."""
+    array = numbers(key, value)
+    if array.size == 1:
+        return array.item() * np.eye(states)
+    if array.ndim == 1 or (states > 1 and array.shape[axis] == 1 and array.size == states):
+        if states == 1 or array.size == states:
+            return array.reshape((states, -1) if axis == 0 else (-1, states))
+    elif array.shape[axis] == states:
+        return array
+    side = ("rows", "columns")[axis]
+    raise InputError(f"{key} must have {states} {side} to match A, but it is {shape_text(array)}")
+
+
+def semidefinite(key: str, value: Any, size: int, *, definite: bool = False) -> Floats:
+    """A weight or covariance. A scalar multiplies I, and a flat list is the diagonal."""
+    array = numbers(key, value)
+    if array.size == 1:
+        array = array.item() * np.eye(size)
+    elif array.size == size and size in array.shape:
+        array = np.diag(array.ravel())
+    if array.shape != (size, size):
+        raise InputError(
+            f"{key} must be {size}×{size}, a list of {size} for its diagonal, or one number, "
+            f"but it is {shape_text(array)}"
+        )
+    diagonal = abs(np.diag(array))
+    slack = _OWN_ROUND_OFF * diagonal + _SHARED_ROUND_OFF * abs(array).max() + 1e-300
+    unit = np.outer(np.sqrt(slack), np.sqrt(slack))
+    for row, column in np.argwhere(abs(array - array.T) > 2 * unit)[:1]:
+        raise InputError(
+            f"{key} must be symmetric, but entry ({row + 1}, {column + 1}) is "
+            f"{array[row, column]:g} and entry ({column + 1}, {row + 1}) is {array[column, row]:g}"
+        )
+    array = (array + array.T) / 2
+    indefinite = np.linalg.eigvalsh(array / unit)[0] < -size
+    if indefinite or (definite and _least_correlation_eigenvalue(array) < 1e-14):
+        raise InputError(
+            f"{key} must be positive {'definite' if definite else 'semidefinite'}, but it is "
+            f"{'indefinite' if indefinite else 'singular'}, with the eigenvalue "
+            f"{np.linalg.eigvalsh(array)[0]:.4g}"
+        )
+    if _least_correlation_eigenvalue(array) < -1e-14:
+        values, vectors = np.linalg.eigh(array / unit)
+        array = unit * ((vectors * np.maximum(values, 0)) @ vectors.T)
+    return (array + array.T) / 2
+
+
+def _least_correlation_eigenvalue(matrix: Floats) -> float:
+    scale = np.sqrt(abs(np.diag(matrix)))
+    scale[scale == 0] = 1e-100
+    return float(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0])
+
+
+def _even_rows(key: str, rows: list[Any] | tuple[Any, ...]) -> list[Any]:
+    refuse_if_large(key, (len(rows),))
+    nested = [isinstance(row, list | tuple) or np.ndim(row) > 0 for row in rows]
+    if not any(nested):
+        return [_entry(key, entry) for entry in rows]
+    for number, row in enumerate(rows, start=1):
+        if not nested[number - 1]:
+            raise InputError(f"{key} is ragged: row {number} is not a list like the others")
+        refuse_if_large(key, (len(row),))
+        if len(row) != len(rows[0]):
+            raise InputError(
+                f"{key} is ragged: row {number} has {len(row)} entries and row 1 has {len(rows[0])}"
+            )
+    return [[_entry(key, entry) for entry in row] for row in rows]
+
+
+def _entry(key: str, entry: Any) -> Any:
+    if isinstance(entry, np.ndarray | np.generic | complex) and not isinstance(entry, str):
+        return entry
+    if isinstance(entry, str | Real) and not isinstance(entry, bool):
+        try:
+            return float(entry.replace("−", "-") if isinstance(entry, str) else entry)
+        except (ValueError, OverflowError):
+            pass
+    raise InputError(f"{key} holds {entry!r:.40}, which is not a number")
+
+
+def _parse_matlab(key: str, text: str) -> Any:
+    """Read "[0 1; -2 -3]", "[0; 1]'", "1e-3", or the nested "[[0, 1], [-2, -3]]"."""
+    text = re.sub(r"[%#].*", "", text)
+    text = re.sub(r"\.\.\..*\n", " ", text).strip().removesuffix(";").strip()
+    transposed = text.endswith("]'")
+    body = text[:-1] if transposed else text
+    if re.fullmatch(r"[-+]?\d+,\d+(e[-+]?\d+)?", body, re.IGNORECASE) or re.search(
+        r"\d,\d+[ \t]+[-+]?\d|\d[ \t]+[-+]?\d+,\d", body
+    ):
+        raise InputError(
+            f"{key} is {text!r:.40}, where a comma may be a decimal mark; write decimals with a "
+            "point, and a list as [1, 2]"
+        )
+    if re.match(r"\[\s*\[", body) and body.endswith("]"):
+        body = re.sub(r"\]\s*[,;]?\s*\[", ";", body[1:-1].strip().removesuffix(","))
+    if body.startswith("[") and body.endswith("]"):
+        body = body[1:-1]
+    lines = [line.replace(",", " ").split() for line in re.split(r"[;\n]", body)]
+    rows = _even_rows(key, [line for line in lines if line])
+    if len(rows) == 1:
+        return rows[0]
+    return list(zip(*rows, strict=True)) if transposed else rows

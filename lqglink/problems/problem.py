@@ -1,0 +1,137 @@
+"""A control problem, checked and sampled."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lqglink.problems import matrices
+from lqglink.problems.sampling import sample
+from lqglink_common.arrays import Floats
+from lqglink_common.design import Model
+from lqglink_common.errors import InputError, unknown_name
+
+log = logging.getLogger("lqglink")
+
+MAX_TEXT = 10_000
+_TIMES = ("discrete", "continuous")
+
+
+class Problem:
+    """The plant x⁺ = Ax + Bu + w, w ~ N(0, W), with the cost xᵀQx + uᵀRu per sample.
+
+    With `time="continuous"`, A and B describe dx/dt, W and V are intensities, and `dt` is needed.
+    With V, the sensor sees y = Cx + v, v ~ N(0, V); without, it sees the state. `Phi` is the
+    paper's name for R. W, Q and R default to the identity, and X0, the covariance of the first
+    state, to zero. A number stands for a multiple of the identity, and a flat list for a diagonal.
+
+    The matrix attributes are those of the sampled plant. `notices` lists what was assumed.
+    """
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        B: ArrayLike,
+        W: ArrayLike | None = None,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        *,
+        Phi: ArrayLike | None = None,
+        X0: ArrayLike | None = None,
+        C: ArrayLike | None = None,
+        V: ArrayLike | None = None,
+        dt: float | None = None,
+        time: str = "discrete",
+        name: str = "plant",
+        description: str = "",
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+    ) -> None:
+        if R is not None and Phi is not None:
+            raise InputError("R and Phi are two names for one weight; give only one")
+        self.notices: list[str] = []
+        self.dt = _sample_time(dt)
+        self.name, self.description = _text("name", name), _text("description", description)
+        self.A = matrices.square("A", A)
+        self.B = matrices.with_states_along(0, "B", B, len(self.A))
+        states, inputs = self.B.shape
+        self.W = self._weight("W", W, states)
+        self.Q = self._weight("Q", Q, states)
+        self.R = self._weight("R", R, inputs) if Phi is None else self._weight("Phi", Phi, inputs)
+        self.X0 = self._weight("X0", 0.0 if X0 is None else X0, states)
+        self.C, self.V = self._measurement(C, V)
+        self.state_names = _names("state_names", state_names, "x", states)
+        self.input_names = _names("input_names", input_names, "u", inputs)
+        if _is_continuous(time):
+            self._sample()
+        for notice in self.notices:
+            log.warning(notice)
+
+    def __repr__(self) -> str:
+        return f"<Problem {self.name!r}: {self.B.shape[0]} states, {self.B.shape[1]} inputs>"
+
+    def _weight(self, key: str, value: Any, size: int) -> Floats:
+        if value is None:
+            self.notices.append(f"{key} was not given, so the identity is assumed.")
+            return np.eye(size)
+        return matrices.semidefinite(key, value, size, definite=key in ("R", "Phi"))
+
+    def _measurement(self, C: Any, V: Any) -> tuple[Floats | None, Floats | None]:
+        if V is None:
+            if C is not None:
+                self.notices.append(
+                    "C is given without V, so the full state is being measured and C is unused. "
+                    "Give V, the measurement noise, to measure y = Cx + v."
+                )
+            return None, None
+        if C is None:
+            self.notices.append("V is given without C, so C is assumed to be the identity.")
+        output = matrices.with_states_along(1, "C", 1.0 if C is None else C, len(self.A))
+        return output, self._weight("V", V, len(output))
+
+    def _sample(self) -> None:
+        if self.dt is None:
+            raise InputError("a continuous-time plant needs dt, the sample time in seconds (--dt)")
+        with np.errstate(all="ignore"):
+            self.A, self.B, self.W = sample(self.A, self.B, self.W, self.dt)
+        if not all((abs(part) <= matrices.MAX_MAGNITUDE).all() for part in (self.A, self.W)):
+            raise InputError(f"the plant grows past all bounds within dt = {self.dt:g}; shorten dt")
+        if self.V is not None:
+            self.V = self.V / self.dt
+
+
+def model_of(problem: Problem) -> Model:
+    return Model(**{field: getattr(problem, field) for field in Model.__dataclass_fields__})
+
+
+def _sample_time(dt: Any) -> float | None:
+    if dt is None:
+        return None
+    value = matrices.numbers("dt", dt)
+    if value.size != 1 or not 1e-12 <= value.item() <= 1e12:
+        raise InputError(f"dt must be one positive number of seconds, not {dt!r:.40}")
+    return value.item()
+
+
+def _is_continuous(time: Any) -> bool:
+    spelling = _text("time", time).strip().lower()
+    if spelling not in _TIMES:
+        raise unknown_name("time", time, _TIMES)
+    return spelling == "continuous"
+
+
+def _text(key: str, value: Any) -> str:
+    if not isinstance(value, str) or len(value) > MAX_TEXT:
+        raise InputError(f"{key} must be text of at most {MAX_TEXT:,} characters")
+    return value.encode(errors="replace").decode()
+
+
+def _names(key: str, names: Any, letter: str, count: int) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"{letter}{index}" for index in range(count))
+    names = [names] if isinstance(names, str) else names
+    if not isinstance(names, list | tuple) or len(names) != count:
+        raise InputError(f"{key} must be a list of {count} names")
+    return tuple(_text(key, name) for name in names)

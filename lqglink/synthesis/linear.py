@@ -1,0 +1,108 @@
+"""Lyapunov and Riccati equations that hold up on stiff, singular and badly scaled plants."""
+
+import numpy as np
+
+from lqglink_common.arrays import Floats
+
+# A mode this close to the unit circle does not decay for any practical purpose.
+STABILITY_MARGIN = 1e-9
+
+_NEWTON_STEPS = 100
+
+
+class Unsolved(ArithmeticError):
+    """A numerical method gave no answer that can be trusted."""
+
+
+def spectral_radius(A: Floats) -> float:
+    return float(abs(np.linalg.eigvals(A)).max())
+
+
+def is_stable(A: Floats) -> bool:
+    return spectral_radius(A) < 1 - STABILITY_MARGIN
+
+
+def narrowed(*roots: Floats) -> Floats:
+    """One root, with no more columns than rows, of the sum of F·Fᵀ over `roots`."""
+    return np.asarray(np.linalg.qr(np.concatenate(roots, axis=1).T, mode="r")).T
+
+
+def stationary_root(A: Floats, root: Floats) -> Floats:
+    """A root of X = A·X·Aᵀ + root·rootᵀ.
+
+    Each pass doubles the terms summed. Roots keep the small directions of X accurate, which is
+    where the cost lies when the target is near the minimum.
+    """
+    for _ in range(48):
+        size = abs(A).max()
+        if size < 1e-12:
+            return root
+        if not size < 1e30:
+            break
+        root, A = narrowed(root, A @ root), A @ A
+    raise Unsolved("the loop is not stable")
+
+
+def kalman(
+    A: Floats, C: Floats, process_root: Floats, noise_root: Floats, gain: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """The steady filter gain J = P₊Cᵀ(CP₊Cᵀ + V)⁻¹, and a root of P₊.
+
+    Newton's method, which converges from any stabilising `gain`. By duality it also solves the
+    control problem.
+    """
+    gain = _stabilising_gain(A, C) if gain is None else gain
+    previous = np.inf
+    for _ in range(_NEWTON_STEPS):
+        root = prior_root(A, C, gain, process_root, noise_root)
+        innovation = np.hstack([C @ root, noise_root])
+        size = np.linalg.norm(innovation, axis=1) + 1e-300
+        gain = root @ np.linalg.pinv(innovation / size[:, None], 1e-14)[: root.shape[1]] / size
+        # The error falls with every step, until round-off takes over.
+        variance = float(np.sum(root**2))
+        if variance >= previous * (1 - 1e-13):
+            return gain, root
+        previous = variance
+    raise Unsolved("the Riccati equation did not converge")
+
+
+def prior_root(
+    A: Floats, C: Floats, gain: Floats, process_root: Floats, noise_root: Floats
+) -> Floats:
+    """A root of the prediction error's covariance, for a filter with any stabilising gain."""
+    return stationary_root(A - A @ gain @ C, np.hstack([process_root, A @ gain @ noise_root]))
+
+
+def posterior_root(prior: Floats, C: Floats, gain: Floats, noise_root: Floats) -> Floats:
+    return np.hstack([prior - gain @ (C @ prior), gain @ noise_root])
+
+
+def _stabilising_gain(A: Floats, C: Floats) -> Floats:
+    """The gain for unit noise everywhere, whose equation is well conditioned."""
+    from scipy.linalg import solve_discrete_are
+
+    if spectral_radius(A) < 0.99:
+        return np.zeros_like(C.T)
+    size = np.linalg.norm(C, axis=1)
+    size[size == 0] = 1.0
+    rows, identity = C / size[:, None], np.eye(len(C))
+    try:
+        prior = solve_discrete_are(A.T, rows.T, np.eye(len(A)), identity)
+    except ValueError as error:
+        raise Unsolved("no gain makes the loop stable") from error
+    return np.linalg.solve(rows @ prior @ rows.T + identity, rows @ prior).T / size
+
+
+def unreached_modes(A: Floats, B: Floats) -> list[complex]:
+    """The modes of A that B cannot move and that do not decay, the largest first."""
+    sizes = np.linalg.norm(B, axis=0)
+    reach, rest, tolerance = B[:, sizes > 0] / sizes[sizes > 0], A, 1e-12
+    # The staircase form: peel off what is reached, then what that reaches, and so on.
+    while len(rest) and reach.size:
+        basis, strengths, _ = np.linalg.svd(reach)
+        reached = int(np.sum(strengths > tolerance))
+        rest = basis.T @ rest @ basis
+        reach, rest = rest[reached:, :reached], rest[reached:, reached:]
+        tolerance = 1e-12 * max(1.0, abs(A).max())
+    modes = [mode for mode in np.linalg.eigvals(rest) if abs(mode) >= 1 - STABILITY_MARGIN]
+    return sorted(map(complex, modes), key=abs, reverse=True)

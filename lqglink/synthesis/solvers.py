@@ -1,0 +1,52 @@
+"""Choosing a solver, and falling back to another."""
+
+import numpy as np
+
+from lqglink.synthesis import linear
+from lqglink.synthesis.program import mosek_is_licensed, solve_by_program
+from lqglink.synthesis.rate_problem import Quantizer, RateProblem, silent_quantizer
+from lqglink.synthesis.waterfilling import solve_by_waterfilling
+from lqglink_common.errors import InputError, unknown_name
+
+SOLVERS = ("auto", "mosek", "clarabel", "scs", "riccati")
+
+# `auto` starts with the paper's program where that is quick and exact.
+_PROGRAM_STATES = 8
+_PROGRAM_LEAST_SHARE = 1e-3
+
+
+def check_solver(solver: str) -> None:
+    if solver not in SOLVERS:
+        raise unknown_name("solver", solver, SOLVERS)
+    if solver == "mosek" and not mosek_is_licensed():
+        raise InputError("MOSEK is not installed, or has no licence; use --solver auto")
+
+
+def solver_order(solver: str, problem: RateProblem, min_cost: float) -> list[str]:
+    if solver != "auto":
+        return [solver]
+    program_suits = (
+        len(problem.A) <= _PROGRAM_STATES
+        and problem.allowance >= _PROGRAM_LEAST_SHARE * min_cost
+        and not linear.unreached_modes(problem.A, problem.noise_root)
+    )
+    if not program_suits:
+        return ["riccati", "clarabel"]
+    return ["mosek"] * mosek_is_licensed() + ["clarabel", "riccati"]
+
+
+def best_quantizer(problem: RateProblem, solvers: list[str]) -> tuple[Quantizer, str]:
+    """The first answer that passes its checks, and the solver that gave it."""
+    if silent := silent_quantizer(problem):
+        return silent, solvers[0]
+    failures = []
+    for solver in solvers:
+        try:
+            with np.errstate(all="ignore"):
+                if solver == "riccati":
+                    return solve_by_waterfilling(problem), solver
+                return solve_by_program(problem, solver), solver
+        except (linear.Unsolved, np.linalg.LinAlgError) as error:
+            failures.append(f"{solver}: {error}")
+    advice = "use --solver auto" if len(solvers) == 1 else "try another cost target or sample time"
+    raise InputError(f"no design passed its check ({'; '.join(failures)}); {advice}")
