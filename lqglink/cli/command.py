@@ -1,0 +1,53 @@
+"""What every command has in common: shared groups of options, and the way that it ends."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import is_dataclass
+from typing import Any
+
+import typer
+
+from lqglink.cli.terminal import say
+from lqglink_common.errors import InputError, RunError
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def command(function: Callable[..., None]) -> Callable[..., None]:
+    """Spread each parameter that is a dataclass into options, and turn errors into messages."""
+    groups: dict[str, tuple[Any, list[str]]] = {}
+    parameters = []
+    for name, parameter in inspect.signature(function).parameters.items():
+        members = [parameter]
+        if is_dataclass(parameter.annotation) and callable(parameter.annotation):
+            members = list(inspect.signature(parameter.annotation).parameters.values())
+            groups[name] = parameter.annotation, [member.name for member in members]
+        parameters += [member.replace(kind=member.KEYWORD_ONLY) for member in members]
+
+    @functools.wraps(function)
+    def run(**values: Any) -> None:
+        grouped = {
+            name: group(**{member: values.pop(member) for member in members})
+            for name, (group, members) in groups.items()
+        }
+        try:
+            function(**values, **grouped)
+        except (InputError, RunError) as error:
+            say(f"Error: {error}", "red")
+            raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None
+        except KeyboardInterrupt:
+            raise typer.Exit(INTERRUPTED) from None
+
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
+
+
+def finish(error: str | None, interrupted: bool) -> None:
+    """End with the right status, after the summary has been printed."""
+    if error:
+        raise RunError(error)
+    if interrupted:
+        say("Interrupted.")
+        raise KeyboardInterrupt

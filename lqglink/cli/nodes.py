@@ -1,0 +1,128 @@
+"""The commands `plant`, `sensor`, `controller` and `keygen`."""
+
+import sys
+from contextlib import redirect_stdout
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lqglink.cli import terminal
+from lqglink.cli.command import finish
+from lqglink.cli.node_options import NetworkOptions, Out, PlantOptions
+from lqglink.cli.options import CoderOptions, Drop, Json, Latency, Seed, option
+from lqglink.cli.progress import status_line, stop_requests
+from lqglink.results.recorded import result_of_outcomes
+from lqglink_common.design_file import load_design
+from lqglink_common.net.addresses import LINK_PORT, PLANT_PORT, parse_address
+from lqglink_common.net.keys import ROLES, Security, generate_keys
+from lqglink_common.node import Node, NodeSettings
+from lqglink_controller.node import ControllerNode
+from lqglink_plant.node import PlantNode
+from lqglink_sensor.node import SensorNode
+
+_LOCAL_PLANT, _LOCAL_LINK = f"127.0.0.1:{PLANT_PORT}", f"127.0.0.1:{LINK_PORT}"
+
+DesignFile = Annotated[
+    Path, typer.Argument(metavar="DESIGN", help="The file from `lqglink design -o`.")
+]
+Bind = Annotated[str, option("Network", "The address to listen on.", metavar="HOST:PORT")]
+PlantAddress = Annotated[str, option("Network", "The plant's address.", metavar="HOST:PORT")]
+
+
+def plant(
+    design: DesignFile,
+    options: PlantOptions,
+    network: NetworkOptions,
+    bind: Bind = _LOCAL_PLANT,
+    steps: Annotated[
+        int | None, option(None, "The number of samples. Default: until Ctrl-C.")
+    ] = None,
+    seed: Seed = 0,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """The plant node: an emulator or your hardware. It keeps the time for the other two."""
+    settings = _settings(design, CoderOptions(), network, seed, out)
+    _serve(PlantNode(settings, parse_address(bind, PLANT_PORT), options.settings(steps)), as_json)
+
+
+def sensor(
+    design: DesignFile,
+    coder: CoderOptions,
+    network: NetworkOptions,
+    plant: PlantAddress = _LOCAL_PLANT,
+    controller: Annotated[
+        str, option("Network", "The controller's address.", metavar="HOST:PORT")
+    ] = _LOCAL_LINK,
+    seed: Seed = 0,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """The sensor node: it turns measurements into codewords."""
+    settings = _settings(design, coder, network, seed, out)
+    addresses = parse_address(plant, PLANT_PORT), parse_address(controller, LINK_PORT)
+    _serve(SensorNode(settings, *addresses), as_json)
+
+
+def controller(
+    design: DesignFile,
+    coder: CoderOptions,
+    network: NetworkOptions,
+    plant: PlantAddress = _LOCAL_PLANT,
+    bind: Bind = _LOCAL_LINK,
+    drop: Drop = 0.0,
+    latency: Latency = 0.0,
+    seed: Seed = 0,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """The controller node: it turns codewords into inputs."""
+    settings = _settings(design, coder, network, seed, out)
+    addresses = parse_address(plant, PLANT_PORT), parse_address(bind, LINK_PORT)
+    _serve(ControllerNode(settings, *addresses, drop, latency), as_json)
+
+
+def keygen(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder for the keys.")] = Path(
+        "keys"
+    ),
+    role: Annotated[
+        list[str] | None,
+        option(
+            None, "plant, sensor or controller. Repeatable. Default: all three.", metavar="NAME"
+        ),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Make the keys for a link between machines."""
+    paths = [str(path) for path in generate_keys(folder, role or ROLES)]
+    if as_json:
+        terminal.print_json({"files": paths})
+    else:
+        advice = {".public": "copy to the other machines", ".secret": "keep with that node alone"}
+        terminal.print_lines("Keys", [(path, advice[Path(path).suffix]) for path in paths])
+
+
+def _settings(
+    path: Path, coder: CoderOptions, network: NetworkOptions, seed: int, out: Path | None
+) -> NodeSettings:
+    design = load_design(path)
+    design = replace(design, coder=coder.over(design.coder))
+    return NodeSettings(
+        design, seed, out, Security(network.keys, network.insecure), network.timeout
+    )
+
+
+def _serve(node: Node, as_json: bool) -> None:
+    # What a driver prints must not land in the JSON.
+    with redirect_stdout(sys.stderr), node, status_line() as node.on_status:
+        place = f" on {node.address}" if node.address else ""
+        terminal.say(f"The {node.role} is ready{place}.", "dim")
+        outcome = node.run()
+    with stop_requests():  # A second Ctrl-C does not cost the summary.
+        if result := result_of_outcomes(node.settings.design, [outcome], []):
+            files = {"record": str(outcome.record)} if outcome.record else {}
+            terminal.print_result(replace(result, error=outcome.error), as_json, **files)
+    finish(outcome.error, outcome.interrupted)

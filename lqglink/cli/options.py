@@ -1,0 +1,179 @@
+"""Options that several commands share, and how their text is read."""
+
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from lqglink.cli.progress import working
+from lqglink.problems.loading import load_problem, naming
+from lqglink.problems.problem import Problem, model_of
+from lqglink.synthesis.solving import Interval, design_for
+from lqglink_common.coders.base import CoderSettings
+from lqglink_common.coders.registry import CODERS, choose_coder
+from lqglink_common.design import Design
+from lqglink_common.design_file import is_design_file, load_design
+from lqglink_common.errors import InputError
+
+
+def option(panel: str | None, text: str, *names: str, metavar: str | None = None) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel)
+
+
+def number_list(name: str, text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.strip("[] ").replace(",", " ").split() or [""]]
+    except ValueError:
+        raise InputError(f"{name} takes numbers with commas between them, not {text!r}") from None
+
+
+def parse_interval(text: str) -> Interval:
+    if text == "auto":
+        return "auto"
+    try:
+        return int(text)
+    except ValueError:
+        raise InputError(f"--interval takes a whole number or auto, not {text!r}") from None
+
+
+def parse_cutoffs(text: str | None) -> Any:
+    return None if text is None else number_list("--cutoffs", text)
+
+
+Source = Annotated[
+    str,
+    typer.Argument(
+        metavar="SOURCE",
+        help="An example such as pendulum, a TOML, JSON, .mat or .npz problem, or a design file.",
+    ),
+]
+Json = Annotated[
+    bool, option(None, "Print one JSON object, and nothing else, to standard output.", "--json")
+]
+Seed = Annotated[int, option(None, "Seeds the dither, the emulated noise and --drop.")]
+Steps = Annotated[int, option(None, "The number of samples.")]
+Drop = Annotated[float, option("Faults", "Lose each packet with this probability.", metavar="P")]
+Latency = Annotated[
+    float, option("Faults", "Delay the measured link by this many milliseconds.", metavar="MS")
+]
+NoiseScale = Annotated[
+    float, option("Faults", "Give an emulated plant this many times the noise variance W.")
+]
+IntervalText = Annotated[
+    str | None,
+    option(
+        "Target",
+        "Send every N-th sample; auto picks the N with the fewest bits. Default 1.",
+        metavar="N|auto",
+    ),
+]
+Solver = Annotated[
+    str | None,
+    option("Target", "auto (the default), mosek, clarabel, scs or riccati.", metavar="NAME"),
+]
+Cutoffs = Annotated[
+    str | None,
+    option(
+        "Coder",
+        "For adaptive and markov, such as 8191,3,3,3. Default: from the design.",
+        metavar="LIST",
+    ),
+]
+
+
+_MODEL_PANEL = "Plant model (supplies or replaces what SOURCE has)"
+
+
+def _matrix(key: str, text: str) -> Any:
+    return option(_MODEL_PANEL, text, f"--{key}", metavar="MATRIX")
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    dt: Annotated[float | None, option(_MODEL_PANEL, "The sample time in seconds.")] = None
+    time: Annotated[str | None, option(_MODEL_PANEL, "discrete or continuous.", metavar="KIND")] = (
+        None
+    )
+    W: Annotated[
+        str | None, _matrix("W", 'Process noise: 0.01, "[1 2]" for a diagonal, or "[2 1; 1 2]".')
+    ] = None
+    Q: Annotated[str | None, _matrix("Q", "The weight on the state.")] = None
+    R: Annotated[str | None, _matrix("R", "The weight on the input.")] = None
+    X0: Annotated[str | None, _matrix("X0", "The covariance of the first state.")] = None
+    C: Annotated[str | None, _matrix("C", "The output matrix; it takes effect with V.")] = None
+    V: Annotated[str | None, _matrix("V", "Measurement noise.")] = None
+
+    def load(self, source: str) -> Problem:
+        return load_problem(source, **asdict(self))
+
+
+@dataclass(frozen=True)
+class TargetOptions:
+    cost: Annotated[float | None, option("Target", "The cost to meet, γ.", metavar="G")] = None
+    excess: Annotated[
+        float | None,
+        option("Target", "The cost to meet, above the minimum. Default 5.", metavar="PERCENT"),
+    ] = None
+    bitrate: Annotated[
+        float | None,
+        option("Target", "Find the least cost within this budget.", metavar="BITS_PER_SECOND"),
+    ] = None
+    interval: IntervalText = None
+    solver: Solver = None
+
+
+@dataclass(frozen=True)
+class CoderOptions:
+    coder: Annotated[
+        str | None,
+        option(
+            "Coder",
+            f"{', '.join(CODERS)}. Default: the design file's, else gaussian.",
+            metavar="NAME",
+        ),
+    ] = None
+    cutoffs: Cutoffs = None
+    precision: Annotated[
+        int | None,
+        option("Coder", "For adaptive and markov: 32 or 64 (the default).", metavar="BITS"),
+    ] = None
+    sorted: Annotated[
+        bool | None,
+        option("Coder", "For adaptive: the form of SFE code. Default sorted.", "--sorted/--plain"),
+    ] = None
+
+    def over(self, default: CoderSettings) -> CoderSettings:
+        cutoffs = parse_cutoffs(self.cutoffs)
+        return choose_coder(
+            default, self.coder, cutoffs=cutoffs, precision=self.precision, sorted=self.sorted
+        )
+
+
+def obtain_design(
+    source: str, model: ModelOptions, target: TargetOptions, coder: CoderOptions
+) -> Design:
+    """A design file as it is. Anything else, or one that options change, is solved."""
+    stored = load_design(source) if is_design_file(Path(source)) else None
+    settings = coder.over(stored.coder if stored else CoderSettings())
+    if stored and model == ModelOptions() and target == TargetOptions():
+        return replace(stored, coder=settings)
+    cost, interval = (
+        target.cost,
+        parse_interval("1" if target.interval is None else target.interval),
+    )
+    if stored and (cost, target.excess, target.bitrate) == (None, None, None):
+        cost = stored.target_cost
+    if stored and target.interval is None:
+        interval = stored.interval
+    problem = model.load(source)
+    with working("Solving"), naming(source):
+        return design_for(
+            model_of(problem),
+            cost,
+            target.excess,
+            target.bitrate,
+            interval,
+            target.solver or "auto",
+            settings,
+        )

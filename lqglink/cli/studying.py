@@ -1,0 +1,170 @@
+"""The commands `sweep` and `figures`."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+
+from lqglink.cli import terminal
+from lqglink.cli.options import (
+    Cutoffs,
+    Drop,
+    IntervalText,
+    Json,
+    ModelOptions,
+    Seed,
+    Solver,
+    Source,
+    Steps,
+    number_list,
+    option,
+    parse_cutoffs,
+    parse_interval,
+)
+from lqglink.cli.progress import working
+from lqglink.plotting import check_format
+from lqglink.problems.loading import naming
+from lqglink.problems.problem import model_of
+from lqglink.results.wording import with_interval
+from lqglink.simulation.simulate import DEFAULT_STEPS
+from lqglink.studies import sweeping
+from lqglink.studies.paper import make_paper_figures
+from lqglink.studies.sweeping import DEFAULT_EXCESS_PERCENTS, DEFAULT_POINTS, MAX_POINTS, Point
+from lqglink.studies.table import write_table
+from lqglink.studies.tradeoff import draw_tradeoff
+from lqglink.synthesis.regulator import regulate
+from lqglink_common.dither import checked_seed
+from lqglink_common.errors import InputError, RunError, whole_number
+from lqglink_common.node import RUNS_FOLDER
+from lqglink_common.records.format import new_run_id
+from lqglink_common.records.recorder import check_folder
+
+Folder = Annotated[
+    Path | None,
+    option(None, "The folder to write to. Default: a new one under runs/.", metavar="DIR"),
+]
+Format = Annotated[str, option(None, "png, svg or pdf.", "--format", metavar="KIND")]
+
+
+def sweep(
+    source: Source,
+    model: ModelOptions,
+    cost: Annotated[
+        str | None, option("Target", "Costs, as 23,25,30 or a range 23:45.", metavar="LIST")
+    ] = None,
+    excess: Annotated[
+        str | None,
+        option("Target", "The same in percent above the minimum. Default 0.1:100.", metavar="LIST"),
+    ] = None,
+    points: Annotated[int, option("Target", "The number of points in a range.")] = DEFAULT_POINTS,
+    interval: IntervalText = None,
+    solver: Solver = None,
+    coder: Annotated[
+        list[str] | None,
+        option("Coder", "Coders to compare, such as gaussian,adaptive.", metavar="LIST"),
+    ] = None,
+    cutoffs: Cutoffs = None,
+    steps: Steps = DEFAULT_STEPS,
+    seed: Seed = 0,
+    drop: Drop = 0.0,
+    out: Folder = None,
+    figure_format: Format = "png",
+    as_json: Json = False,
+) -> None:
+    """Measure bitrate against cost, and write a table and a figure."""
+    folder = _folder(out, "sweep", figure_format)
+    table, figure = folder / "sweep.csv", folder / f"sweep.{figure_format}"
+    if table.exists():
+        raise InputError(f"{folder} holds an earlier sweep; choose another folder for --out")
+    problem = model.load(source)
+    with naming(source):
+        min_cost = regulate(model_of(problem)).min_cost
+    coders = list(
+        dict.fromkeys(name.strip() for entry in coder or ["gaussian"] for name in entry.split(","))
+    )
+    with working("Sweeping") as progress:
+        measured = sweeping.sweep(
+            problem,
+            _costs(cost, excess, whole_number("--points", points, 1, MAX_POINTS), min_cost),
+            coders=coders,
+            cutoffs=parse_cutoffs(cutoffs),
+            interval=parse_interval(interval or "1"),
+            solver=solver or "auto",
+            steps=steps,
+            seed=seed,
+            drop=drop,
+            progress=progress,
+        )
+    if all(point["error"] for point in measured):
+        kind = (
+            InputError if max(point["target_cost"] for point in measured) <= min_cost else RunError
+        )
+        raise kind(f"every point failed: {measured[0]['error']}")
+    write_table(measured, table)
+    draw_tradeoff(
+        {f"{name} coder": [p for p in measured if p["coder"] == name] for name in coders}, figure
+    )
+    _print_points(measured, [table, figure], as_json)
+
+
+def figures(
+    out: Folder = None, figure_format: Format = "png", seed: Seed = 0, as_json: Json = False
+) -> None:
+    """Redraw the paper's two result figures, with our best coder beside the paper's."""
+    folder = _folder(out, "figures", figure_format)
+    with working("Simulating") as progress:
+        points, paths = make_paper_figures(folder, figure_format, checked_seed(seed), progress)
+    _print_points(points, paths, as_json)
+
+
+def _folder(out: Path | None, kind: str, figure_format: str) -> Path:
+    check_format(figure_format)
+    folder = out or RUNS_FOLDER / f"{kind}-{new_run_id()}"
+    check_folder(folder)
+    return folder
+
+
+def _costs(cost: str | None, excess: str | None, count: int, min_cost: float) -> list[float]:
+    """A range is spread evenly in the logarithm of the excess, where the curve is smooth."""
+    if cost is not None and excess is not None:
+        raise InputError("give --cost or --excess, not both")
+    name = "--excess" if cost is None else "--cost"
+    text = cost or excess or ":".join(map(str, DEFAULT_EXCESS_PERCENTS))
+    values = number_list(name, text.replace(":", ","))
+    costs = [min_cost * (1 + value / 100) for value in values] if cost is None else values
+    if ":" not in text:
+        return costs
+    if len(costs) != 2 or not min_cost < costs[0] < costs[1] < math.inf:
+        raise InputError(
+            f"a range for {name} is LOW:HIGH, both above the minimum cost {min_cost:.8g}"
+        )
+    return list(min_cost + np.geomspace(costs[0] - min_cost, costs[1] - min_cost, count))
+
+
+def _print_points(points: Sequence[Point], paths: Sequence[Path], as_json: bool) -> None:
+    if as_json:
+        terminal.print_json({"points": points, "files": [str(path) for path in paths]})
+        return
+    rows = [
+        (
+            point["coder"],
+            f"{point['target_cost']:.6g}",
+            *(("failed", "", "", "") if point["error"] else _measured_cells(point)),
+        )
+        for point in points
+    ]
+    headings = ("coder", "target", "excess cost", "interval", "R(γ)", "bits per sample")
+    terminal.print_table(headings, rows, numeric=range(1, 6))
+    for path in paths:
+        terminal.out.print(terminal.printable(f"Wrote {path}"), soft_wrap=True)
+
+
+def _measured_cells(point: Point) -> tuple[str, ...]:
+    return (
+        with_interval(point["excess_cost"], point["excess_cost_ci"], 4),
+        str(point["interval"]),
+        f"{point['lower_bound_bits']:.4f}",
+        with_interval(point["bits_per_sample"], point["bits_per_sample_ci"], 4),
+    )

@@ -1,0 +1,1 @@
+"""The three nodes as child processes on one machine."""

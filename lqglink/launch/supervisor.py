@@ -1,0 +1,137 @@
+"""Starting the three nodes on free loopback ports, watching them, and leaving none behind."""
+
+import logging
+import pickle
+import queue
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from time import monotonic
+from typing import IO, Any
+
+from lqglink_common.errors import InputError
+from lqglink_common.net.addresses import Address
+from lqglink_common.net.keys import ROLES
+from lqglink_common.node import NodeSettings, Outcome, Status
+from lqglink_controller.node import ControllerNode
+from lqglink_plant.node import PlantNode, PlantSettings
+from lqglink_sensor.node import SensorNode
+
+log = logging.getLogger("lqglink")
+
+_ANY_PORT = Address("127.0.0.1", 0)
+_POLL_SECONDS = 0.05
+_FAREWELL_SECONDS = 1.0  # for the plant's goodbye to end the other two
+_GRACE_SECONDS = 5.0  # before a node that was told to stop is killed
+
+
+@dataclass(frozen=True)
+class LocalRun:
+    settings: NodeSettings
+    plant: PlantSettings
+    drop: float = 0.0
+    latency_ms: float = 0.0
+
+
+def supervise(
+    run: LocalRun, on_status: Callable[[Status], None], interrupted: Callable[[], bool]
+) -> dict[str, Outcome]:
+    """Each node's outcome by role, the first to end first."""
+    supervisor = _Supervisor(run, on_status)
+    try:
+        for role in ROLES:
+            supervisor.spawn(role)
+        supervisor.assign("plant", PlantNode, _ANY_PORT, run.plant)
+        supervisor.watch(interrupted)
+    finally:
+        supervisor.stop_all()
+    return supervisor.outcomes
+
+
+class _Supervisor:
+    def __init__(self, run: LocalRun, on_status: Callable[[Status], None]) -> None:
+        self.outcomes: dict[str, Outcome] = {}
+        self._run, self._on_status = run, on_status
+        self._children: dict[str, subprocess.Popen[bytes]] = {}
+        self._reports: queue.Queue[tuple[str, str, Any]] = queue.Queue()
+        self._addresses: dict[str, Address] = {}
+        self._status: dict[str, Status] = {}
+
+    def spawn(self, role: str) -> None:
+        # In a session of its own, so that Ctrl-C reaches us alone and the stop is orderly.
+        self._children[role] = child = subprocess.Popen(
+            [sys.executable, "-P", "-m", "lqglink.launch.child", role],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            start_new_session=True,
+        )
+        threading.Thread(target=self._relay, args=(role, child.stdout), daemon=True).start()
+
+    def assign(self, role: str, node_class: type, *arguments: Any) -> None:
+        pipe = self._children[role].stdin
+        assert pipe is not None
+        with suppress(OSError, ValueError):  # Its end is reported by the relay.
+            pipe.write(pickle.dumps((node_class, (self._run.settings, *arguments))))
+            pipe.flush()
+
+    def watch(self, interrupted: Callable[[], bool]) -> None:
+        ending_since = None
+        while len(self.outcomes) < len(ROLES):
+            with suppress(queue.Empty):
+                self._on_report(*self._reports.get(timeout=_POLL_SECONDS))
+            if ending_since is None and (self.outcomes or interrupted()):
+                ending_since = monotonic()
+                self._release("plant")
+            elif ending_since is not None and monotonic() - ending_since > _FAREWELL_SECONDS:
+                self.stop_all()
+
+    def stop_all(self) -> None:
+        for role in self._children:
+            self._release(role)
+        deadline = monotonic() + _GRACE_SECONDS
+        for child in self._children.values():
+            with suppress(subprocess.TimeoutExpired):
+                child.wait(max(0.0, deadline - monotonic()))
+            child.kill()
+            child.wait()
+
+    def _release(self, role: str) -> None:
+        with suppress(OSError):
+            if pipe := self._children[role].stdin:
+                pipe.close()
+
+    def _relay(self, role: str, pipe: IO[bytes]) -> None:
+        with pipe, suppress(EOFError, pickle.UnpicklingError):
+            while True:
+                self._reports.put((role, *pickle.load(pipe)))
+        self._reports.put((role, "gone", None))
+
+    def _on_report(self, role: str, kind: str, content: Any) -> None:
+        if kind == "ready":
+            self._addresses[role] = content
+            self._start_after(role)
+        elif kind == "status":
+            self._status[role] = content
+            plant_last = (self._status.get(each, {}) for each in reversed(ROLES))
+            self._on_status({key: value for status in plant_last for key, value in status.items()})
+        elif kind == "log":
+            log.log(*content)
+        elif kind == "refused":
+            raise InputError(content)
+        elif kind == "outcome":
+            self.outcomes[role] = content
+        elif role not in self.outcomes:
+            code = self._children[role].wait()
+            cause = f"was killed by signal {-code}" if code < 0 else f"ended with status {code}"
+            self.outcomes[role] = Outcome(None, 0, f"the {role} {cause}" if code else None)
+
+    def _start_after(self, role: str) -> None:
+        """Each node starts once the addresses that it connects to are known."""
+        run, plant = self._run, self._addresses["plant"]
+        if role == "plant":
+            self.assign("controller", ControllerNode, plant, _ANY_PORT, run.drop, run.latency_ms)
+        elif role == "controller":
+            self.assign("sensor", SensorNode, plant, self._addresses["controller"])

@@ -1,0 +1,1 @@
+"""Recorded runs as a web page or as data files."""

@@ -1,0 +1,57 @@
+"""A run of any length boiled down to as many points as a plot can show."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lqglink.results.columns import column_blocks, sample_span
+from lqglink.results.recorded import RecordedRun
+from lqglink_common.arrays import Floats, Ints
+
+_MOST_BINS = 600
+
+
+@dataclass(frozen=True)
+class Bins:
+    """One column, over equal stretches of samples. NaN marks a stretch without any value."""
+
+    total: Floats
+    count: Floats
+    least: Floats
+    most: Floats
+
+    @property
+    def mean(self) -> Floats:
+        return self.total / np.where(self.count > 0, self.count, np.nan)
+
+    @property
+    def running_mean(self) -> Floats:
+        counts = np.cumsum(self.count)
+        return np.cumsum(self.total) / np.where(counts > 0, counts, np.nan)
+
+
+class BinnedRun:
+    def __init__(self, recorded: RecordedRun) -> None:
+        first, stop = sample_span(recorded)
+        # A whole number of packets to a bin, or their count would beat against its width.
+        interval = recorded.design.interval
+        self.width = -(-(stop - first) // _MOST_BINS)
+        if stop - first > 20 * interval:
+            self.width = -(-self.width // interval) * interval
+        self.edges = np.append(np.arange(first, stop, self.width), stop)
+        self.columns: dict[str, Bins] = {}
+        for samples, block in column_blocks(recorded):
+            places = (samples - first) // self.width
+            starts = np.flatnonzero(np.diff(places, prepend=-1))
+            for name, values in block.items():
+                self._add(name, places[starts], starts, values.astype(np.float64))
+
+    def _add(self, name: str, places: Ints, starts: Ints, values: Floats) -> None:
+        size = len(self.edges) - 1
+        if name not in self.columns:
+            self.columns[name] = Bins(np.zeros(size), np.zeros(size), *np.full((2, size), np.nan))
+        bins, known = self.columns[name], ~np.isnan(values)
+        np.add.at(bins.total, places, np.add.reduceat(np.where(known, values, 0.0), starts))
+        np.add.at(bins.count, places, np.add.reduceat(known, starts, dtype=np.float64))
+        np.fmin.at(bins.least, places, np.fmin.reduceat(values, starts))
+        np.fmax.at(bins.most, places, np.fmax.reduceat(values, starts))

@@ -1,0 +1,98 @@
+"""The report as one HTML page that needs no network."""
+
+import base64
+import io
+from collections.abc import Callable
+from importlib.resources import files
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from lqglink.plotting import new_figure
+from lqglink.reports.binning import BinnedRun
+from lqglink.reports.charts import MOST_INPUTS, MOST_STATES, Charts
+from lqglink.results import wording
+from lqglink.results.recorded import RecordedRun
+from lqglink.results.result import Result
+from lqglink.results.tally import Tally
+from lqglink_common.files import replacing
+
+_MOST_EVENTS = 200
+
+
+class Section(NamedTuple):
+    heading: str
+    image: str | None  # base64 SVG
+    caption: str
+
+
+def write_page(recorded: RecordedRun, tally: Tally, result: Result, path: Path) -> None:
+    import jinja2
+
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    template = environment.from_string((files("lqglink.reports") / "page.html").read_text("utf-8"))
+    page = template.render(
+        result=result,
+        title=wording.title(result),
+        description=recorded.design.model.description,
+        lines=wording.result_lines(result),
+        sections=_sections(recorded, tally, result) if result.steps else [],
+        traffic_headings=wording.TRAFFIC_HEADINGS,
+        traffic_rows=wording.traffic_rows(result),
+        traffic_remark=wording.traffic_remark(result),
+        events=result.events[:_MOST_EVENTS],
+        records=recorded.records,
+    )
+    with replacing(path) as draft:
+        draft.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _sections(recorded: RecordedRun, tally: Tally, result: Result) -> list[Section]:
+    charts, model = Charts(BinnedRun(recorded), tally, result), recorded.design.model
+    signals = "The line is the mean over each short stretch, and the band its full range."
+    if model.states > MOST_STATES or model.inputs > MOST_INPUTS:
+        signals += f" The first {MOST_STATES} states and {MOST_INPUTS} inputs are shown."
+    no_link = (
+        "No packets were recorded."
+        if result.packets == 0
+        else "This needs the sensor's or controller's record."
+    )
+    no_plant = "This needs the plant's record."
+    no_clock = "A simulation has no latency." if recorded.info.simulated else no_plant
+    plan = [
+        (
+            "Bitrate",
+            charts.bitrate,
+            "The bounds hold for the long-run average of the codewords alone.",
+            no_link,
+        ),
+        (
+            "Cost",
+            charts.cost,
+            "The excess over the minimum settles far sooner than the plain average does.",
+            "This needs a record of the plant's state.",
+        ),
+        ("States and inputs", charts.signals, signals, no_plant),
+        ("Codeword lengths", charts.lengths, "", no_link),
+        ("Bytes", charts.traffic, "", no_link),
+        (
+            "Latency",
+            charts.latency,
+            "From measurement to input, on the plant's own clock.",
+            no_clock,
+        ),
+        ("Losses and restarts", charts.timeline, "", "This needs the controller's record."),
+    ]
+    sections = []
+    for heading, draw, caption, excuse in plan:
+        image = _image(draw)
+        sections.append(Section(heading, image, caption if image else excuse))
+    return sections
+
+
+def _image(draw: Callable[[Any], bool]) -> str | None:
+    with new_figure(9, 3) as figure:
+        if not draw(figure):
+            return None
+        svg = io.BytesIO()
+        figure.savefig(svg, format="svg")
+    return base64.b64encode(svg.getvalue()).decode()

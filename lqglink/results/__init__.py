@@ -1,0 +1,1 @@
+"""From the rows that nodes record to the figures that users read."""

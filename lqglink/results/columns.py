@@ -1,0 +1,119 @@
+"""A recorded run as a table, with one row for each sample."""
+
+from collections.abc import Iterator
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lqglink.results.costs import stage_costs
+from lqglink.results.recorded import RecordedRun
+from lqglink_common.errors import InputError
+from lqglink_common.records.format import PacketFate
+from lqglink_common.records.reader import Rows
+from lqglink_common.wire.packets import HEADER_BYTES
+from lqglink_common.wire.zmtp import framing_bytes
+
+MAX_VALUES = 250_000_000
+
+Columns = dict[str, NDArray[Any]]
+
+
+def read_columns(*places: str | PathLike[str], run: str | None = None) -> Columns:
+    """The columns that `lqglink export` writes, from folders or files of one run's records.
+
+    A column is there if the node that knows it left a record. Counts are integers. A sample that
+    a node did not record has 0 in its counts and NaN in its other columns.
+    """
+    return columns_of_run(RecordedRun(places, run))
+
+
+def columns_of_run(recorded: RecordedRun) -> Columns:
+    first, stop = sample_span(recorded)
+    table: Columns = {}
+    for samples, block in column_blocks(recorded):
+        for name, values in block.items():
+            is_count = values.dtype.kind != "f"
+            if name not in table:
+                if (stop - first) * (len(table) + len(block)) > MAX_VALUES:
+                    raise InputError(f"the table would pass the limit of {MAX_VALUES:,} values")
+                table[name] = np.full(stop - first, 0 if is_count else np.nan)
+            if is_count:  # A packet that was sent again, or came late, has a second row.
+                np.add.at(table[name], samples - first, values.astype(np.int64))
+            else:
+                known = ~np.isnan(values)
+                table[name][samples[known] - first] = values[known]
+    index: Columns = {"sample": np.arange(first, stop)}
+    if dt := recorded.design.model.dt:
+        index["time"] = index["sample"] * dt
+    return index | table
+
+
+def sample_span(recorded: RecordedRun) -> tuple[int, int]:
+    ends = [
+        int(end)
+        for record in recorded.records
+        for rows in record.blocks()
+        for end in (rows["sample"].min(), rows["sample"].max())
+    ]
+    if not ends:
+        raise InputError("these records hold no samples")
+    return min(ends), max(ends) + 1
+
+
+def column_blocks(recorded: RecordedRun) -> Iterator[tuple[NDArray[np.int64], Columns]]:
+    """Sample numbers and the columns known for them, a block of one record at a time."""
+    makers = {"sensor": _sensor_columns, "controller": _controller_columns, "plant": _plant_columns}
+    for role, columns_of in makers.items():
+        for record in recorded.of(role):
+            for rows in record.blocks():
+                yield rows["sample"], columns_of(recorded, rows)
+
+
+def _packet_columns(recorded: RecordedRun, rows: Rows) -> Columns:
+    bits, size = rows["bits"].astype(np.int64), rows["bytes"].astype(np.int64)
+    sent = size > 0
+    columns = {
+        "bits": bits,
+        "padding_bits": -bits % 8,
+        "header_bytes": HEADER_BYTES * sent,
+        "payload_bytes": size,
+    }
+    if not recorded.info.simulated:
+        columns["zmq_framing_bytes"] = framing_bytes(size, recorded.info.encrypted) * sent
+    return columns
+
+
+def _sensor_columns(recorded: RecordedRun, rows: Rows) -> Columns:
+    columns = _packet_columns(recorded, rows) | {"innovation": rows["innovation"]}
+    return columns if recorded.info.simulated else columns | {"sensor_clock": rows["time"]}
+
+
+def _controller_columns(recorded: RecordedRun, rows: Rows) -> Columns:
+    columns = {} if recorded.of("sensor") else _packet_columns(recorded, rows)
+    late = rows["status"] == PacketFate.LATE
+    columns |= {
+        "packet_used": rows["status"] == PacketFate.USED,
+        "packet_late": late,
+        "packet_missing": rows["status"] == PacketFate.MISSING,
+    }
+    if not recorded.info.simulated:
+        columns["controller_clock"] = np.where(late, np.nan, rows["time"])
+    return columns
+
+
+def _plant_columns(recorded: RecordedRun, rows: Rows) -> Columns:
+    info = recorded.info
+    columns: Columns = {}
+    for letter, key in (("x" if info.state_known else "y", "state"), ("u", "input")):
+        columns |= {f"{letter}{index}": values for index, values in enumerate(rows[key].T)}
+    if info.state_known:
+        columns["cost"], excess = stage_costs(recorded.design, rows["state"], rows["input"])
+        if info.follows_model:
+            columns["excess_cost"] = excess
+    if not info.simulated:
+        columns |= {"plant_clock": rows["time"], "latency": rows["latency"]}
+    if info.realtime:
+        columns |= {"jitter": rows["jitter"], "input_source": rows["status"].astype(np.float64)}
+    return columns

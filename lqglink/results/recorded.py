@@ -1,0 +1,144 @@
+"""Finding the records of one run, and adding them up."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+from lqglink.results.result import Result, result_of
+from lqglink.results.tally import Tally
+from lqglink_common.design import Design
+from lqglink_common.design_file import fingerprint
+from lqglink_common.errors import InputError, unknown_name
+from lqglink_common.net.keys import ROLES
+from lqglink_common.node import Outcome
+from lqglink_common.records.format import SUFFIX
+from lqglink_common.records.reader import Record
+
+_MISSING = {
+    "plant": "states, inputs, cost and latency are unknown",
+    "sensor": "sent bits, bytes on the wire and the model check are unknown",
+    "controller": "lost and late packets are unknown",
+}
+
+
+class RecordedRun:
+    """The records of one run: for each role, one for every time that its node was started."""
+
+    def __init__(self, places: Iterable[str | PathLike[str]], run: str | None = None) -> None:
+        self.records, self._unreadable = _open_records(places)
+        runs = sorted({record.info.run for record in self.records})
+        if run is not None and run not in runs:
+            raise unknown_name("run", run, runs)
+        self.records = [record for record in self.records if run in (None, record.info.run)]
+        if len({(r.info.run, r.info.seed, fingerprint(r.design)) for r in self.records}) > 1:
+            raise InputError(
+                f"these records are of different runs ({', '.join(runs)}), which cannot be mixed; "
+                "choose one with --run"
+            )
+        # The plant knows most about the run, but has no say in the coder.
+        self.info, self.design = self.records[0].info, self.records[-1].design
+
+    def of(self, role: str) -> list[Record]:
+        return [record for record in self.records if record.role == role]
+
+    def tally(self) -> Tally:
+        tally = Tally(self.design, self.info)
+        for record in self.records:
+            first = last = None
+            for rows in record.blocks():
+                tally.add(record.role, rows)
+                first, last = rows["time"][0] if first is None else first, rows["time"][-1]
+            if (
+                record.role == self.records[0].role
+                and first is not None
+                and not self.info.simulated
+            ):
+                tally.loop_seconds += float(last - first)
+            tally.counts.setdefault(record.role, Counter()).update(record.counts)
+            tally.link_totals.update(record.traffic)
+            tally.events += record.events
+        return tally
+
+    def gaps(self, roles: Sequence[str] = ROLES) -> list[str]:
+        """What is missing, once the records are read. `roles` are those that should be there."""
+        notices = [*self._unreadable]
+        notices += [
+            f"The {role}'s record is missing: {_MISSING[role]}."
+            for role in roles
+            if not self.of(role)
+        ]
+        for record in self.records:
+            if record.damaged:
+                notices.append(f"{record.path.name} is damaged, and was read up to the damage.")
+            elif record.ending is None:
+                notices.append(
+                    f"{record.path.name} has no ending: the {record.role} was killed, ran out of "
+                    "disk or is still running."
+                )
+            if record.counts.get("unrecorded_blocks"):
+                notices.append(f"{record.path.name} has gaps where the disk was full or slow.")
+        return notices
+
+    def result(self, tally: Tally, roles: Sequence[str] = ROLES) -> Result:
+        notices = self.gaps(roles)
+        if self.info.steps and 0 < tally.samples["plant"] < self.info.steps:
+            notices.append(
+                f"The plant recorded {tally.samples['plant']:,} of {self.info.steps:,} samples."
+            )
+        if not self.info.state_known:
+            notices.append("The driver reads outputs and not the state, so the cost is unknown.")
+        last_records = [self.of(role)[-1] for role in ROLES if self.of(role)]
+        error = next((record.error for record in last_records if record.error), None)
+        return result_of(tally, notices, error)
+
+
+def result_of_outcomes(
+    design: Design, outcomes: Sequence[Outcome], roles: Sequence[str]
+) -> Result | None:
+    """The result of nodes that just ended, or None if they never joined a run."""
+    failures = sorted({outcome.record_error for outcome in outcomes if outcome.record_error})
+    samples = max(outcome.samples for outcome in outcomes)
+    notices = [f"The loop reached sample {samples:,}, but {failure}." for failure in failures]
+    folders = {outcome.record.parent for outcome in outcomes if outcome.record}
+    infos = [outcome.info for outcome in outcomes if outcome.info]
+    if not infos:
+        return None
+    try:
+        # A node that was killed reports nothing, but its record lies with the others.
+        places = folders if roles else [outcome.record for outcome in outcomes if outcome.record]
+        recorded = RecordedRun(places, infos[0].run)
+    except InputError:
+        return result_of(Tally(design, infos[0]), notices)
+    result = recorded.result(recorded.tally(), roles)
+    return replace(result, notices=notices + result.notices)
+
+
+def _open_records(places: Iterable[str | PathLike[str]]) -> tuple[list[Record], list[str]]:
+    records: dict[tuple[int, float, str], Record] = {}
+    unreadable = []
+    for path in (path for place in places for path in _record_paths(Path(place))):
+        try:
+            record = Record(path)
+        except InputError as error:
+            unreadable.append(str(error))
+            continue
+        # The same record may be in two of the folders, or be copied while it still grew.
+        key = ROLES.index(record.role), record.started, record.info.run
+        if key not in records or path.stat().st_size > records[key].path.stat().st_size:
+            records[key] = record
+    if not records:
+        raise InputError(unreadable[0] if unreadable else "give a folder of records")
+    return [records[key] for key in sorted(records)], [f"Left out {text}." for text in unreadable]
+
+
+def _record_paths(place: Path) -> list[Path]:
+    if not place.exists():
+        raise InputError(f"{place}: no such file or folder")
+    if not place.is_dir():
+        return [place]
+    paths = sorted(place.glob(f"*{SUFFIX}")) or sorted(place.glob(f"*/*{SUFFIX}"))
+    if not paths:
+        raise InputError(f"{place} holds no run records (*{SUFFIX})")
+    return paths

@@ -1,0 +1,148 @@
+"""What a run cost."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from lqglink.results.tally import Tally
+from lqglink.results.traffic import Traffic, bytes_through, traffic_of
+from lqglink_common.design import Design
+
+_MISMATCH_FACTOR = 2.0
+_FEWEST_PACKETS_TO_JUDGE = 100
+_FLOAT32_BYTES = 4
+
+
+@dataclass(frozen=True)
+class Result:
+    """The attributes are the keys that `--json` prints. One that is not known is None.
+
+    A name that ends in `_ci` is the half-width of a 95% confidence interval.
+    """
+
+    name: str
+    dt: float | None
+    min_cost: float
+    target_cost: float
+    rank: int
+    interval: int
+    solver: str
+    lower_bound_bits: float
+    upper_bound_bits: float
+    coder: str
+    seed: int
+    steps: int
+    total_bits: int | None
+    bits_per_sample: float | None
+    bits_per_sample_ci: float | None
+    bits_per_second: float | None
+    cost: float | None
+    cost_ci: float | None
+    excess_cost: float | None
+    excess_cost_ci: float | None
+    innovation_ratio: float | None
+    packets: int | None
+    lost_packets: int | None
+    loop_seconds: float | None
+    notices: list[str]
+    error: str | None
+    run: str = field(repr=False)
+    realtime: bool = field(repr=False)
+    encrypted: bool = field(repr=False)
+    payload_bytes: int | None = field(repr=False)
+    zmq_bytes: int | None = field(repr=False)
+    ip_bytes: int | None = field(repr=False)
+    raw_float32_bytes: int = field(repr=False)
+    traffic: Traffic = field(repr=False)
+    missed_deadlines: int = field(repr=False)
+    late_inputs: int = field(repr=False)
+    late_packets: int = field(repr=False)
+    latency_ms: dict[str, float] | None = field(repr=False)
+    jitter_ms: dict[str, float] | None = field(repr=False)
+    counts: dict[str, dict[str, int]] = field(repr=False)
+    events: list[dict[str, Any]] = field(repr=False)
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def design_figures(design: Design) -> dict[str, Any]:
+    shared = "min_cost target_cost rank interval solver lower_bound_bits upper_bound_bits"
+    figures = {key: getattr(design, key) for key in shared.split()}
+    return {"name": design.model.name, "dt": design.model.dt, **figures, "coder": design.coder.name}
+
+
+def result_of(tally: Tally, notices: Sequence[str] = (), error: str | None = None) -> Result:
+    design, info, samples = tally.design, tally.info, tally.samples
+    steps = max(samples.values(), default=0)
+    saw_link = bool(samples["sensor"] or samples["controller"])
+    lengths = tally.sent if samples["sensor"] else tally.used
+    total_bits = sum(bits * count for bits, count in lengths.items())
+    bits_per_sample = total_bits / steps if saw_link else None
+    dt = design.model.dt
+    traffic = traffic_of(tally) if saw_link else {}
+    too_late = tally.counts.get("controller", Counter())["stale"]
+    late_packets = tally.late_packets + too_late if info.realtime else 0
+    return Result(
+        **design_figures(design),
+        seed=info.seed,
+        steps=steps,
+        total_bits=total_bits if saw_link else None,
+        bits_per_sample=bits_per_sample,
+        bits_per_sample_ci=tally.bits.half_width,
+        bits_per_second=None if bits_per_sample is None or dt is None else bits_per_sample / dt,
+        cost=tally.cost.mean,
+        cost_ci=tally.cost.half_width,
+        excess_cost=tally.excess.mean,
+        excess_cost_ci=tally.excess.half_width,
+        innovation_ratio=tally.innovation.mean,
+        packets=lengths.total() if saw_link else None,
+        lost_packets=_lost_packets(tally),
+        loop_seconds=tally.loop_seconds if steps else None,
+        notices=[*notices, *_model_check(tally)],
+        error=error,
+        run=info.run,
+        realtime=info.realtime,
+        encrypted=info.encrypted,
+        payload_bytes=bytes_through(traffic, "header"),
+        zmq_bytes=bytes_through(traffic, "resync"),
+        ip_bytes=bytes_through(traffic, "tcp_ip"),
+        raw_float32_bytes=_FLOAT32_BYTES * design.model.states * steps,
+        traffic=traffic,
+        missed_deadlines=tally.late_inputs + late_packets,
+        late_inputs=tally.late_inputs,
+        late_packets=late_packets,
+        latency_ms=tally.latency.milliseconds(),
+        jitter_ms=tally.jitter.milliseconds(),
+        counts={role: dict(counts) for role, counts in tally.counts.items() if counts},
+        events=[event._asdict() for event in sorted(tally.events)],
+    )
+
+
+def _lost_packets(tally: Tally) -> int | None:
+    if not tally.samples["controller"]:
+        return None
+    if tally.samples["sensor"]:
+        return max(0, tally.sent.total() - tally.used.total())
+    return max(0, tally.missing_packets - tally.late_packets)
+
+
+def _model_check(tally: Tally) -> list[str]:
+    ratio = tally.innovation.mean
+    if ratio is None or tally.innovation.count < _FEWEST_PACKETS_TO_JUDGE:
+        return []
+    if 1 / _MISMATCH_FACTOR <= ratio <= _MISMATCH_FACTOR:
+        return []
+    finding = f"the innovation variance is {ratio:.3g} times the design's"
+    if (
+        _lost_packets(tally) or 0
+    ) + tally.late_packets + tally.late_inputs > tally.sent.total() / 20:
+        return [
+            f"The loop does not match its model: {finding}. Lost or late messages can cause that, "
+            "so mend the link first."
+        ]
+    return [
+        f"The plant does not match its model: {finding}. Check A, B and dt; then "
+        f"{'raise' if ratio > 1 else 'lower'} W, by that factor or more, and design again."
+    ]

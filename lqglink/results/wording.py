@@ -1,0 +1,169 @@
+"""A result in words, for the terminal and the report page alike."""
+
+from collections import Counter
+
+from lqglink.results.result import Result
+from lqglink.results.traffic import LABELS
+from lqglink_common.design import Design
+
+Line = tuple[str, str]
+
+TRAFFIC_HEADINGS = ("On the measured link", "bytes", "per packet", "basis")
+_SPREAD = "median {median:.3g} ms, 99th percentile {p99:.3g} ms, worst {worst:.3g} ms"
+
+
+def design_lines(design: Design, predicted_bits: float) -> list[Line]:
+    model = design.model
+    sizes = f"{counted(model.states, 'state')}, {counted(model.inputs, 'input')}"
+    if model.C is not None:
+        sizes += f", {counted(model.outputs, 'noisy output')}"
+    above = design.target_cost - design.min_cost
+    lines = [
+        ("Plant", sizes + (f", {1 / model.dt:g} Hz" if model.dt else "")),
+        (
+            "Cost",
+            f"target {design.target_cost:.6g}, {above:.4g} above the minimum {design.min_cost:.6g}",
+        ),
+        ("Lower bound", _rate(design.lower_bound_bits, model.dt)),
+        ("Predicted", f"{_rate(predicted_bits, model.dt)}, with the {design.coder.name} coder"),
+        ("Upper bound", _rate(design.upper_bound_bits, model.dt)),
+        ("Channel", f"rank {design.rank}, {_schedule(design.rank, design.interval)}"),
+        ("Solver", design.solver),
+    ]
+    if design.rank:
+        lines.insert(-1, ("Deviations", f"{_numbers(design.sigmas.tolist())} quantizer steps"))
+    if design.K.size <= 24:
+        lines += [
+            ("Gain K" * (index == 0), _numbers(row)) for index, row in enumerate(design.K.tolist())
+        ]
+    return lines
+
+
+def title(result: Result) -> str:
+    pace = " in real time" if result.realtime else ""
+    length = counted(result.steps, "sample")
+    return f"{result.name}: {length}{pace}, {result.coder} coder, seed {result.seed}"
+
+
+def result_lines(result: Result) -> list[Line]:
+    lines = []
+    if result.bits_per_sample is not None:
+        rate = (
+            f"{with_interval(result.bits_per_sample, result.bits_per_sample_ci, 4)} bits per sample"
+        )
+        if result.bits_per_second is not None:
+            rate += f", {_amount(result.bits_per_second)} per second"
+        lines.append(("Bitrate", rate))
+    bounds = f"{result.lower_bound_bits:.4g} (lower) to {result.upper_bound_bits:.4g} (upper)"
+    lines.append(("Bounds", f"{bounds} bits per sample"))
+    if result.cost is not None:
+        aim = f"target {result.target_cost:.6g}, minimum {result.min_cost:.6g}"
+        lines.append(("Cost", f"{with_interval(result.cost, result.cost_ci, 5)} ({aim})"))
+    if result.excess_cost is not None:
+        excess = with_interval(result.excess_cost, result.excess_cost_ci, 4)
+        lines.append(
+            ("Excess cost", f"{excess} (target {result.target_cost - result.min_cost:.4g})")
+        )
+    if result.packets is not None:
+        lost = "" if result.lost_packets is None else f", {result.lost_packets:,} lost"
+        schedule = _schedule(result.rank, result.interval)
+        lines.append(
+            ("Packets", f"{result.packets:,} in {result.payload_bytes:,} bytes{lost}; {schedule}")
+        )
+    if result.innovation_ratio is not None:
+        lines.append(
+            ("Model check", f"innovation variance {result.innovation_ratio:.3g} times the design's")
+        )
+    return lines + _timing_lines(result) + _fault_lines(result)
+
+
+def traffic_rows(result: Result) -> list[tuple[str, str, str, str]]:
+    """The byte breakdown under TRAFFIC_HEADINGS, or nothing where no wire was watched."""
+    if result.ip_bytes is None:
+        return []
+
+    def row(label: str, size: float, basis: str) -> tuple[str, str, str, str]:
+        return (
+            label,
+            f"{size:,.0f}",
+            f"{size / result.packets:.2f}" if result.packets else "",
+            basis,
+        )
+
+    parts = {
+        name: part for name, part in result.traffic.items() if part["bytes"] or name != "resync"
+    }
+    rows = [row(LABELS[name], part["bytes"], part["basis"]) for name, part in parts.items()]
+    estimated = any(part["basis"] == "estimated" for part in parts.values())
+    rows.append(
+        row("total in IP packets", result.ip_bytes, "estimated" if estimated else "measured")
+    )
+    rows.append(
+        row("compare: the state as float32, no headers", result.raw_float32_bytes, "computed")
+    )
+    return rows
+
+
+def traffic_remark(result: Result) -> str | None:
+    if not (result.ip_bytes and result.total_bits and result.ip_bytes > result.total_bits / 2):
+        return None
+    return (
+        f"Headers dwarf the codewords, which are {result.total_bits / 8 / result.ip_bytes:.2%} of "
+        "these bytes. Fewer packets (--interval) is what saves bytes."
+    )
+
+
+def with_interval(value: float, half_width: float | None, digits: int) -> str:
+    return f"{value:.{digits}g}" + (f" ± {float(f'{half_width:.2g}'):g}" if half_width else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _timing_lines(result: Result) -> list[Line]:
+    lines = [
+        (
+            label,
+            _SPREAD.format(**ms),
+        )
+        for label, ms in (("Loop latency", result.latency_ms), ("Jitter", result.jitter_ms))
+        if ms
+    ]
+    if result.realtime:
+        causes = f"late inputs {result.late_inputs:,}, late packets {result.late_packets:,}"
+        lines.append(("Deadlines", f"{result.missed_deadlines:,} missed ({causes})"))
+    return lines
+
+
+def _fault_lines(result: Result) -> list[Line]:
+    lines = []
+    restarts = Counter(event["role"] for event in result.events if event["kind"] == "rejoined")
+    if restarts:
+        lines.append(("Restarts", ", ".join(f"{role} {count}" for role, count in restarts.items())))
+    if trips := sum(event["kind"] == "watchdog" for event in result.events):
+        lines.append(("Watchdog", f"applied the safe input {counted(trips, 'time')}"))
+    for role, counts in result.counts.items():
+        text = ", ".join(f"{count:,} {kind.replace('_', ' ')}" for kind, count in counts.items())
+        lines.append((f"At the {role}", text))
+    return lines
+
+
+def _schedule(rank: int, interval: int) -> str:
+    if rank == 0:
+        return "the target needs no packets"
+    return "a packet every sample" if interval == 1 else f"a packet every {interval} samples"
+
+
+def _rate(bits_per_sample: float, dt: float | None) -> str:
+    return f"{bits_per_sample:.4g} bits per sample" + (
+        f", {_amount(bits_per_sample / dt)} per second" if dt else ""
+    )
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
+
+
+def _numbers(values: list[float]) -> str:
+    return ", ".join(f"{value:.5g}" for value in values[:12]) + (", …" if len(values) > 12 else "")

@@ -1,0 +1,97 @@
+"""`simulate`: run the loop in one process, and tally or record it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from time import perf_counter
+
+from lqglink.results.costs import compile_costs
+from lqglink.results.result import Result, result_of
+from lqglink.results.tally import Tally
+from lqglink.simulation.loop import Loop
+from lqglink_common.coders.registry import choose_coder
+from lqglink_common.design import Design
+from lqglink_common.dither import checked_seed
+from lqglink_common.errors import InputError, RunError, whole_number
+from lqglink_common.net.keys import ROLES
+from lqglink_common.records.format import RunInfo, new_run_id
+from lqglink_common.records.recorder import Recorder, check_unused_folder
+from lqglink_common.wire.messages import MAX_SAMPLE
+from lqglink_controller.impairment import check_impairment
+
+DEFAULT_STEPS = 400_000
+
+
+def simulate(
+    design: Design,
+    steps: int = DEFAULT_STEPS,
+    seed: int = 0,
+    *,
+    coder: str | None = None,
+    cutoffs: Sequence[int] | None = None,
+    drop: float = 0.0,
+    noise_scale: float = 1.0,
+    out: str | PathLike[str] | None = None,
+) -> Result:
+    """Close the loop for `steps` samples, writing and decoding every codeword.
+
+    `coder` and `cutoffs` replace the design's own. The link loses each packet with probability
+    `drop`, and the plant's noise has `noise_scale` times the modelled variance. Records are
+    written if `out` names a folder. Raises RunError if the loop diverges.
+    """
+    if not isinstance(design, Design):
+        raise InputError("simulate takes a Design; make one with solve or load_design")
+    design = replace(design, coder=choose_coder(design.coder, coder, cutoffs=cutoffs))
+    result = simulate_watched(
+        design, steps, seed, drop, noise_scale, None if out is None else Path(out)
+    )
+    if result.error:
+        raise RunError(result.error)
+    return result
+
+
+def simulate_watched(
+    design: Design,
+    steps: int,
+    seed: int,
+    drop: float,
+    noise_scale: float,
+    out: Path | None,
+    go_on: Callable[[int], bool] = lambda samples_done: True,
+) -> Result:
+    """`go_on` hears of the progress, and ends the run early by returning False."""
+    steps, seed = whole_number("steps", steps, 1, MAX_SAMPLE), checked_seed(seed)
+    check_impairment(drop, 0.0)
+    if out is not None:
+        check_unused_folder(out)
+    loop = Loop(design, seed, drop, noise_scale)
+    compile_costs()
+    info = RunInfo(new_run_id(), seed, simulated=True, driver="linear", steps=steps)
+    tally, recorders = Tally(design, info), {}
+    if out is not None:
+        recorders = {role: Recorder(role) for role in ROLES}
+        for recorder in recorders.values():
+            recorder.begin(out, design, info)
+
+    began, error = perf_counter(), None
+    try:
+        for blocks in loop.blocks(steps):
+            if not abs(blocks["plant"]["state"][-1]).max() < 1e140:
+                raise RunError(f"the loop diverged by sample {blocks['plant']['sample'][-1]:,}")
+            for role, rows in blocks.items():
+                tally.add(role, rows)
+            for role, recorder in recorders.items():
+                recorder.add_block(blocks[role])
+                recorder.flush({})
+            if not go_on(tally.samples["plant"]):
+                break
+    except RunError as failure:
+        error = str(failure)
+    finally:
+        tally.loop_seconds = perf_counter() - began
+        for recorder in recorders.values():
+            ending = "done" if tally.samples["plant"] == steps else "interrupted"
+            recorder.close("failed" if error else ending, error, {})
+            error = error or recorder.error
+    return result_of(tally, error=error)

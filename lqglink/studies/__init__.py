@@ -1,0 +1,1 @@
+"""Many simulations at once, and their figures."""

@@ -1,0 +1,151 @@
+"""Bitrate against cost: one design and one simulation for each point."""
+
+import logging
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, as_completed
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lqglink.problems.problem import Problem, model_of
+from lqglink.simulation.simulate import DEFAULT_STEPS, simulate
+from lqglink.synthesis.regulator import regulate
+from lqglink.synthesis.solvers import check_solver
+from lqglink.synthesis.solving import Interval, checked_interval, design_for
+from lqglink_common.coders.base import CoderSettings
+from lqglink_common.coders.registry import choose_coder, coder_class
+from lqglink_common.design import Model
+from lqglink_common.dither import checked_seed
+from lqglink_common.errors import InputError, whole_number
+from lqglink_common.wire.messages import MAX_SAMPLE
+from lqglink_controller.impairment import check_impairment
+
+log = logging.getLogger("lqglink")
+
+DEFAULT_EXCESS_PERCENTS = (0.1, 100.0)
+DEFAULT_POINTS = 12
+MAX_POINTS = 10_000
+
+Point = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Trial:
+    model: Model
+    cost: float
+    coder: CoderSettings
+    interval: Interval = 1
+    solver: str = "auto"
+    steps: int = DEFAULT_STEPS
+    seed: int = 0
+    drop: float = 0.0
+
+
+def sweep(
+    problem: Problem,
+    costs: Sequence[float] | None = None,
+    *,
+    coders: Sequence[str] = ("gaussian",),
+    cutoffs: Sequence[int] | None = None,
+    interval: Interval = 1,
+    solver: str = "auto",
+    steps: int = DEFAULT_STEPS,
+    seed: int = 0,
+    drop: float = 0.0,
+    executor: Executor | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> list[Point]:
+    """Design for and simulate each of `costs` with each of `coders`.
+
+    The costs default to 12 from 0.1% to 100% above the minimum. Each point is a dict with the
+    keys of `simulate --json`; one that failed has only `name`, `coder`, `target_cost` and `error`.
+    The points run on `executor`, or else on every core. `progress` gets the number done and the
+    number in all.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError("sweep takes a Problem; make one with load_problem or Problem")
+    model, coders = model_of(problem), [coders] if isinstance(coders, str) else coders
+    min_cost = regulate(model).min_cost
+    if costs is None:
+        costs = [
+            min_cost * (1 + p / 100) for p in np.geomspace(*DEFAULT_EXCESS_PERCENTS, DEFAULT_POINTS)
+        ]
+    if not 0 < len(costs) * len(coders) <= MAX_POINTS:
+        raise InputError(f"a sweep takes from 1 to {MAX_POINTS:,} points")
+    # The cutoffs go to the coders that have them, and are refused only if none has.
+    takers = [name for name in coders if "cutoffs" in coder_class(name).options] or coders
+    settings = [
+        choose_coder(CoderSettings(), c, cutoffs=cutoffs if c in takers else None) for c in coders
+    ]
+    check_impairment(drop, 0.0)
+    check_solver(solver)
+    steps, seed = whole_number("steps", steps, 1, MAX_SAMPLE), checked_seed(seed)
+    trials = [
+        Trial(model, float(cost), coder, checked_interval(interval), solver, steps, seed, drop)
+        for coder in settings
+        for cost in costs
+    ]
+    return run_trials(trials, executor, progress)
+
+
+def run_trials(
+    trials: Sequence[Trial], executor: Executor | None, progress: Callable[[int, int], None] | None
+) -> list[Point]:
+    with ExitStack() as stack:
+        if executor is None:
+            import loky
+
+            # Unlike the standard pool, loky's needs no `__main__` guard in the user's script.
+            one_thread = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+            workers = min(len(trials), loky.cpu_count())
+            pool = loky.ProcessPoolExecutor(workers, env=one_thread, initializer=_start_worker)
+            stack.callback(pool.shutdown, kill_workers=True)
+            executor = pool
+        futures = [executor.submit(_measure, trial) for trial in trials]
+        for done, _ in enumerate(as_completed(futures), start=1):
+            if progress:
+                progress(done, len(futures))
+    points = []
+    for trial, future in zip(trials, futures, strict=True):
+        try:
+            points.append(future.result())
+        except Exception as error:  # Whatever went wrong with one point, the others stand.
+            cause = str(error) or type(error).__name__
+            log.warning(
+                "The point at cost %.6g (%s) failed: %s", trial.cost, trial.coder.name, cause
+            )
+            points.append(
+                {
+                    "name": trial.model.name,
+                    "coder": trial.coder.name,
+                    "target_cost": trial.cost,
+                    "error": cause,
+                }
+            )
+    return points
+
+
+def _start_worker() -> None:
+    """Leave Ctrl-C to the parent, and never outlive it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    parent = os.getppid()
+
+    def follow_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=follow_parent, daemon=True).start()
+
+
+def _measure(trial: Trial) -> Point:
+    design = design_for(
+        trial.model, trial.cost, None, None, trial.interval, trial.solver, trial.coder
+    )
+    return simulate(design, trial.steps, trial.seed, drop=trial.drop).as_dict()
