@@ -1,0 +1,84 @@
+"""Design time, beside the paper's program handed to cvxpy as it is printed."""
+
+import logging
+import multiprocessing
+import os
+import time
+import warnings
+from pathlib import Path
+
+import cvxpy
+import numpy as np
+from measuring import Finding
+
+import lqglink
+
+_PATIENCE = 30  # seconds, for the unscaled program
+
+
+def _random_plant(states):
+    random = np.random.default_rng(states)
+    A = random.normal(size=(states, states))
+    A *= 1.05 / abs(np.linalg.eigvals(A)).max()
+    return lqglink.Problem(A, random.normal(size=(states, 1 + states // 6)), 1, 1, 1)
+
+
+def _cases():
+    pendulum = lqglink.load_problem("pendulum")
+    for percent in (5, 0.01, 1e-4, 1e-10):
+        yield f"pendulum, {percent:g}% above the minimum", pendulum, percent
+    units = np.array([1e3, 1.0, 1e-3, 1e2])
+    T, inverse = np.diag(units), np.diag(1 / units)
+    A, B, W, Q = T @ pendulum.A @ inverse, T @ pendulum.B, T @ pendulum.W @ T, inverse @ inverse
+    yield "pendulum in mixed units", lqglink.Problem(A, B, W, Q, 1), 5
+    for states in (8, 12, 55):
+        yield f"random plant, {states} states", _random_plant(states), 5
+    if folder := os.environ.get("PLANTS"):
+        for path in sorted(Path(folder).glob("*.json")):
+            yield path.stem, lqglink.load_problem(path), 5
+
+
+def _unscaled(design, answers):
+    A, W, size = design.model.A, design.model.W, design.model.states
+    P, Pi = (cvxpy.Variable((size, size), PSD=True) for _ in range(2))
+    prior = A @ P @ A.T + W
+    constraints = [
+        cvxpy.trace(design.K.T @ design.G @ design.K @ P) + design.min_cost <= design.target_cost,
+        prior - P >> 0,
+        cvxpy.bmat([[P - Pi, P @ A.T], [A @ P, prior]]) >> 0,
+    ]
+    program = cvxpy.Problem(cvxpy.Maximize(cvxpy.log_det(Pi)), constraints)
+    answers.send("started")
+    began = time.perf_counter()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            program.solve(solver="CLARABEL")
+    except cvxpy.SolverError:
+        answers.send("fails")
+        return
+    error = (np.linalg.slogdet(W)[1] - program.value) / np.log(4) - design.lower_bound_bits
+    verdict = "agrees" if abs(error) < 1e-3 else f"off by {error:+.3f} bit"
+    answers.send(f"{time.perf_counter() - began:.2f} s, {verdict}")
+
+
+def _unscaled_verdict(design):
+    spawn = multiprocessing.get_context("spawn")
+    answers, their_end = spawn.Pipe()
+    process = spawn.Process(target=_unscaled, args=(design, their_end))
+    process.start()
+    answers.recv()
+    verdict = answers.recv() if answers.poll(_PATIENCE) else f"no answer in {_PATIENCE} s"
+    process.kill()
+    process.join()
+    return verdict
+
+
+def designs():
+    logging.getLogger("lqglink").setLevel(logging.ERROR)
+    lqglink.solve(lqglink.load_problem("pendulum"))
+    for name, problem, percent in _cases():
+        began = time.perf_counter()
+        design = lqglink.solve(problem, excess=percent)
+        seconds, limit = time.perf_counter() - began, 1 if len(problem.A) <= 12 else 10
+        measured = f"{seconds:.2f} s ({design.solver}); unscaled: {_unscaled_verdict(design)}"
+        yield Finding(f"design: {name}", measured, f"< {limit} s", seconds < limit)

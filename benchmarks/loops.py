@@ -1,0 +1,92 @@
+"""How fast the loop runs: in one process, in lockstep across three, and by the clock."""
+
+import socket
+import statistics
+import subprocess
+import tempfile
+import time
+
+import numpy as np
+import ring
+from measuring import LQGLINK, Finding, lqglink
+
+import lqglink as api
+
+_ROUNDS = 7
+
+
+def _numpy_seconds_per_sample(design, samples=20_000):
+    """The same loop in plain NumPy, with both filters and no coding."""
+    A, B, K, C, J = design.model.A, design.model.B, design.K, design.channel, design.filter_gain
+    Q, R, noise_root = design.model.Q, design.model.R, np.linalg.cholesky(design.model.W)
+    random, cost = np.random.default_rng(0), 0.0
+    x, at_sensor, at_controller = np.zeros((3, len(A)))
+    began = time.perf_counter()
+    for _ in range(samples):
+        dither = random.random(len(C)) - 0.5
+        symbols = np.floor(C @ (x - at_sensor) + dither + 0.5)
+        at_sensor = at_sensor + J @ (symbols - dither)
+        at_sensor = A @ at_sensor + B @ (K @ at_sensor)
+        at_controller = at_controller + J @ (symbols - dither)
+        u = K @ at_controller
+        at_controller = A @ at_controller + B @ u
+        cost += x @ Q @ x + u @ R @ u
+        x = A @ x + B @ u + noise_root @ random.standard_normal(len(A))
+    return (time.perf_counter() - began) / samples
+
+
+def simulation():
+    design = api.solve(api.load_problem("pendulum"), cost=23)
+    for coder, cutoffs, least in (("adaptive", [8191, 3, 3, 3], 20), ("gaussian", None, 40)):
+        api.simulate(design, 1000, coder=coder, cutoffs=cutoffs)
+        ours, plain = [], []
+        for _ in range(_ROUNDS):
+            began = time.perf_counter()
+            steps = api.simulate(design, coder=coder, cutoffs=cutoffs).steps
+            ours.append((time.perf_counter() - began) / steps)
+            plain.append(_numpy_seconds_per_sample(design))
+        ours, plain = statistics.median(ours), statistics.median(plain)
+        measured = f"{plain / ours:.0f}× ({ours * 1e6:.2f} against {plain * 1e6:.1f} µs)"
+        yield Finding(f"simulate, {coder}, over plain NumPy", measured, f"≥ {least}×", plain / ours >= least)
+
+
+def lockstep(samples=30_000):
+    ours, bare = [], []
+    for _ in range(_ROUNDS):
+        bare.append(ring.lockstep_seconds_per_sample(samples))
+        ours.append(lqglink(f"run pendulum --cost 23 --steps {samples}")["loop_seconds"] / samples)
+    ours, bare = statistics.median(ours), statistics.median(bare)
+    measured = f"{ours / bare:.2f}× ({ours * 1e6:.0f} against {bare * 1e6:.0f} µs)"
+    yield Finding("lockstep sample, over a bare ring", measured, "≤ 1.5×", ours / bare <= 1.5)
+
+
+def realtime(samples=60_000, dt=0.001):
+    bare = ring.paced_misses(samples, dt) / samples
+    result = lqglink(f"run spring --dt {dt} --realtime --steps {samples}")
+    ours = result["missed_deadlines"] / result["steps"]
+    measured = f"{ours:.3%} against {bare:.3%} for a bare ring"
+    yield Finding("deadlines missed at 1 kHz for 60 s", measured, "≤ 0.1% more", ours <= bare + 0.001)
+    yield Finding("loop latency at 1 kHz", "median {median:.2f} ms, p99 {p99:.2f} ms".format(**result["latency_ms"]))
+
+
+def startup():
+    # A port of our own where nothing listens: the clock stops before a peer matters.
+    placeholder = socket.socket()
+    placeholder.bind(("127.0.0.1", 0))
+    nowhere = f"127.0.0.1:{placeholder.getsockname()[1]}"
+    addresses = {
+        "plant": "--bind 127.0.0.1:0",
+        "controller": f"--bind 127.0.0.1:0 --plant {nowhere}",
+        "sensor": f"--plant {nowhere} --controller {nowhere}",
+    }
+    with placeholder, tempfile.TemporaryDirectory() as folder:
+        lqglink(f"design pendulum -o {folder}/design.json")
+        for role, options in addresses.items():
+            for _ in range(2):
+                began = time.perf_counter()
+                command = [*LQGLINK, role, "design.json", *options.split()]
+                with subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True) as node:
+                    next(line for line in node.stderr if "is ready" in line)
+                    seconds = time.perf_counter() - began
+                    node.kill()
+            yield Finding(f"second start of the {role}", f"{seconds:.2f} s", "< 2 s", seconds < 2)

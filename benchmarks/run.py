@@ -1,0 +1,39 @@
+"""Run the benchmarks that are named, or else all but the slowest. Exits with 1 on a missed target."""
+
+import sys
+
+import designs
+import loops
+import rates
+import sizes
+
+QUICKER = (
+    loops.simulation,
+    loops.lockstep,
+    loops.realtime,
+    loops.startup,
+    sizes.memory,
+    sizes.report,
+    sizes.figures,
+    sizes.tables,
+    designs.designs,
+    rates.rates,
+    rates.losses,
+)
+BY_NAME = {benchmark.__name__: benchmark for benchmark in (*QUICKER, sizes.run_memory)}
+
+
+def main(names):
+    if unknown := set(names) - set(BY_NAME):
+        sys.exit(f"Unknown benchmark {', '.join(unknown)}; choose from {', '.join(BY_NAME)}")
+    missed = False
+    for benchmark in [BY_NAME[name] for name in names] or QUICKER:
+        for what, measured, target, met in benchmark():
+            verdict = "MISSED" if not met else "ok" if target else ""
+            print(f"{what:48} {measured:52} {target:18} {verdict}".rstrip(), flush=True)
+            missed |= not met
+    sys.exit(missed)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
