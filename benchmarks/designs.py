@@ -9,9 +9,9 @@ from pathlib import Path
 
 import cvxpy
 import numpy as np
-from measuring import Finding
 
 import lqglink
+from measuring import Finding
 
 _PATIENCE = 30  # seconds, for the unscaled program
 

@@ -7,10 +7,10 @@ import tempfile
 import time
 
 import numpy as np
-import ring
-from measuring import LQGLINK, Finding, lqglink
 
 import lqglink as api
+import ring
+from measuring import LQGLINK, Finding, lqglink
 
 _ROUNDS = 7
 
@@ -47,7 +47,9 @@ def simulation():
             plain.append(_numpy_seconds_per_sample(design))
         ours, plain = statistics.median(ours), statistics.median(plain)
         measured = f"{plain / ours:.0f}× ({ours * 1e6:.2f} against {plain * 1e6:.1f} µs)"
-        yield Finding(f"simulate, {coder}, over plain NumPy", measured, f"≥ {least}×", plain / ours >= least)
+        yield Finding(
+            f"simulate, {coder}, over plain NumPy", measured, f"≥ {least}×", plain / ours >= least
+        )
 
 
 def lockstep(samples=30_000):
@@ -65,8 +67,13 @@ def realtime(samples=60_000, dt=0.001):
     result = lqglink(f"run spring --dt {dt} --realtime --steps {samples}")
     ours = result["missed_deadlines"] / result["steps"]
     measured = f"{ours:.3%} against {bare:.3%} for a bare ring"
-    yield Finding("deadlines missed at 1 kHz for 60 s", measured, "≤ 0.1% more", ours <= bare + 0.001)
-    yield Finding("loop latency at 1 kHz", "median {median:.2f} ms, p99 {p99:.2f} ms".format(**result["latency_ms"]))
+    yield Finding(
+        "deadlines missed at 1 kHz for 60 s", measured, "≤ 0.1% more", ours <= bare + 0.001
+    )
+    yield Finding(
+        "loop latency at 1 kHz",
+        "median {median:.2f} ms, p99 {p99:.2f} ms".format(**result["latency_ms"]),
+    )
 
 
 def startup():
@@ -85,7 +92,9 @@ def startup():
             for _ in range(2):
                 began = time.perf_counter()
                 command = [*LQGLINK, role, "design.json", *options.split()]
-                with subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True) as node:
+                with subprocess.Popen(
+                    command, cwd=folder, stderr=subprocess.PIPE, text=True
+                ) as node:
                     next(line for line in node.stderr if "is ready" in line)
                     seconds = time.perf_counter() - began
                     node.kill()

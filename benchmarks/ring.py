@@ -22,7 +22,11 @@ def _forward(own_port, next_port):
 @contextmanager
 def _ring():
     spawn, hops = multiprocessing.get_context("spawn"), []
-    with zmq.Context() as context, context.socket(zmq.PULL) as inbox, context.socket(zmq.PUSH) as outbox:
+    with (
+        zmq.Context() as context,
+        context.socket(zmq.PULL) as inbox,
+        context.socket(zmq.PUSH) as outbox,
+    ):
         port, ports = inbox.bind_to_random_port("tcp://127.0.0.1"), spawn.SimpleQueue()
         try:
             for _ in range(2):

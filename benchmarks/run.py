@@ -1,4 +1,4 @@
-"""Run the benchmarks that are named, or else all but the slowest. Exits with 1 on a missed target."""
+"""Run the named benchmarks, or else all but the slowest. Exits with 1 on a missed target."""
 
 import sys
 

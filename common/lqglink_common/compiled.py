@@ -5,7 +5,7 @@ import logging
 import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeVar
@@ -34,6 +34,7 @@ def kernel(function: Function) -> Function:
             cache=folder is not None,
             error_model="numpy",
             forceinline=True,
+            nogil=True,
             no_cfunc_wrapper=True,
             _nrt=False,  # Counting references to arrays would take longer than the arithmetic.
         )
@@ -41,9 +42,21 @@ def kernel(function: Function) -> Function:
         numba.config.CACHE_DIR = users_folder
 
 
+def bind(function: Any, *fixed: Any, then: tuple[Any, ...] = ()) -> Callable[..., Any]:
+    """Compile a kernel now, and fix its first arguments. `then` has examples of the others.
+
+    The result skips numba's look-up of argument types, which takes longer than most kernels do.
+    So it must get just the types of `then`.
+    """
+    if not hasattr(function, "compile"):
+        return partial(function, *fixed)
+    with _compiling():
+        return partial(function.compile(tuple(map(numba.typeof, (*fixed, *then)))), *fixed)
+
+
 @contextmanager
-def compiling() -> Iterator[None]:
-    """Wrap the first call of kernels: numba writes its cache without a lock, and says nothing."""
+def _compiling() -> Iterator[None]:
+    """numba writes its cache without a lock, and says nothing while it works."""
     with ExitStack() as stack:
         if folder := _cache_folder():
             # A stuck holder must not stop the loop, so in the end go on without the lock.

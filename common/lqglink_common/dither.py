@@ -59,7 +59,7 @@ def _unit_interval(word: np.uint64) -> float:
 
 
 @kernel
-def draw_dither(seed: int, sample: int, dither: Floats) -> None:
+def draw_dither(dither: Floats, seed: int, sample: int) -> None:
     """Fill `dither` with this sample's values, uniform on [−½, ½)."""
     for first in range(0, len(dither), 4):
         words = philox(seed, _DITHER_STREAM, sample, first // 4)
@@ -68,6 +68,6 @@ def draw_dither(seed: int, sample: int, dither: Floats) -> None:
 
 
 @kernel
-def is_dropped(seed: int, packet: int, probability: float) -> bool:
+def is_dropped(seed: int, probability: float, packet: int) -> bool:
     """Whether an impaired link loses the packet that has `packet` others before it."""
     return _unit_interval(philox(seed, _LOSS_STREAM, packet, 0)[0]) < probability

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqglink_common.arrays import Floats, Ints, copy, multiply
+from lqglink_common.coders.base import Coder
 from lqglink_common.compiled import kernel
 from lqglink_common.design import Design
 
@@ -23,7 +24,8 @@ class LinkFilter(NamedTuple):
     scratch: Floats
 
 
-def new_filter(design: Design, symbol_count: int) -> LinkFilter:
+def new_filter(design: Design, coder: Coder) -> LinkFilter:
+    """A filter that shares its symbols and dither with `coder`."""
     model = design.model
     closed_loop = model.A.copy()
     # Term by term, because a BLAS product rounds differently from one machine to the next.
@@ -35,8 +37,8 @@ def new_filter(design: Design, symbol_count: int) -> LinkFilter:
         K=np.ascontiguousarray(design.K),
         estimate=np.zeros(model.states),
         control=np.zeros(model.inputs),
-        symbols=np.zeros(symbol_count, np.int64),
-        dither=np.zeros(design.rank),
+        symbols=coder.symbols,
+        dither=coder.dither[: design.rank],
         scratch=np.zeros(model.states),
     )
 

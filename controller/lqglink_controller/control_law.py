@@ -16,7 +16,7 @@ def act(link: LinkFilter, skipped: int, received: bool) -> None:
 
 
 @kernel
-def catch_up(link: LinkFilter, age: int, correction: Floats) -> None:
+def catch_up(link: LinkFilter, correction: Floats, age: int) -> None:
     """Use a packet from `age` samples ago. The filter is linear, so its effect just carries on."""
     for state in range(len(correction)):
         correction[state] = 0.0

@@ -4,7 +4,7 @@ import math
 from collections import deque
 from collections.abc import Iterator
 
-from lqglink_common.compiled import compiling
+from lqglink_common.compiled import bind
 from lqglink_common.dither import is_dropped
 from lqglink_common.errors import InputError
 from lqglink_common.wire.messages import is_setup
@@ -24,11 +24,10 @@ class Impairment:
 
     def __init__(self, seed: int, drop: float, latency_ms: float) -> None:
         check_impairment(drop, latency_ms)
-        self._seed, self._drop, self._latency = seed, float(drop), latency_ms / 1000
+        self._is_dropped = bind(is_dropped, seed, float(drop), then=(0,))
+        self._latency = latency_ms / 1000
         self._packets = 0
         self._in_flight: deque[tuple[float, bytes | None]] = deque()
-        with compiling():
-            is_dropped(seed, 0, self._drop)
 
     @property
     def next_arrival(self) -> float:
@@ -37,7 +36,7 @@ class Impairment:
     def send(self, frame: bytes, now: float) -> None:
         lost = False
         if not is_setup(frame):
-            lost = is_dropped(self._seed, self._packets, self._drop)
+            lost = self._is_dropped(self._packets)
             self._packets += 1
         self._in_flight.append((now + self._latency, None if lost else frame))
 

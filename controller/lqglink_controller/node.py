@@ -7,6 +7,7 @@ import msgpack
 
 from lqglink_common.errors import ProtocolError, RunError
 from lqglink_common.net.addresses import Address
+from lqglink_common.net.lane import new_ports, suits_a_lane
 from lqglink_common.net.plant_client import PlantClient
 from lqglink_common.net.server import Server
 from lqglink_common.net.sockets import Waiter
@@ -14,6 +15,7 @@ from lqglink_common.node import Node, NodeSettings, Status
 from lqglink_common.records.format import PacketFate
 from lqglink_common.wire import messages
 from lqglink_controller.impairment import Impairment
+from lqglink_controller.lane import ControllerLane
 from lqglink_controller.receiver import Receiver, Rejected
 
 # In real time, a packet is awaited for this share of a period. The rest is for the input's way.
@@ -38,7 +40,6 @@ class ControllerNode(Node):
         )
         self._dt = settings.design.model.dt or 0.0
         self._pack = msgpack.Packer().pack
-        self._last_input = b""
         self._awaited: int | None = None  # a sample that we shall act on without its packet
         self._deadline = math.inf
         self._sync_requested = self._sensor_seen = False
@@ -54,29 +55,50 @@ class ControllerNode(Node):
         self._plant = PlantClient(self, self._plant_address, 0, self._on_plant_welcome)
         self._plant.may_join = True
         self._started = self._sensor_heard_at = monotonic()
+        self._lane = None
+        if not self._impairment and suits_a_lane(design, self._receiver.coder):
+            ports = new_ports(self._server.socket, self._plant.socket, self._started)
+            self._lane = ControllerLane(ports, self._receiver, design.model, seed)
 
     def _loop(self) -> None:
-        link_socket, impairment = self._server.socket, self._impairment
-        waiter, now = Waiter(link_socket, self._plant.socket), monotonic()
+        waiter = Waiter(self._server.socket, self._plant.socket)
         while not self.finished:
-            wake = min(self._deadline, impairment.next_arrival) if impairment else self._deadline
-            ready = waiter.wait(wake - now)
-            now = monotonic()
-            for socket, _ in ready:
-                if socket is link_socket:
-                    self._hear_sensor(now)
+            wake = self._deadline
+            if self._impairment:
+                wake = min(wake, self._impairment.next_arrival)
+            elif self._lane and self._plant.in_lockstep and self._serve_lane(self._lane):
+                wake = 0.0
+            for socket, _ in waiter.wait(wake - monotonic()):
+                if socket is self._server.socket:
+                    self._hear_sensor(self._server.receive())
                 elif tick := self._plant.receive():
-                    self._on_tick(tick[0], now)
-            if impairment:
-                for frame in impairment.arrivals(now):
-                    self._on_loss(now) if frame is None else self._on_frame(frame, now)
+                    self._on_tick(tick[0], self._plant.heard_at)
+            now = monotonic()
+            for frame in self._impairment.arrivals(now) if self._impairment else ():
+                if frame is None:
+                    self._on_loss(now)
+                else:
+                    self._on_frame(frame, now)
             if now >= self._deadline:
                 self._stop_waiting(now)
             self.do_chores(now)
 
+    def _serve_lane(self, lane: ControllerLane) -> bool:
+        sensor, receiver = self._server.seats.get("sensor"), self._receiver
+        if sensor is None or not receiver.in_step or receiver.next_sample != self.next_sample:
+            return False
+        rows, peer, frame = lane.serve(sensor)
+        if len(rows):
+            self.recorder.rows += rows.tobytes()
+            self.next_sample, self._sensor_heard_at = receiver.next_sample, monotonic()
+        if peer is not None:
+            self._hear_sensor(self._server.hear(peer, frame))
+        return True
+
     def _on_plant_welcome(self, sample: int) -> None:
-        if sample == self.next_sample - 1 and self._last_input:
-            self._plant.send(self._last_input)  # It may have gone down with the old connection.
+        if sample == self._receiver.next_sample - 1:
+            # The input may have gone down with the old connection.
+            self._plant.send(self._pack((sample, self._receiver.link.control.tolist())))
         self.next_sample = max(self.next_sample, sample)
         self._request_sync_if_needed()
 
@@ -89,11 +111,11 @@ class ControllerNode(Node):
         elif self._plant.realtime:
             self._awaited, self._deadline = sample, now + _PATIENCE * self._dt
 
-    def _hear_sensor(self, now: float) -> None:
-        message = self._server.receive()
+    def _hear_sensor(self, message: tuple[str, bytes] | None) -> None:
         if message is None:
             return
-        self._sensor_heard_at, frame = now, message[1]
+        self._sensor_heard_at = now = monotonic()
+        _, frame = message
         if not frame:
             self._on_sensor_joined()
         elif self._impairment:
@@ -170,8 +192,7 @@ class ControllerNode(Node):
             self._act(self._awaited, now, PacketFate.MISSING)
 
     def _act(self, sample: int, now: float, fate: int, bits: int = 0, size: int = 0) -> None:
-        self._last_input = self._pack((sample, self._receiver.act(sample, fate == PacketFate.USED)))
-        self._plant.send(self._last_input)
+        self._plant.send(self._pack((sample, self._receiver.act(sample, fate == PacketFate.USED))))
         if self._awaited is not None and self._awaited < sample:
             self._record(self._awaited, now, PacketFate.MISSING, 0, 0)
         if self._awaited is not None and self._awaited <= sample:

@@ -6,7 +6,7 @@ A packet is decoded only when its number, and with it the dither and the model, 
 import numpy as np
 
 from lqglink_common.coders.registry import make_coder
-from lqglink_common.compiled import compiling
+from lqglink_common.compiled import bind
 from lqglink_common.design import Design
 from lqglink_common.dither import draw_dither
 from lqglink_common.errors import ProtocolError
@@ -27,19 +27,26 @@ class Receiver:
     def __init__(self, design: Design, seed: int) -> None:
         self.coder = make_coder(design.sigmas, design.coder)
         self.next_sample = 0
-        self._interval, self._seed, self._rank = design.interval, seed, design.rank
-        self._link = new_filter(design, self.coder.width)
-        self._correction = np.zeros(design.model.states)
+        self._interval, self._rank = design.interval, design.rank
         self._expected: int | None = None  # the next packet's number; None while that is unknown
-        self.coder.warm_up()
-        with compiling():  # Zeros in, zeros out: these change nothing.
-            act(self._link, 0, False)
-            catch_up(self._link, 0, self._correction)
-            draw_dither(seed, 0, self._link.dither)
+        self.link = link = new_filter(design, self.coder)
+        self._control = link.control.data
+        self._draw_dither = bind(draw_dither, link.dither, seed, then=(0,))
+        self._act = bind(act, link, then=(0, False))
+        self._catch_up = bind(catch_up, link, np.zeros(design.model.states), then=(0,))
 
     @property
     def in_sync(self) -> bool:
         return self._expected is not None
+
+    @property
+    def in_step(self) -> bool:
+        """Whether the next sample's packet is just the one expected."""
+        return self._expected is not None and self._expected * self._interval == self.next_sample
+
+    def count_as_used(self, samples: int) -> None:
+        """Catch up with a lane, which works on `link` directly."""
+        self._expected = self.next_sample = self.next_sample + samples
 
     def synchronise(self, packet: int) -> None:
         self.coder.reset()
@@ -77,10 +84,9 @@ class Receiver:
         ):
             self.lose_sync()
             raise Rejected("out_of_sync")
-        link = self._link
-        draw_dither(self._seed, sample, link.dither)
+        self._draw_dither(sample)
         try:
-            bits = self.coder.unpack(frame[HEADER_BYTES:], link.dither, link.symbols)
+            bits = self.coder.unpack(frame[HEADER_BYTES:])
         except ProtocolError:
             if self.coder.keeps_state:
                 self.lose_sync()
@@ -90,13 +96,13 @@ class Receiver:
 
     def act(self, sample: int, received: bool) -> list[float]:
         """The input for `sample`, using the packet just decoded if `received`."""
-        act(self._link, min(sample - self.next_sample, LONGEST_COAST), received)
+        self._act(min(sample - self.next_sample, LONGEST_COAST), received)
         self.next_sample = sample + 1
-        return self._link.control.tolist()
+        return self._control.tolist()
 
     def use_late(self, sample: int) -> bool:
         """Use the packet just decoded, whose sample has passed, unless it is too old."""
         age = self.next_sample - sample
         if age <= OLDEST_USABLE:
-            catch_up(self._link, age, self._correction)
+            self._catch_up(age)
         return age <= OLDEST_USABLE

@@ -1,29 +1,28 @@
 """The cost of each sample."""
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
 from lqglink_common.arrays import Floats, row_times
-from lqglink_common.compiled import compiling, kernel
+from lqglink_common.compiled import bind, kernel
 from lqglink_common.design import Design
 
 
 def stage_costs(design: Design, states: Floats, inputs: Floats) -> tuple[Floats, Floats]:
     """xᵀQx + uᵀRu, and the part above the minimum, (u − Kx)ᵀG(u − Kx) less the sensing cost."""
-    compile_costs()
     given = design.model.Q, design.model.R, design.K, design.G, states, inputs
     Q, R, K, G, states, inputs = (np.require(array, np.float64, ("C", "A", "W")) for array in given)
     costs, excesses = np.empty(len(states)), np.empty(len(states))
-    _stage_costs(Q, R, K, G, states, inputs, np.empty(len(R)), costs, excesses)
+    compiled_costs()(Q, R, K, G, states, inputs, np.empty(len(R)), costs, excesses)
     return costs, excesses - design.sensing_cost
 
 
 @cache
-def compile_costs() -> None:
+def compiled_costs() -> Callable[..., None]:
     matrix, vector = np.zeros((0, 0)), np.zeros(0)
-    with compiling():
-        _stage_costs(matrix, matrix, matrix, matrix, matrix, matrix, vector, vector, vector)
+    return bind(_stage_costs, then=(matrix,) * 6 + (vector,) * 3)
 
 
 @kernel

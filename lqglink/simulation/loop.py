@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from lqglink_common.arrays import Bytes, Floats, Ints, copy
 from lqglink_common.coders.registry import make_coder, read_codeword, write_codeword
-from lqglink_common.compiled import compiling, kernel
+from lqglink_common.compiled import bind, kernel
 from lqglink_common.design import Design
 from lqglink_common.dither import draw_dither, is_dropped
 from lqglink_common.errors import RunError
@@ -30,6 +30,7 @@ class SimulatedLink(NamedTuple):
     drop: float
     seed: int
     buffer: Bytes
+    pause_at_loss: bool
 
 
 class Trace(NamedTuple):
@@ -53,24 +54,23 @@ def _run(
     link: SimulatedLink,
     trace: Trace,
     first_sample: int,
-    rows: tuple[int, int],
-    pause_at_loss: bool,
+    first_row: int,
 ) -> int:
-    """Fill the given range of the trace's rows, and return the row after the last one filled."""
-    for row in range(rows[0], rows[1]):
+    """Fill the trace from `first_row` on, and return the row after the last one filled."""
+    for row in range(first_row, len(trace.bits)):
         sample = first_sample + row
         due = link.interval > 0 and sample % link.interval == 0
         trace.innovations[row] = sense(encoder, sensor, observer, plant.measurement, sample, due)
         bits, fate = 0, _NOT_DUE
         if due:
             bits = write_codeword(sending_model, sensor.symbols, sensor.dither, link.buffer)
-            if link.drop > 0 and is_dropped(link.seed, sample // link.interval, link.drop):
+            if link.drop > 0 and is_dropped(link.seed, link.drop, sample // link.interval):
                 fate = _MISSING
             else:
-                draw_dither(link.seed, sample, controller.dither)
+                draw_dither(controller.dither, link.seed, sample)
                 at_hand = (bits + 7) & ~7
                 read = read_codeword(
-                    receiving_model, link.buffer, at_hand, controller.dither, controller.symbols
+                    receiving_model, controller.symbols, controller.dither, link.buffer, at_hand
                 )
                 if read != bits:
                     raise RunError("a codeword did not decode to its own length")
@@ -80,9 +80,9 @@ def _run(
         copy(plant.state, trace.states[row])
         copy(controller.control, trace.inputs[row])
         advance(plant, controller.control, trace.draws[row])
-        if pause_at_loss and fate == _MISSING:
+        if link.pause_at_loss and fate == _MISSING:
             return row + 1
-    return rows[1]
+    return len(trace.bits)
 
 
 class Loop:
@@ -92,19 +92,20 @@ class Loop:
         self._coders = sending, receiving = [
             make_coder(design.sigmas, design.coder) for _ in range(2)
         ]
-        self._run = _run if sending.compiled else _run.py_func  # type: ignore[attr-defined]
-        self._parts = (
+        self._run = bind(
+            _run if sending.compiled else _run.py_func,  # type: ignore[attr-defined]
             new_plant(design.model, self._noise, noise_scale),
             new_encoder(design, seed),
             new_observer(design),
-            new_filter(design, sending.width),
-            new_filter(design, receiving.width),
+            new_filter(design, sending),
+            new_filter(design, receiving),
             sending.model,
             receiving.model,
-            SimulatedLink(design.packet_interval, float(drop), seed, sending.buffer),
+            SimulatedLink(
+                design.packet_interval, float(drop), seed, sending.buffer, sending.keeps_state
+            ),
+            then=(self._new_trace(0), 0, 0),
         )
-        with compiling():
-            self._run(*self._parts, self._new_trace(0), 0, (0, 0), False)
 
     def blocks(self, steps: int) -> Iterator[Blocks]:
         """The rows that the three nodes would record, a block at a time."""
@@ -112,9 +113,8 @@ class Loop:
         for first in range(0, steps, length):
             trace, row = self._new_trace(min(length, steps - first)), 0
             while row < len(trace.bits):
-                keeps_state = self._coders[0].keeps_state
-                row = self._run(*self._parts, trace, first, (row, len(trace.bits)), keeps_state)
-                if keeps_state and trace.fates[row - 1] == _MISSING:
+                row = self._run(trace, first, row)
+                if self._coders[0].keeps_state and trace.fates[row - 1] == _MISSING:
                     for coder in self._coders:  # as the nodes resynchronise
                         coder.reset()
             yield _as_blocks(trace, first)

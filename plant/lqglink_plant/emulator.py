@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqglink_common.arrays import Floats, add_product, copy, covariance_root, multiply
-from lqglink_common.compiled import compiling, kernel
+from lqglink_common.compiled import bind, kernel
 from lqglink_common.design import Model
 from lqglink_common.errors import InputError
 from lqglink_plant.driver import Driver
@@ -60,8 +60,7 @@ def new_plant(model: Model, noise: EmulatedNoise, noise_scale: float) -> LinearP
         measurement=np.zeros(model.outputs),
         scratch=np.zeros(states),
     )
-    with compiling():
-        measure(plant, first)
+    bind(measure, plant, first)()
     return plant
 
 
@@ -101,13 +100,10 @@ class Emulator(Driver):
 class LinearEmulator(Emulator):
     def __init__(self, model: Model, seed: int, noise_scale: float) -> None:
         super().__init__(model, seed, noise_scale)
-        noise = EmulatedNoise(model, seed)
-        spare = new_plant(model, noise, noise_scale)
-        with compiling():
-            advance(spare, np.zeros(model.inputs), noise.draw(1)[0])
+        self._advance = bind(advance, self._plant, then=(self.state, self.state))
 
     def apply(self, u: Floats) -> None:
-        advance(self._plant, u, next(self._draws))
+        self._advance(u, next(self._draws))
 
 
 class PendulumEmulator(Emulator):

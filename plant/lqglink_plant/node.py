@@ -13,7 +13,7 @@ import msgpack
 from lqglink_common.errors import InputError, ProtocolError, RunError, whole_number
 from lqglink_common.net.addresses import Address
 from lqglink_common.net.server import Server
-from lqglink_common.net.sockets import LONGEST_WAIT, NOBLOCK, Waiter
+from lqglink_common.net.sockets import BLOCK, LONGEST_WAIT, NOBLOCK, Waiter
 from lqglink_common.node import Node, NodeSettings, Status
 from lqglink_common.records.format import InputSource, new_run_id
 from lqglink_common.wire import messages
@@ -24,7 +24,6 @@ from lqglink_plant.safety import Guard, Limits
 from lqglink_plant.watchdog import Watchdog
 
 _PEERS = ("controller", "sensor")
-_BLOCKING = 0
 
 
 @dataclass(frozen=True)
@@ -94,8 +93,8 @@ class PlantNode(Node):
         return {"run": self._run, "realtime": self._options.realtime, "sample": self.next_sample}
 
     def _loop(self) -> None:
-        while not all(map(self._server.is_seated, _PEERS)):
-            self._receive_input(_BLOCKING)
+        while len(self._server.seats) < len(_PEERS):
+            self._receive_input(BLOCK)
             self.do_chores(monotonic())
         origin, first = monotonic(), self.next_sample
         self._watchdog.feed(origin)
@@ -113,7 +112,7 @@ class PlantNode(Node):
     def _lockstep_sample(self, sample: int) -> None:
         began = monotonic()
         state = self._measure(sample)
-        while (command := self._receive_input(_BLOCKING)) is None:
+        while (command := self._receive_input(BLOCK)) is None:
             now = monotonic()
             if self._emulator is None and self._watchdog_trips(now):
                 self._guard.apply_safe(self._driver)
@@ -223,14 +222,14 @@ class PlantNode(Node):
         elif self._measurement and now - self._heard_at["controller"] > timeout / 2:
             server.send("sensor", messages.pack_setup("probe"))  # to learn which peer is gone
         if not self._measurement:
-            absent = [role for role in _PEERS if not server.is_seated(role)]
+            absent = [role for role in _PEERS if role not in server.seats]
             if absent and now - max(self._heard_at.values(), default=self._started) > timeout:
                 raise RunError(server.silence_message(absent[0], ever_heard=False))
             return
-        if server.is_seated("sensor"):
+        if "sensor" in server.seats:
             self._heard_at["sensor"] = now
         if now - min(self._heard_at.values()) > timeout:
-            gone = "controller" if server.is_seated("sensor") else "sensor"
+            gone = "controller" if "sensor" in server.seats else "sensor"
             raise RunError(server.silence_message(gone, ever_heard=True))
 
     def _status(self) -> Status:

@@ -56,7 +56,7 @@ def _observe(observer: Observer, measurement: Floats) -> None:
 @kernel
 def _quantize(encoder: Encoder, link: LinkFilter, state: Floats, sample: int) -> float:
     """q = round(C·(x − x̂) + δ). Returns the mean square of C·(x − x̂) in units of the design's."""
-    draw_dither(encoder.seed, sample, link.dither)
+    draw_dither(link.dither, encoder.seed, sample)
     error = link.scratch
     for index in range(len(error)):
         error[index] = state[index] - link.estimate[index]

@@ -6,11 +6,13 @@ from time import monotonic
 from lqglink_common.errors import ProtocolError, RunError
 from lqglink_common.net.addresses import Address
 from lqglink_common.net.client import Client
+from lqglink_common.net.lane import new_ports, suits_a_lane
 from lqglink_common.net.plant_client import PlantClient
-from lqglink_common.net.sockets import Waiter
+from lqglink_common.net.sockets import LONGEST_WAIT, Waiter
 from lqglink_common.net.traffic import TrafficMeter
 from lqglink_common.node import Node, NodeSettings, Status
 from lqglink_common.wire import messages
+from lqglink_sensor.lane import SensorLane
 from lqglink_sensor.sender import Sender
 
 
@@ -33,16 +35,39 @@ class SensorNode(Node):
         self._link = Client(self, "controller", self._link_address, lambda: hello, self._meter)
         self._plant = PlantClient(self, self._plant_address, design.model.outputs, lambda _: None)
         self._started = self._linked_at = monotonic()
+        self._lane = None
+        if suits_a_lane(design, self._sender.coder):
+            ports = new_ports(self._plant.socket, self._link.socket, self._started)
+            self._lane = SensorLane(ports, self._sender, design.model)
 
     def _loop(self) -> None:
-        waiter, plant_socket = Waiter(self._link.socket, self._plant.socket), self._plant.socket
+        waiter, plant = Waiter(self._link.socket, self._plant.socket), self._plant
         while not self.finished:
-            for socket, _ in waiter.wait():
-                if socket is not plant_socket:
+            patience = LONGEST_WAIT
+            if self._lane and plant.in_lockstep and self._link.admitted and self._sender.in_step:
+                self._serve_lane(self._lane)
+                patience = 0
+            for socket, _ in waiter.wait(patience):
+                if socket is plant.socket:
+                    self._hear_plant(None)
+                else:
                     self._hear_controller()
-                elif measurement := self._plant.receive():
-                    self._on_measurement(*measurement)
             self.do_chores(monotonic())
+
+    def _serve_lane(self, lane: SensorLane) -> None:
+        rows, frame = lane.serve()
+        if len(rows):
+            self.recorder.rows += rows.tobytes()
+            self.next_sample = self._sender.next_sample
+            self._plant.note_sample(self.next_sample - 1)
+            self._total_bits += int(rows["bits"].sum())
+            self._samples += len(rows)
+        if frame is not None:
+            self._hear_plant(frame)
+
+    def _hear_plant(self, frame: bytes | None) -> None:
+        if measurement := self._plant.receive(frame):
+            self._on_measurement(*measurement)
 
     def _on_measurement(self, sample: int, values: list[float]) -> None:
         if sample < self.next_sample:
@@ -90,6 +115,8 @@ class SensorNode(Node):
             self.recorder.count("malformed")
 
     def _on_resync(self, wanted: int) -> None:
+        if self._plant.has_begun:
+            self._lane = None  # It is slow to hear the controller, and more faults may follow.
         # Joining last of all, the sensor lets the plant know that the whole loop is ready.
         self._plant.may_join = True
         last = self._sender.last_quantized

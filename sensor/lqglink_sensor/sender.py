@@ -1,9 +1,11 @@
 """The sensor's side of the measured link, without sockets or clocks."""
 
+import struct
+
 import numpy as np
 
 from lqglink_common.coders.registry import make_coder
-from lqglink_common.compiled import compiling
+from lqglink_common.compiled import bind
 from lqglink_common.design import Design
 from lqglink_common.kalman import LONGEST_COAST, new_filter
 from lqglink_common.wire.packets import WINDOW, data_packet
@@ -16,24 +18,35 @@ class Sender:
         self.next_sample = 0
         self.last_quantized = -1
         self._interval = design.interval
-        self._encoder, self._observer = new_encoder(design, seed), new_observer(design)
-        self._link = new_filter(design, self.coder.width)
-        self._measurement = np.zeros(design.model.outputs)
         self._announced: int | None = None  # the packet number that the controller expects next
-        self.coder.warm_up()
-        with compiling():  # Zeros in, zeros out: these change nothing.
-            coast(self._link, self._observer, 0)
-            sense(self._encoder, self._link, self._observer, self._measurement, 0, False)
+        link, observer = new_filter(design, self.coder), new_observer(design)
+        measurement = np.zeros(design.model.outputs)
+        self._measurement = measurement.data
+        self._fill = struct.Struct(f"{design.model.outputs}d").pack_into
+        self._coast = bind(coast, link, observer, then=(0,))
+        self.parts = new_encoder(design, seed), link, observer, measurement
+        self._sense = bind(sense, *self.parts, then=(0, False))
+
+    @property
+    def in_step(self) -> bool:
+        """Whether the controller expects just the next sample's packet."""
+        return self._announced is not None and self._announced * self._interval == self.next_sample
+
+    def count_as_sent(self, samples: int) -> None:
+        """Catch up with a lane, which works on `parts` directly."""
+        if samples:
+            self._announced = self.next_sample = self.next_sample + samples
+            self.last_quantized = self.next_sample - 1
 
     def measure(self, sample: int, values: list[float], sending: bool) -> float:
         """Take in a measurement, and return the innovation's size if it was quantized."""
         if sample > self.next_sample:
-            coast(self._link, self._observer, min(sample - self.next_sample, LONGEST_COAST))
+            self._coast(min(sample - self.next_sample, LONGEST_COAST))
         self.next_sample = sample + 1
-        self._measurement[:] = values
+        self._fill(self._measurement, 0, *values)
         if sending:
             self.last_quantized = sample
-        return sense(self._encoder, self._link, self._observer, self._measurement, sample, sending)
+        return self._sense(sample, sending)
 
     def needs_sync(self) -> bool:
         """Whether the header alone would leave the controller unsure of the waiting packet."""
@@ -54,6 +67,6 @@ class Sender:
     def packet(self) -> tuple[bytes, int]:
         """The frame for the last quantized sample, and the bits in its codeword."""
         number = self.last_quantized // self._interval
-        codeword, bits = self.coder.pack(self._link.symbols, self._link.dither)
+        codeword, bits = self.coder.pack()
         self._announced = number + 1
         return data_packet(number, codeword), bits

@@ -84,7 +84,7 @@ def _write(model: AdaptiveModel, symbols: Ints, _dither: Floats, buffer: Bytes) 
 
 
 @kernel
-def _read(model: AdaptiveModel, buffer: Bytes, end: int, _dither: Floats, symbols: Ints) -> int:
+def _read(model: AdaptiveModel, symbols: Ints, _dither: Floats, buffer: Bytes, end: int) -> int:
     window = peek_bits(buffer, end, 0, LONGEST)
     nearest = symbol_at(model.counts, count_under(window, total_count(model.counts)))
     # A sorted codeword is rounded down, so it can point into the slot before its own.

@@ -10,8 +10,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from lqglink_common.arrays import Bytes, Floats, Ints
-from lqglink_common.coders.bits import INVALID, MAX_MAGNITUDE
-from lqglink_common.compiled import compiling
+from lqglink_common.coders.bits import MAX_MAGNITUDE, is_padded_codeword
+from lqglink_common.compiled import bind
 from lqglink_common.errors import InputError, ProtocolError, whole_number
 
 _TRIAL_PACKETS = 20_000
@@ -67,16 +67,26 @@ class Coder(ABC):
     model_type: ClassVar[type]
     # write(model, symbols, dither, buffer) gives the length in bits.
     write: ClassVar[Callable[[Any, Ints, Floats, Bytes], int]]
-    # read(model, buffer, bits at hand, dither, symbols) gives the length in bits, or INVALID.
-    read: ClassVar[Callable[[Any, Bytes, int, Floats, Ints], int]]
+    # read(model, symbols, dither, buffer, bits at hand) gives the length in bits, or INVALID.
+    read: ClassVar[Callable[[Any, Ints, Floats, Bytes, int], int]]
 
     def __init__(self, model: tuple[Any, ...], width: int) -> None:
         self.model = model
         self.width = width
+        self.symbols, self.dither = np.zeros(width, np.int64), np.zeros(width)
         # Room for an escape and the longest Elias code in every component.
         self.buffer = np.zeros(24 * width + 16, np.uint8)
         self._bytes = self.buffer.data
-        self._write, self._read = type(self).write, type(self).read
+        arrays = model, self.symbols, self.dither, self.buffer
+        self._write = bind(type(self).write, *arrays)
+        self._read = bind(type(self).read, *arrays, then=(0,))
+        self._is_padded = bind(is_padded_codeword, self.buffer, then=(0, 0))
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self.model, self.width
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        Coder.__init__(self, *state)
 
     @classmethod
     @abstractmethod
@@ -89,45 +99,35 @@ class Coder(ABC):
 
     def encode(self, symbols: Iterable[int], dither: Iterable[float] | None = None) -> Codeword:
         """The codeword for one vector of integers, each within ±2⁶². Updates the model."""
-        data, length = self.pack(self._checked_symbols(symbols), self._checked_dither(dither))
-        return Codeword(data, length)
+        self.symbols[:], self.dither[:] = (
+            self._checked_symbols(symbols),
+            self._checked_dither(dither),
+        )
+        return Codeword(*self.pack())
 
     def decode(self, word: Codeword | bytes, dither: Iterable[float] | None = None) -> list[int]:
         """The integers in a codeword, or in its padded bytes. Updates the model."""
         if not isinstance(word, Codeword | bytes | bytearray | memoryview):
             raise InputError(f"decode takes what encode gave, or its bytes, not {word!r}")
-        symbols = np.zeros(self.width, np.int64)
-        self.unpack(bytes(word), self._checked_dither(dither), symbols)
-        return symbols.tolist()
+        self.dither[:] = self._checked_dither(dither)
+        self.unpack(bytes(word))
+        return self.symbols.tolist()
 
-    def pack(self, symbols: Ints, dither: Floats) -> tuple[bytes, int]:
-        """`encode` for arrays that are known to be valid: the padded bytes and the bit count."""
-        length = self._write(self.model, symbols, dither, self.buffer)
+    def pack(self) -> tuple[bytes, int]:
+        """Encode `self.symbols` under `self.dither`: the padded bytes, and the length in bits."""
+        length = self._write()
         return self._bytes[: (length + 7) >> 3].tobytes(), length
 
-    def unpack(self, data: bytes, dither: Floats, symbols: Ints) -> int:
-        """Decode `data` into `symbols`, and return the codeword's length in bits."""
+    def unpack(self, data: bytes) -> int:
+        """Decode into `self.symbols` under `self.dither`, and return the length in bits."""
         size = len(data)
         if size > len(self._bytes):
             raise ProtocolError(f"{size} bytes are more than any codeword takes")
         self._bytes[:size] = data
-        length = self._read(self.model, self.buffer, 8 * size, dither, symbols)
-        if length == INVALID:
-            raise ProtocolError("the bytes are cut short, or are no codeword")
-        padding = 8 * size - length
-        if padding > 7 or (padding and data[-1] & ((1 << padding) - 1)):
-            raise ProtocolError("stray bits follow the codeword")
+        length = self._read(8 * size)
+        if not self._is_padded(8 * size, length):
+            raise ProtocolError("the bytes are cut short, or are not one codeword")
         return length
-
-    def warm_up(self) -> None:
-        """Compile now, so that no sample has to wait for it. Leaves the model fresh."""
-        symbols, dither = np.zeros(self.width, np.int64), np.zeros(self.width)
-        self.reset()
-        with compiling():
-            data, _ = self.pack(symbols, dither)
-            self.reset()
-            self.unpack(data, dither, symbols)
-        self.reset()
 
     def fingerprint(self) -> str:
         """A digest of the model, which both ends compare before the first symbol."""
@@ -138,13 +138,16 @@ class Coder(ABC):
 
     def expected_bits(self, sigmas: Floats) -> float:
         """The mean length on Gaussian components, once the model has had time to learn."""
-        self.warm_up()
+        self.reset()
         random = np.random.default_rng(0)
-        shape = (_TRIAL_PACKETS, len(sigmas))
+        shape, deviations = (_TRIAL_PACKETS, self.width), np.zeros(self.width)
+        deviations[: len(sigmas)] = sigmas
         dithers = random.uniform(-0.5, 0.5, shape)
-        symbols = np.zeros((_TRIAL_PACKETS, self.width), np.int64)
-        symbols[:, : len(sigmas)] = np.floor(random.normal(0, sigmas, shape) + dithers + 0.5)
-        lengths = [self.pack(*pair)[1] for pair in zip(symbols, dithers, strict=True)]
+        symbols = np.floor(random.normal(0, deviations, shape) + dithers + 0.5)
+        lengths = []
+        for vector, dither in zip(symbols, dithers, strict=True):
+            self.symbols[:], self.dither[:] = vector, dither
+            lengths.append(self._write())
         self.reset()
         return float(np.mean(lengths[_TRIAL_PACKETS // 2 :]))
 

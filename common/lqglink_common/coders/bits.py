@@ -47,6 +47,14 @@ def peek_bits(buffer: Bytes, end: int, position: int, count: int) -> int:
 
 
 @kernel
+def is_padded_codeword(buffer: Bytes, end: int, length: int) -> bool:
+    """Whether just the zeros that fill its last byte lie between a codeword and `end`."""
+    return (
+        length != INVALID and end - length < 8 and not peek_bits(buffer, end, length, end - length)
+    )
+
+
+@kernel
 def _write_omega_groups(buffer: Bytes, position: int, value: int) -> int:
     """The omega code of a `value` below 64, without its closing zero."""
     groups, length = 0, 0

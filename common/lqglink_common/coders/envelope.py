@@ -84,7 +84,7 @@ def _write(model: EnvelopeModel, symbols: Ints, _dither: Floats, buffer: Bytes) 
     return length
 
 
-def _read(model: EnvelopeModel, buffer: Bytes, end: int, _dither: Floats, symbols: Ints) -> int:
+def _read(model: EnvelopeModel, symbols: Ints, _dither: Floats, buffer: Bytes, end: int) -> int:
     packet, distribution = (
         int.from_bytes(buffer.data[: (end + 7) // 8]) >> (-end % 8),
         _Distribution(model),

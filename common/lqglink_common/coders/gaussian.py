@@ -10,7 +10,7 @@ from lqglink_common.coders.base import Coder, CoderSettings
 from lqglink_common.coders.bits import INVALID, peek_bits, read_omega, write_bits, write_omega
 from lqglink_common.coders.gaussian_model import group_weights, plan_groups
 from lqglink_common.coders.huffman import HuffmanCodes, build_codes, read_symbol
-from lqglink_common.compiled import compiling, kernel
+from lqglink_common.compiled import kernel
 
 _MEMBER = np.dtype([(name, np.int64) for name in ("index", "shift", "lowest", "size", "bins")])
 _GROUP = np.dtype([(name, np.int64) for name in ("first", "stop", "start", "escape")])
@@ -66,7 +66,7 @@ def _write(model: GaussianModel, symbols: Ints, dither: Floats, buffer: Bytes) -
 
 
 @kernel
-def _read(model: GaussianModel, buffer: Bytes, end: int, dither: Floats, symbols: Ints) -> int:
+def _read(model: GaussianModel, symbols: Ints, dither: Floats, buffer: Bytes, end: int) -> int:
     position = 0
     for group in model.groups:
         start = _code_start(model, group, dither)
@@ -100,19 +100,16 @@ class GaussianCoder(Coder):
         members: list[tuple[int, ...]] = []
         groups = []
         start, self._mean_length = 0, 0.0
-        with compiling():
-            tables = [build_codes(np.ones((0, 2), np.int64))]  # so that rank 0 has arrays too
-            for group in plan_groups(sigmas):
-                weights = group_weights(group)
-                tables.append(build_codes(weights))
-                groups.append(
-                    (len(members), len(members) + len(group), start, weights.shape[1] - 1)
-                )
-                members += [(c.index, c.shift, c.lowest, c.size, c.bins) for c in group]
-                start += weights.size
-                lengths = tables[-1].lengths.reshape(weights.shape)
-                self._mean_length += float(np.average(lengths[:, :-1], weights=weights[:, :-1]))
-                self._mean_length += sum(component.shift for component in group)
+        tables = [build_codes(np.ones((0, 2), np.int64))]  # so that rank 0 has arrays too
+        for group in plan_groups(sigmas):
+            weights = group_weights(group)
+            tables.append(build_codes(weights))
+            groups.append((len(members), len(members) + len(group), start, weights.shape[1] - 1))
+            members += [(c.index, c.shift, c.lowest, c.size, c.bins) for c in group]
+            start += weights.size
+            lengths = tables[-1].lengths.reshape(weights.shape)
+            self._mean_length += float(np.average(lengths[:, :-1], weights=weights[:, :-1]))
+            self._mean_length += sum(component.shift for component in group)
         codes = HuffmanCodes(*map(np.concatenate, zip(*tables, strict=True)))
         model = GaussianModel(np.array(members, _MEMBER), np.array(groups, _GROUP), codes)
         super().__init__(model, len(sigmas))

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from lqglink_common.arrays import Bytes, Ints
 from lqglink_common.coders.bits import INVALID, peek_bits
-from lqglink_common.compiled import kernel
+from lqglink_common.compiled import bind, kernel
 
 
 class HuffmanCodes(NamedTuple):
@@ -28,7 +28,7 @@ def build_codes(weights: Ints) -> HuffmanCodes:
     )
     # A stable sort settles ties alike on every machine.
     order = np.argsort(weights, axis=1, kind="stable")
-    _build(weights, order, codes, *np.zeros((3, weights.shape[1]), np.int64))
+    bind(_build, weights, order, codes, *np.zeros((3, weights.shape[1]), np.int64))()
     return codes
 
 

@@ -88,7 +88,7 @@ def _write(model: MarkovModel, symbols: Ints, _dither: Floats, buffer: Bytes) ->
 
 
 @kernel
-def _read(model: MarkovModel, buffer: Bytes, end: int, _dither: Floats, symbols: Ints) -> int:
+def _read(model: MarkovModel, symbols: Ints, _dither: Floats, buffer: Bytes, end: int) -> int:
     position, context, low, width = 0, 0, 0, _WHOLE
     for component, cutoff in enumerate(model.cutoffs):
         window = peek_bits(buffer, end, position, _PRECISION)

@@ -47,8 +47,8 @@ def write_codeword(model: Any, symbols: Ints, dither: Floats, buffer: Bytes) -> 
     return _BY_MODEL[type(model)].write(model, symbols, dither, buffer)
 
 
-def read_codeword(model: Any, buffer: Bytes, end: int, dither: Floats, symbols: Ints) -> int:
-    return _BY_MODEL[type(model)].read(model, buffer, end, dither, symbols)
+def read_codeword(model: Any, symbols: Ints, dither: Floats, buffer: Bytes, end: int) -> int:
+    return _BY_MODEL[type(model)].read(model, symbols, dither, buffer, end)
 
 
 @overload(write_codeword, jit_options=_INLINED, strict=False)
@@ -58,6 +58,6 @@ def _compile_write(model: Any, symbols: Any, dither: Any, buffer: Any) -> Any:
 
 
 @overload(read_codeword, jit_options=_INLINED, strict=False)
-def _compile_read(model: Any, buffer: Any, end: Any, dither: Any, symbols: Any) -> Any:
+def _compile_read(model: Any, symbols: Any, dither: Any, buffer: Any, end: Any) -> Any:
     read = _BY_MODEL[model.instance_class].read
-    return lambda model, buffer, end, dither, symbols: read(model, buffer, end, dither, symbols)
+    return lambda model, symbols, dither, buffer, end: read(model, symbols, dither, buffer, end)

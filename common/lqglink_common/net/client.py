@@ -9,7 +9,7 @@ from zmq.utils.monitor import recv_monitor_message
 
 from lqglink_common.errors import InputError, ProtocolError, RunError
 from lqglink_common.net.addresses import Address
-from lqglink_common.net.sockets import NOBLOCK, RCVMORE, discard_rest, new_socket
+from lqglink_common.net.sockets import NOBLOCK, bare_send, new_socket
 from lqglink_common.net.traffic import TrafficMeter
 from lqglink_common.node import Node
 from lqglink_common.wire import messages
@@ -40,6 +40,7 @@ class Client:
         self._busy_replies = 0
         self._hello_due = math.inf
         self.socket = new_socket(node.context, zmq.DEALER, address, node.settings.timeout)
+        self._recv, self._send = self.socket.recv, bare_send(self.socket)
         self._monitor = self.socket.get_monitor_socket(
             zmq.EVENT_CONNECTED
             | zmq.EVENT_DISCONNECTED
@@ -63,28 +64,32 @@ class Client:
             return f"{place} broke off each handshake for {seconds:g} s; check --keys at both ends"
         return f"{place} did not answer within {seconds:g} s; start it, or check the address"
 
-    def send(self, frame: bytes) -> bool:
-        """Never blocks, and queues nothing for a peer that is not there."""
-        return self.admitted and self._send(frame)
+    def send(self, frame: bytes, setup: bool = False) -> bool:
+        """Never blocks, and queues no data for a peer that is not there."""
+        try:
+            if self.admitted or setup:
+                self._send(frame, NOBLOCK)
+                return True
+        except zmq.Again:
+            pass
+        return False
 
     def send_setup(self, kind: str, **fields: object) -> bool:
         frame = messages.pack_setup(kind, **fields)
-        sent = self._send(frame)
+        sent = self.send(frame, setup=True)
         if sent and self._meter:
             self._meter.count_message(kind, len(frame))
         return sent
 
-    def receive(self) -> bytes | Message | None:
-        """A data frame, or a set-up message for the node to act on, or nothing."""
-        socket = self.socket
+    def receive(self, frame: bytes | None = None) -> bytes | Message | None:
+        """Data, a set-up message to act on, or nothing. Give `frame` if it was read elsewhere."""
         try:
-            frame = socket.recv(NOBLOCK)
+            frame = self._recv(NOBLOCK) if frame is None else frame
         except zmq.Again:
             return None
         try:
-            if socket.get(RCVMORE) or len(frame) > MAX_MESSAGE_BYTES:
-                discard_rest(socket)
-                raise ProtocolError("not one frame of a lawful size")
+            if len(frame) > MAX_MESSAGE_BYTES:
+                raise ProtocolError("too large")
             return self._on_setup(frame) if messages.is_setup(frame) else frame
         except ProtocolError:
             self._node.recorder.reject(frame)
@@ -137,13 +142,6 @@ class Client:
     def _refusal(self, reason: str) -> Exception:
         kind = RunError if self._ever_admitted else InputError
         return kind(f"the {self.peer} at {self.address} refused this {self._node.role}: {reason}")
-
-    def _send(self, frame: bytes) -> bool:
-        try:
-            self.socket.send(frame, NOBLOCK)
-        except zmq.Again:
-            return False
-        return True
 
     def _close(self) -> None:
         self.socket.disable_monitor()

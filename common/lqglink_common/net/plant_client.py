@@ -39,18 +39,22 @@ class PlantClient:
     def connected(self) -> bool:
         return self._client.admitted
 
+    @property
+    def in_lockstep(self) -> bool:
+        return self.joined and self.connected and not self.realtime
+
     def present_sample(self, now: float) -> int:
         """The plant's sample number, carried forward by our own clock since we last heard it."""
         return (
             self._sample + int((now - self.heard_at) / self._dt) if self.realtime else self._sample
         )
 
-    def receive(self) -> tuple[int, list[float]] | None:
-        message = self._client.receive()
+    def receive(self, frame: bytes | None = None) -> tuple[int, list[float]] | None:
+        message = self._client.receive(frame)
         try:
             if type(message) is bytes and self._run is not None:
                 data = messages.unpack_values(message, self._width)
-                self._sample, self.heard_at, self.has_begun = data[0], monotonic(), True
+                self.note_sample(data[0])
                 return data
             if isinstance(message, dict):
                 self._on_setup(message)
@@ -59,6 +63,9 @@ class PlantClient:
         except ProtocolError:
             self._node.recorder.count("malformed")
         return None
+
+    def note_sample(self, sample: int) -> None:
+        self._sample, self.heard_at, self.has_begun = sample, monotonic(), True
 
     def tend(self, now: float, alive_at: float = -math.inf) -> None:
         """`alive_at` is when the plant last showed through another node that it runs."""

@@ -9,8 +9,8 @@ from lqglink_common.errors import InputError, ProtocolError
 from lqglink_common.net.addresses import Address, parse_address
 from lqglink_common.net.sockets import (
     NOBLOCK,
-    RCVMORE,
     SNDMORE_NOBLOCK,
+    bare_send,
     discard_rest,
     new_socket,
 )
@@ -34,12 +34,13 @@ class Server:
         security = node.settings.security
         security.permit(address)
         self._node, self._identity, self._roles, self._on_join = node, identity, roles, on_join
-        self._seats: dict[str, bytes] = {}
+        self.seats: dict[str, bytes] = {}  # the routing identity of each role's holder
         self._role_of: dict[bytes, str] = {}
         self._last_refusal = ""
         self._keys = {role: security.public_key(role) for role in roles if security.encrypted}
         self.socket = new_socket(node.context, zmq.ROUTER, address, node.settings.timeout)
         node.on_close.callback(self.socket.close)
+        self._recv, self._send = self.socket.recv, bare_send(self.socket)
         self.socket.router_mandatory = True
         if security.encrypted:
             self._demand_keys(security.secret_key(node.role))
@@ -51,9 +52,6 @@ class Server:
             ) from None
         node.address = parse_address(self.socket.get_string(zmq.LAST_ENDPOINT), address.port)
 
-    def is_seated(self, role: str) -> bool:
-        return role in self._seats
-
     def silence_message(self, role: str, ever_heard: bool) -> str:
         seconds = self._node.settings.timeout
         if ever_heard:
@@ -63,26 +61,35 @@ class Server:
 
     def send(self, role: str, frame: bytes) -> bool:
         """Never blocks. False if that peer is absent or its queue is full."""
-        return role in self._seats and self._send_to(self._seats[role], frame)
+        return role in self.seats and self._send_to(self.seats[role], frame)
 
     def receive(self, flags: int = NOBLOCK) -> tuple[str, bytes] | None:
         """The role and frame of a seated peer's message; b"" for a peer that just joined."""
-        socket = self.socket
         try:
-            peer = socket.recv(flags)
+            peer = self._recv(flags)
         except zmq.Again:
             return None
+        return self.hear(peer, None)
+
+    def hear(self, peer: bytes, frame: bytes | None) -> tuple[str, bytes] | None:
+        """The rest of `receive`, for a message that was begun elsewhere."""
         role = self._role_of.get(peer)
         if role is None:
             return self._meet(peer)
-        frame = socket.recv(NOBLOCK)
-        if socket.get(RCVMORE) or not 0 < len(frame) <= MAX_MESSAGE_BYTES:
-            discard_rest(socket)
-            self._node.recorder.reject(frame)
-            return None
-        return role, frame
+        try:
+            frame = self._recv(NOBLOCK) if frame is None else frame
+        except zmq.Again:
+            frame = b""
+        if 0 < len(frame) <= MAX_MESSAGE_BYTES:
+            return role, frame
+        discard_rest(self.socket)
+        self._node.recorder.reject(frame)
+        return None
 
     def _meet(self, peer: bytes) -> tuple[str, bytes] | None:
+        if not self.socket.get(zmq.RCVMORE):  # No peer at all, but a message's surplus frame.
+            self._node.recorder.reject(peer)
+            return None
         frame = self.socket.recv(NOBLOCK, copy=False)
         discard_rest(self.socket)
         try:
@@ -99,7 +106,7 @@ class Server:
                 self._send_to(peer, messages.pack_setup("busy"))
             else:
                 fields = self._on_join(role, hello)
-                self._seats[role], self._role_of[peer] = peer, role
+                self.seats[role], self._role_of[peer] = peer, role
                 welcome = messages.pack_setup(
                     "welcome", protocol=messages.PROTOCOL_VERSION, **fields
                 )
@@ -127,19 +134,19 @@ class Server:
     def _is_taken(self, role: str) -> bool:
         # The probe fails at once on a closed connection, and makes a half-open one close.
         self.send(role, messages.pack_setup("probe"))
-        return self.is_seated(role)
+        return role in self.seats
 
     def _send_to(self, peer: bytes, frame: bytes) -> bool:
         try:
-            self.socket.send(peer, SNDMORE_NOBLOCK)
-            self.socket.send(frame, NOBLOCK)
+            self._send(peer, SNDMORE_NOBLOCK)
+            self._send(frame, NOBLOCK)
         except zmq.Again:
             return False
         except zmq.ZMQError as error:
             if error.errno != zmq.EHOSTUNREACH:
                 raise
             if role := self._role_of.pop(peer, None):
-                del self._seats[role]
+                del self.seats[role]
                 self._node.recorder.event("left", f"the {role} disconnected")
             return False
         return True

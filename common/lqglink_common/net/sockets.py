@@ -1,6 +1,8 @@
 """Socket options, and waiting on sockets with a resolution finer than a millisecond."""
 
 import select
+from collections.abc import Callable
+from types import MethodType
 from typing import Any
 
 import zmq
@@ -13,7 +15,7 @@ Context = zmq.Context[Socket]
 # Plain integers, because pyzmq's enumerations cost a microsecond each time they are combined.
 NOBLOCK = int(zmq.NOBLOCK)
 SNDMORE_NOBLOCK = int(zmq.SNDMORE | zmq.NOBLOCK)
-RCVMORE = int(zmq.RCVMORE)
+BLOCK = 0  # for LONGEST_WAIT at most
 
 # No wait is longer, so that signals and time-outs are noticed.
 LONGEST_WAIT = 0.02
@@ -35,8 +37,13 @@ def new_socket(context: Context, kind: int, address: Address, timeout: float) ->
     return socket
 
 
+def bare_send(socket: Socket) -> Callable[[bytes, int], Any]:
+    """`socket.send` without the Python wrapper around it."""
+    return MethodType(zmq.backend.Socket.send, socket)
+
+
 def discard_rest(socket: Socket) -> None:
-    while socket.get(RCVMORE):
+    while socket.get(zmq.RCVMORE):
         socket.recv(NOBLOCK)
 
 
