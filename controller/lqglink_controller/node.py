@@ -54,13 +54,14 @@ class ControllerNode(Node):
         self._server = Server(self, self._bind, identity, ["sensor"], lambda role, hello: {})
         self._plant = PlantClient(self, self._plant_address, 0, self._on_plant_welcome)
         self._plant.may_join = True
-        self._started = self._sensor_heard_at = monotonic()
+        self._started = monotonic()
         self._lane = None
         if not self._impairment and suits_a_lane(design, self._receiver.coder):
             ports = new_ports(self._server.socket, self._plant.socket, self._started)
             self._lane = ControllerLane(ports, self._receiver, design.model, seed)
 
     def _loop(self) -> None:
+        self._sensor_heard_at = self._plant.heard_at = monotonic()
         waiter = Waiter(self._server.socket, self._plant.socket)
         while not self.finished:
             wake = self._deadline

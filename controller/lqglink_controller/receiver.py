@@ -30,7 +30,6 @@ class Receiver:
         self._interval, self._rank = design.interval, design.rank
         self._expected: int | None = None  # the next packet's number; None while that is unknown
         self.link = link = new_filter(design, self.coder)
-        self._control = link.control.data
         self._draw_dither = bind(draw_dither, link.dither, seed, then=(0,))
         self._act = bind(act, link, then=(0, False))
         self._catch_up = bind(catch_up, link, np.zeros(design.model.states), then=(0,))
@@ -98,7 +97,7 @@ class Receiver:
         """The input for `sample`, using the packet just decoded if `received`."""
         self._act(min(sample - self.next_sample, LONGEST_COAST), received)
         self.next_sample = sample + 1
-        return self._control.tolist()
+        return self.link.control.tolist()
 
     def use_late(self, sample: int) -> bool:
         """Use the packet just decoded, whose sample has passed, unless it is too old."""

@@ -1,6 +1,7 @@
 """One node under a supervisor: its job comes in on standard input, and reports go out.
 
-The end of standard input means stop, so a node never outlives its supervisor.
+One more byte on standard input means go. Its end means stop, so a node never outlives its
+supervisor.
 """
 
 import logging
@@ -35,9 +36,11 @@ class _Reporter(logging.Handler):
         self.send("log", (record.levelno, record.getMessage()))
 
 
-def _stop_with_supervisor(node: Node) -> None:
-    os.read(sys.stdin.fileno(), 1)
+def _follow_supervisor(node: Node, go: threading.Event) -> None:
+    while os.read(sys.stdin.fileno(), 1):
+        go.set()
     node.request_stop(signal.SIGINT)
+    go.set()
     time.sleep(_GRACE_SECONDS)
     os._exit(1)
 
@@ -50,11 +53,12 @@ def main() -> None:
     except EOFError:
         return
     try:
-        node = node_class(*arguments)
-        threading.Thread(target=_stop_with_supervisor, args=(node,), daemon=True).start()
+        node, go = node_class(*arguments), threading.Event()
+        threading.Thread(target=_follow_supervisor, args=(node, go), daemon=True).start()
         with node:
             reporter.send("ready", node.address)
             node.on_status = lambda status: reporter.send("status", status)
+            go.wait()
             outcome = node.run()
     except InputError as error:
         reporter.send("refused", str(error))

@@ -71,11 +71,7 @@ class _Supervisor:
         threading.Thread(target=self._relay, args=(role, child.stdout), daemon=True).start()
 
     def assign(self, role: str, node_class: type, *arguments: Any) -> None:
-        pipe = self._children[role].stdin
-        assert pipe is not None
-        with suppress(OSError, ValueError):  # Its end is reported by the relay.
-            pipe.write(pickle.dumps((node_class, (self._run.settings, *arguments))))
-            pipe.flush()
+        self._tell(role, pickle.dumps((node_class, (self._run.settings, *arguments))))
 
     def watch(self, interrupted: Callable[[], bool]) -> None:
         ending_since = None
@@ -97,6 +93,13 @@ class _Supervisor:
                 child.wait(max(0.0, deadline - monotonic()))
             child.kill()
             child.wait()
+
+    def _tell(self, role: str, message: bytes) -> None:
+        pipe = self._children[role].stdin
+        assert pipe is not None
+        with suppress(OSError, ValueError):  # Its end is reported by the relay.
+            pipe.write(message)
+            pipe.flush()
 
     def _release(self, role: str) -> None:
         with suppress(OSError):
@@ -135,3 +138,6 @@ class _Supervisor:
             self.assign("controller", ControllerNode, plant, _ANY_PORT, run.drop, run.latency_ms)
         elif role == "controller":
             self.assign("sensor", SensorNode, plant, self._addresses["controller"])
+        else:  # Only now, so that no node's time-out runs while another still compiles.
+            for each in ROLES:
+                self._tell(each, b"!")

@@ -70,7 +70,6 @@ class PlantNode(Node):
             self, self._bind, messages.identity(design, seed), _PEERS, self._on_join
         )
         self._waiter = Waiter(self._server.socket)
-        self._started = monotonic()
 
     def _on_join(self, role: str, hello: Message) -> Message:
         sample = messages.sample_number(hello.get("sample"))
@@ -93,6 +92,7 @@ class PlantNode(Node):
         return {"run": self._run, "realtime": self._options.realtime, "sample": self.next_sample}
 
     def _loop(self) -> None:
+        self._started = monotonic()
         while len(self._server.seats) < len(_PEERS):
             self._receive_input(BLOCK)
             self.do_chores(monotonic())
