@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lqglink_common.arrays import Bytes
-from lqglink_common.coders.bits import is_padded_codeword
+from lqglink_common.coders.bits import INVALID
 from lqglink_common.coders.registry import read_codeword
 from lqglink_common.compiled import bind, kernel
 from lqglink_common.design import Model
@@ -24,7 +24,6 @@ from lqglink_common.net.lane import (
     write_values,
 )
 from lqglink_common.records.format import PacketFate, columns_of, row_dtype
-from lqglink_common.wire.messages import is_setup
 from lqglink_common.wire.packets import COUNTER_PERIOD, HEADER_BYTES
 from lqglink_controller.control_law import act
 from lqglink_controller.receiver import Receiver
@@ -56,7 +55,7 @@ def _serve(
         draw_dither(link.dither, seed, sample)
         at_hand = 8 * (size - HEADER_BYTES)
         bits = read_codeword(coder_model, link.symbols, link.dither, codeword, at_hand)
-        if not is_padded_codeword(codeword, at_hand, bits):
+        if bits == INVALID:
             return done, peer_size, size
         act(link, 0, True)
         send(ports, write_values(ports.outbox, sample, link.control))
@@ -82,6 +81,4 @@ class ControllerLane:
         receiver.count_as_used(done)
         peer = None if peer_size == NOTHING else self._peer[:peer_size].tobytes()
         frame = None if size == NOTHING else self._inbox[:size].tobytes()
-        if frame and not is_setup(frame) and receiver.coder.keeps_state:
-            receiver.lose_sync()  # The attempt to decode it may have changed the model.
         return self._rows[:done], peer, frame

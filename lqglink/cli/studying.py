@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import groupby
 from pathlib import Path
 from typing import Annotated
 
@@ -147,22 +148,20 @@ def _print_points(points: Sequence[Point], paths: Sequence[Path], as_json: bool)
     if as_json:
         terminal.print_json({"points": points, "files": [str(path) for path in paths]})
         return
-    rows = [
-        (
-            point["coder"],
-            f"{point['target_cost']:.6g}",
-            *(("failed", "", "", "") if point["error"] else _measured_cells(point)),
-        )
-        for point in points
-    ]
-    headings = ("coder", "target", "excess cost", "interval", "R(γ)", "bits per sample")
-    terminal.print_table(headings, rows, numeric=range(1, 6))
+    headings = ("target", "excess cost", "interval", "R(γ)", "bits per sample")
+    for series, members in groupby(points, lambda p: p.get("series") or f"{p['coder']} coder"):
+        terminal.out.print(series, style="bold")
+        terminal.print_table(headings, map(_cells, members), numeric=range(len(headings)))
     for path in paths:
         terminal.out.print(terminal.printable(f"Wrote {path}"), soft_wrap=True)
 
 
-def _measured_cells(point: Point) -> tuple[str, ...]:
+def _cells(point: Point) -> tuple[str, ...]:
+    target = f"{point['target_cost']:.6g}"
+    if point["error"]:
+        return target, "failed"
     return (
+        target,
         with_interval(point["excess_cost"], point["excess_cost_ci"], 4),
         str(point["interval"]),
         f"{point['lower_bound_bits']:.4f}",

@@ -120,6 +120,10 @@ class Charts:
                 1000 * self._unit, color=BOUND_COLOUR, linestyle="--", label="deadline"
             )
         over_time.set(ylabel="Loop latency (ms)", yscale="log")
+        low, high = over_time.get_ylim()
+        over_time.locator_params(axis="y", subs=(1, 2, 5) if high < 1000 * low else (1,))
+        over_time.yaxis.set_major_formatter("{x:g}")
+        over_time.yaxis.set_minor_formatter("")
         self._time_axis(over_time)
         _legend_above(over_time)
         filled = np.flatnonzero(durations.counts)

@@ -13,10 +13,14 @@ _SHORTEST_BATCH = 16
 
 
 class Average:
-    """A mean with a confidence interval from batch means, which allows for correlated samples."""
+    """A mean with a confidence interval from batch means, which allows for correlated samples.
 
-    def __init__(self) -> None:
+    In a stream that `drifts`, as the bits of a coder that learns do, the drift is no error.
+    """
+
+    def __init__(self, drifts: bool = False) -> None:
         self.count = 0
+        self._drifts = drifts
         self._total = 0.0
         self._batch = 1
         self._marks: Floats = np.zeros(0)  # the running total after each whole batch
@@ -43,6 +47,8 @@ class Average:
         from scipy.special import stdtrit
 
         means = np.diff(self._marks, prepend=0.0) / self._batch
+        if self._drifts:  # Compare neighbours only, and in the calmer half.
+            means = np.diff(means[len(means) // 2 - 1 :]) / math.sqrt(2)
         with np.errstate(all="ignore"):
             error = means.std(ddof=1) * math.sqrt(self._batch / self.count)
         return float(stdtrit(len(means) - 1, 0.975) * error)

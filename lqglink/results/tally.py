@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from lqglink.results.costs import stage_costs
 from lqglink.results.statistics import Average, Durations
+from lqglink_common.coders.registry import coder_class
 from lqglink_common.design import Design
 from lqglink_common.records.format import InputSource, PacketFate, RunInfo
 from lqglink_common.records.reader import Event
@@ -24,7 +25,8 @@ class Tally:
     def __init__(self, design: Design, info: RunInfo) -> None:
         self.design, self.info = design, info
         self.samples: Counter[str] = Counter()  # by role
-        self.cost, self.excess, self.bits, self.innovation = (Average() for _ in range(4))
+        self.cost, self.excess, self.innovation = Average(), Average(), Average()
+        self.bits = Average(drifts=coder_class(design.coder.name).keeps_state)
         self.latency, self.jitter = Durations(), Durations()
         # How many codewords had each length: those the sensor sent, and those the controller used.
         self.sent: Counter[int] = Counter()

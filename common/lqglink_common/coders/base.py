@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from lqglink_common.arrays import Bytes, Floats, Ints
-from lqglink_common.coders.bits import MAX_MAGNITUDE, is_padded_codeword
+from lqglink_common.coders.bits import INVALID, MAX_MAGNITUDE
 from lqglink_common.compiled import bind
 from lqglink_common.errors import InputError, ProtocolError, whole_number
 
@@ -57,7 +57,7 @@ class Coder(ABC):
     """One end's half of a prefix-free code for vectors of `width` integers.
 
     A subclass keeps its tables or counts in `model`, a named tuple of its own `model_type`, and
-    supplies two functions over it. Only a whole, valid codeword may change the model.
+    supplies two functions over it. Only a valid codeword may change the model.
     """
 
     name: ClassVar[str]
@@ -67,7 +67,8 @@ class Coder(ABC):
     model_type: ClassVar[type]
     # write(model, symbols, dither, buffer) gives the length in bits.
     write: ClassVar[Callable[[Any, Ints, Floats, Bytes], int]]
-    # read(model, symbols, dither, buffer, bits at hand) gives the length in bits, or INVALID.
+    # read(model, symbols, dither, buffer, bits at hand) gives the length in bits, or INVALID
+    # unless those bits are one codeword padded with zeros to whole bytes.
     read: ClassVar[Callable[[Any, Ints, Floats, Bytes, int], int]]
 
     def __init__(self, model: tuple[Any, ...], width: int) -> None:
@@ -80,7 +81,6 @@ class Coder(ABC):
         arrays = model, self.symbols, self.dither, self.buffer
         self._write = bind(type(self).write, *arrays)
         self._read = bind(type(self).read, *arrays, then=(0,))
-        self._is_padded = bind(is_padded_codeword, self.buffer, then=(0, 0))
 
     def __getstate__(self) -> tuple[Any, ...]:
         return self.model, self.width
@@ -125,7 +125,7 @@ class Coder(ABC):
             raise ProtocolError(f"{size} bytes are more than any codeword takes")
         self._bytes[:size] = data
         length = self._read(8 * size)
-        if not self._is_padded(8 * size, length):
+        if length == INVALID:
             raise ProtocolError("the bytes are cut short, or are not one codeword")
         return length
 

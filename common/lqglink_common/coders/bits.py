@@ -49,9 +49,8 @@ def peek_bits(buffer: Bytes, end: int, position: int, count: int) -> int:
 @kernel
 def is_padded_codeword(buffer: Bytes, end: int, length: int) -> bool:
     """Whether just the zeros that fill its last byte lie between a codeword and `end`."""
-    return (
-        length != INVALID and end - length < 8 and not peek_bits(buffer, end, length, end - length)
-    )
+    padding = end - length
+    return length != INVALID and 0 <= padding < 8 and not peek_bits(buffer, end, length, padding)
 
 
 @kernel

@@ -7,7 +7,7 @@ import numpy as np
 
 from lqglink_common.arrays import Bytes, Floats, Ints
 from lqglink_common.coders.base import CoderSettings
-from lqglink_common.coders.bits import INVALID, read_omega, write_omega
+from lqglink_common.coders.bits import INVALID, is_padded_codeword, read_omega, write_omega
 from lqglink_common.compiled import kernel
 from lqglink_common.errors import InputError
 
@@ -77,4 +77,4 @@ def read_overflows(symbols: Ints, cutoffs: Ints, buffer: Bytes, end: int, positi
                 return INVALID
         else:
             symbols[component] = -(wrapped >> 1) if wrapped & 1 else wrapped >> 1
-    return position if position <= end else INVALID
+    return position if is_padded_codeword(buffer, end, position) else INVALID

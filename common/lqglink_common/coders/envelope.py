@@ -71,9 +71,8 @@ def _write(model: EnvelopeModel, symbols: Ints, _dither: Floats, buffer: Bytes) 
     number, distribution = shell_number(symbols.tolist()), _Distribution(model)
     overflow = number - distribution.cutoff
     bits, length = distribution.codeword(_ESCAPE if overflow > 0 else number)
-    if (
-        overflow > 0
-    ):  # Elias delta: the width's width in zeros, the width, the bits after the first.
+    if overflow > 0:
+        # Elias delta: the width's width in zeros, the width, the bits after the first.
         width = overflow.bit_length()
         tail_length = 2 * width.bit_length() + width - 2
         bits = (bits << tail_length) + ((width - 1) << (width - 1)) + overflow
@@ -85,10 +84,7 @@ def _write(model: EnvelopeModel, symbols: Ints, _dither: Floats, buffer: Bytes) 
 
 
 def _read(model: EnvelopeModel, symbols: Ints, _dither: Floats, buffer: Bytes, end: int) -> int:
-    packet, distribution = (
-        int.from_bytes(buffer.data[: (end + 7) // 8]) >> (-end % 8),
-        _Distribution(model),
-    )
+    packet, distribution = int.from_bytes(buffer.data[: end // 8]), _Distribution(model)
     number = distribution.symbol_under(packet, end)
     bits, length = distribution.codeword(number)
     if length > end or bits != packet >> (end - length):
@@ -103,6 +99,8 @@ def _read(model: EnvelopeModel, symbols: Ints, _dither: Floats, buffer: Bytes, e
         if length > end:
             return INVALID
         number = distribution.cutoff + (tail >> (end - length)) - ((width - 1) << (width - 1))
+    if end - length >= 8 or packet & ((1 << (end - length)) - 1):
+        return INVALID
     if number > (2 * MAX_MAGNITUDE + 1) ** model.width:
         return INVALID
     symbols[:] = shell_vector(number, model.width)

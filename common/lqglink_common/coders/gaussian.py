@@ -7,7 +7,14 @@ from numpy.typing import NDArray
 
 from lqglink_common.arrays import Bytes, Floats, Ints
 from lqglink_common.coders.base import Coder, CoderSettings
-from lqglink_common.coders.bits import INVALID, peek_bits, read_omega, write_bits, write_omega
+from lqglink_common.coders.bits import (
+    INVALID,
+    is_padded_codeword,
+    peek_bits,
+    read_omega,
+    write_bits,
+    write_omega,
+)
 from lqglink_common.coders.gaussian_model import group_weights, plan_groups
 from lqglink_common.coders.huffman import HuffmanCodes, build_codes, read_symbol
 from lqglink_common.compiled import kernel
@@ -18,9 +25,7 @@ _GROUP = np.dtype([(name, np.int64) for name in ("first", "stop", "start", "esca
 
 class GaussianModel(NamedTuple):
     members: NDArray[np.void]  # records of _MEMBER, group after group
-    groups: NDArray[
-        np.void
-    ]  # records of _GROUP: its members, where its codes start, and its last symbol
+    groups: NDArray[np.void]  # records of _GROUP: members, first code entry and last symbol
     codes: HuffmanCodes
 
 
@@ -84,9 +89,9 @@ def _read(model: GaussianModel, symbols: Ints, dither: Floats, buffer: Bytes, en
                 low = peek_bits(buffer, end, position, shift)
                 symbols[index] = _folded(((high + member["lowest"]) << shift) + low, dither[index])
                 position += shift
-        if position == INVALID or position > end:
+        if position == INVALID:
             return INVALID
-    return position
+    return position if is_padded_codeword(buffer, end, position) else INVALID
 
 
 class GaussianCoder(Coder):

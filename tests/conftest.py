@@ -1,0 +1,67 @@
+import functools
+
+import hypothesis
+import pytest
+
+import lqglink
+
+pytest.register_assert_rewrite("support", "peers")
+
+from support import Nodes, Process  # noqa: E402
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=60,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def pendulum():
+    return lqglink.load_problem("pendulum")
+
+
+@pytest.fixture(scope="session")
+def design(pendulum):
+    return lqglink.solve(pendulum, cost=23)
+
+
+@pytest.fixture(scope="session")
+def design_file(tmp_path_factory):
+    """The path of an example's design, solved once for each set of options."""
+
+    @functools.cache
+    def path_of(example="pendulum", **options):
+        path = tmp_path_factory.mktemp("design") / "design.json"
+        lqglink.save_design(lqglink.solve(lqglink.load_problem(example), **options), path)
+        return path
+
+    return path_of
+
+
+@pytest.fixture
+def spawn():
+    processes = []
+
+    def start(command, **options):
+        processes.append(Process(command, **options))
+        return processes[-1]
+
+    yield start
+    for process in processes:
+        process.kill()
+
+
+@pytest.fixture
+def nodes(spawn, design_file):
+    """Nodes for the spring, which is stable and so outlives any fault."""
+    return Nodes(spawn, design_file("spring"))

@@ -1,0 +1,98 @@
+import math
+
+import msgpack
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lqglink import ProtocolError
+from lqglink_common.net import lane
+from lqglink_common.net.addresses import parse_address
+from lqglink_common.wire import messages
+from lqglink_plant.serial_driver import pack_frame, take_frame
+from support import refusal
+
+finite = st.floats(-1e300, 1e300)
+any_msgpack = st.recursive(
+    st.none()
+    | st.booleans()
+    | st.floats()
+    | st.integers(-(2**63), 2**64 - 1)
+    | st.text(max_size=3),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.just("type"), inner),
+    max_leaves=5,
+).map(msgpack.packb)
+
+
+@given(st.lists(st.binary(max_size=30) | any_msgpack, max_size=20))
+def test_any_frame_is_a_message_or_a_protocol_error(frames):
+    for frame in frames:
+        try:
+            if messages.is_setup(frame):
+                assert isinstance(messages.unpack_setup(frame)["type"], str)
+            else:
+                sample, values = messages.unpack_values(frame, 1)
+                assert sample >= 0
+                assert math.isfinite(values[0])
+        except ProtocolError:
+            continue
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        [0, [math.nan]],
+        [0, [math.inf]],
+        [0, []],
+        [0, ["1"]],
+        [-1, [0.0]],
+        [0.5, [0.0]],
+        [0, [msgpack.ExtType(1, b"")]],
+        [0, b"\0"],
+    ],
+)
+def test_values_that_could_harm_the_loop_are_refused(message):
+    with pytest.raises(ProtocolError):
+        messages.unpack_values(msgpack.packb(message), 1)
+
+
+@given(st.integers(0, 53), st.integers(-1, 0), st.lists(finite, min_size=1, max_size=20))
+def test_a_lane_writes_and_reads_what_msgpack_does(exponent, offset, values):
+    sample, (inbox, outbox) = 2**exponent + offset, np.zeros((2, 400), np.uint8)
+    size = lane.write_values(inbox, sample, np.array(values))
+    assert inbox[:size].tobytes() == msgpack.packb([sample, values])
+    ports, read = lane.Ports(0, 0, inbox, outbox, 0, 0.0), np.zeros(len(values))
+    assert lane.read_values(ports, size, sample, read)
+    assert read.tolist() == values
+    assert not lane.read_values(ports, size, sample + 1, read)
+    assert not lane.read_values(ports, size - 1, sample, read)
+
+
+@given(st.binary(max_size=20), st.lists(st.floats(width=32, allow_nan=False), max_size=5))
+def test_a_serial_frame_is_found_after_noise_and_byte_by_byte(noise, values):
+    frame = pack_frame(b"M", 9, values)
+    corrupted = frame[:3] + b"\x08" + frame[4:]
+    received, found = bytearray(), []
+    for byte in noise + corrupted + frame[:5] + frame:
+        received.append(byte)
+        found += filter(None, [take_frame(received)])
+    assert found == [(b"M", 9, tuple(values))]
+
+
+@pytest.mark.parametrize(
+    ("text", "address"),
+    [
+        ("localhost", "tcp://127.0.0.1:7"),
+        ("tcp://127.0.0.1:80", "tcp://127.0.0.1:80"),
+        ("*:80", "tcp://0.0.0.0:80"),
+        ("[::1]:80", "tcp://[::1]:80"),
+    ],
+)
+def test_addresses(text, address):
+    assert str(parse_address(text, 7)) == address
+
+
+@pytest.mark.parametrize("text", ["", "ipc:///tmp/x", "127.0.0.1:99999", "127.0.0.1:x", ":80"])
+def test_what_is_no_address_is_refused(text):
+    assert "HOST:PORT" in refusal(parse_address, text, 7)
