@@ -5,25 +5,27 @@ import multiprocessing
 import os
 import time
 import warnings
+from collections.abc import Iterator
+from multiprocessing.connection import Connection
 from pathlib import Path
 
 import cvxpy
 import numpy as np
 
 import lqglink
-from measuring import Finding
+from measuring import Finding, Findings
 
 _PATIENCE = 30  # seconds, for the unscaled program
 
 
-def _random_plant(states):
+def _random_plant(states: int) -> lqglink.Problem:
     random = np.random.default_rng(states)
     A = random.normal(size=(states, states))
     A *= 1.05 / abs(np.linalg.eigvals(A)).max()
     return lqglink.Problem(A, random.normal(size=(states, 1 + states // 6)), 1, 1, 1)
 
 
-def _cases():
+def _cases() -> Iterator[tuple[str, lqglink.Problem, float]]:
     pendulum = lqglink.load_problem("pendulum")
     for percent in (5, 0.01, 1e-4, 1e-10):
         yield f"pendulum, {percent:g}% above the minimum", pendulum, percent
@@ -38,7 +40,7 @@ def _cases():
             yield path.stem, lqglink.load_problem(path), 5
 
 
-def _unscaled(design, answers):
+def _unscaled(design: lqglink.Design, answers: Connection) -> None:
     A, W, size = design.model.A, design.model.W, design.model.states
     P, Pi = (cvxpy.Variable((size, size), PSD=True) for _ in range(2))
     prior = A @ P @ A.T + W
@@ -61,7 +63,7 @@ def _unscaled(design, answers):
     answers.send(f"{time.perf_counter() - began:.2f} s, {verdict}")
 
 
-def _unscaled_verdict(design):
+def _unscaled_verdict(design: lqglink.Design) -> str:
     spawn = multiprocessing.get_context("spawn")
     answers, their_end = spawn.Pipe()
     process = spawn.Process(target=_unscaled, args=(design, their_end))
@@ -73,7 +75,7 @@ def _unscaled_verdict(design):
     return verdict
 
 
-def designs():
+def designs() -> Findings:
     logging.getLogger("lqglink").setLevel(logging.ERROR)
     lqglink.solve(lqglink.load_problem("pendulum"))
     for name, problem, percent in _cases():

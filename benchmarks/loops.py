@@ -1,25 +1,25 @@
 """How fast the loop runs: in one process, in lockstep across three, and by the clock."""
 
 import socket
-import statistics
 import subprocess
 import tempfile
 import time
+from statistics import median
 
 import numpy as np
 
-import lqglink as api
+import lqglink
 import ring
-from measuring import LQGLINK, Finding, lqglink
+from measuring import LQGLINK, Finding, Findings, command_json
 
 _ROUNDS = 7
 
 
-def _numpy_seconds_per_sample(design, samples=20_000):
+def _numpy_seconds_per_sample(design: lqglink.Design, samples: int = 20_000) -> float:
     """The same loop in plain NumPy, with both filters and no coding."""
     A, B, K, C, J = design.model.A, design.model.B, design.K, design.channel, design.filter_gain
     Q, R, noise_root = design.model.Q, design.model.R, np.linalg.cholesky(design.model.W)
-    random, cost = np.random.default_rng(0), 0.0
+    random, cost = np.random.default_rng(0), np.zeros(())
     x, at_sensor, at_controller = np.zeros((3, len(A)))
     began = time.perf_counter()
     for _ in range(samples):
@@ -30,41 +30,43 @@ def _numpy_seconds_per_sample(design, samples=20_000):
         at_controller = at_controller + J @ (symbols - dither)
         u = K @ at_controller
         at_controller = A @ at_controller + B @ u
-        cost += x @ Q @ x + u @ R @ u
+        cost = cost + x @ Q @ x + u @ R @ u
         x = A @ x + B @ u + noise_root @ random.standard_normal(len(A))
     return (time.perf_counter() - began) / samples
 
 
-def simulation():
-    design = api.solve(api.load_problem("pendulum"), cost=23)
+def simulation() -> Findings:
+    design = lqglink.solve(lqglink.load_problem("pendulum"), cost=23)
     for coder, cutoffs, least in (("adaptive", [8191, 3, 3, 3], 20), ("gaussian", None, 40)):
-        api.simulate(design, 1000, coder=coder, cutoffs=cutoffs)
+        lqglink.simulate(design, 1000, coder=coder, cutoffs=cutoffs)
         ours, plain = [], []
         for _ in range(_ROUNDS):
             began = time.perf_counter()
-            steps = api.simulate(design, coder=coder, cutoffs=cutoffs).steps
+            steps = lqglink.simulate(design, coder=coder, cutoffs=cutoffs).steps
             ours.append((time.perf_counter() - began) / steps)
             plain.append(_numpy_seconds_per_sample(design))
-        ours, plain = statistics.median(ours), statistics.median(plain)
-        measured = f"{plain / ours:.0f}× ({ours * 1e6:.2f} against {plain * 1e6:.1f} µs)"
+        ratio = median(plain) / median(ours)
+        measured = f"{ratio:.0f}× ({median(ours) * 1e6:.2f} against {median(plain) * 1e6:.1f} µs)"
         yield Finding(
-            f"simulate, {coder}, over plain NumPy", measured, f"≥ {least}×", plain / ours >= least
+            f"simulate, {coder}, over plain NumPy", measured, f"≥ {least}×", ratio >= least
         )
 
 
-def lockstep(samples=30_000):
+def lockstep(samples: int = 30_000) -> Findings:
     ours, bare = [], []
     for _ in range(_ROUNDS):
         bare.append(ring.lockstep_seconds_per_sample(samples))
-        ours.append(lqglink(f"run pendulum --cost 23 --steps {samples}")["loop_seconds"] / samples)
-    ours, bare = statistics.median(ours), statistics.median(bare)
-    measured = f"{ours / bare:.2f}× ({ours * 1e6:.0f} against {bare * 1e6:.0f} µs)"
-    yield Finding("lockstep sample, over a bare ring", measured, "≤ 1.5×", ours / bare <= 1.5)
+        ours.append(
+            command_json(f"run pendulum --cost 23 --steps {samples}")["loop_seconds"] / samples
+        )
+    ratio = median(ours) / median(bare)
+    measured = f"{ratio:.2f}× ({median(ours) * 1e6:.0f} against {median(bare) * 1e6:.0f} µs)"
+    yield Finding("lockstep sample, over a bare ring", measured, "≤ 1.5×", ratio <= 1.5)
 
 
-def realtime(samples=60_000, dt=0.001):
+def realtime(samples: int = 60_000, dt: float = 0.001) -> Findings:
     bare = ring.paced_misses(samples, dt) / samples
-    result = lqglink(f"run spring --dt {dt} --realtime --steps {samples}")
+    result = command_json(f"run spring --dt {dt} --realtime --steps {samples}")
     ours = result["missed_deadlines"] / result["steps"]
     measured = f"{ours:.3%} against {bare:.3%} for a bare ring"
     yield Finding(
@@ -76,7 +78,7 @@ def realtime(samples=60_000, dt=0.001):
     )
 
 
-def startup():
+def startup() -> Findings:
     # A port of our own where nothing listens: the clock stops before a peer matters.
     placeholder = socket.socket()
     placeholder.bind(("127.0.0.1", 0))
@@ -87,7 +89,7 @@ def startup():
         "sensor": f"--plant {nowhere} --controller {nowhere}",
     }
     with placeholder, tempfile.TemporaryDirectory() as folder:
-        lqglink(f"design pendulum -o {folder}/design.json")
+        command_json(f"design pendulum -o {folder}/design.json")
         for role, options in addresses.items():
             for _ in range(2):
                 began = time.perf_counter()
@@ -95,7 +97,7 @@ def startup():
                 with subprocess.Popen(
                     command, cwd=folder, stderr=subprocess.PIPE, text=True
                 ) as node:
-                    next(line for line in node.stderr if "is ready" in line)
+                    next(line for line in node.stderr or () if "is ready" in line)
                     seconds = time.perf_counter() - began
                     node.kill()
             yield Finding(f"second start of the {role}", f"{seconds:.2f} s", "< 2 s", seconds < 2)

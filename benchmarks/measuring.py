@@ -4,7 +4,8 @@ import json
 import subprocess
 import sys
 import tempfile
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 LQGLINK = [sys.executable, "-m", "lqglink"]
 
@@ -16,7 +17,10 @@ class Finding(NamedTuple):
     met: bool = True
 
 
-def lqglink(arguments: str) -> dict:
+Findings = Iterator[Finding]
+
+
+def command_json(arguments: str) -> dict[str, Any]:
     """Run a command in a scratch folder, and return its JSON."""
     with tempfile.TemporaryDirectory() as folder:
         command = [*LQGLINK, *arguments.split(), "--json"]

@@ -3,14 +3,16 @@
 import multiprocessing
 import select
 import time
+from collections.abc import Iterator
 from contextlib import contextmanager
+from multiprocessing.queues import SimpleQueue
 
 import zmq
 
 _PAYLOAD = bytes(32)
 
 
-def _forward(own_port, next_port):
+def _forward(own_port: "SimpleQueue[int]", next_port: int) -> None:
     context = zmq.Context()
     inbox, outbox = context.socket(zmq.PULL), context.socket(zmq.PUSH)
     own_port.put(inbox.bind_to_random_port("tcp://127.0.0.1"))
@@ -20,7 +22,7 @@ def _forward(own_port, next_port):
 
 
 @contextmanager
-def _ring():
+def _ring() -> Iterator[tuple[zmq.Socket[bytes], zmq.Socket[bytes]]]:
     spawn, hops = multiprocessing.get_context("spawn"), []
     with (
         zmq.Context() as context,
@@ -44,7 +46,7 @@ def _ring():
                 hop.join()
 
 
-def lockstep_seconds_per_sample(samples):
+def lockstep_seconds_per_sample(samples: int) -> float:
     with _ring() as (outbox, inbox):
         began = time.perf_counter()
         for _ in range(samples):
@@ -53,7 +55,7 @@ def lockstep_seconds_per_sample(samples):
         return (time.perf_counter() - began) / samples
 
 
-def paced_misses(samples, dt):
+def paced_misses(samples: int, dt: float) -> int:
     """As the plant does it: send on a schedule, and count replies that miss the next sample."""
     misses = 0
     with _ring() as (outbox, inbox):

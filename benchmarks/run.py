@@ -23,7 +23,7 @@ QUICKER = (
 BY_NAME = {benchmark.__name__: benchmark for benchmark in (*QUICKER, sizes.run_memory)}
 
 
-def main(names):
+def main(names: list[str]) -> None:
     if unknown := set(names) - set(BY_NAME):
         sys.exit(f"Unknown benchmark {', '.join(unknown)}; choose from {', '.join(BY_NAME)}")
     missed = False

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from lqglink_common.coders.gaussian import GaussianCoder
-from measuring import Finding, lqglink, seconds_and_peak_megabytes
+from measuring import Finding, Findings, command_json, seconds_and_peak_megabytes
 
 
-def _memory_growth(command):
+def _memory_growth(command: str) -> Finding:
     with tempfile.TemporaryDirectory() as folder:
         # From a design file, so that the solver's memory does not hide the loop's.
-        lqglink(f"design pendulum --cost 23 -o {folder}/design.json")
+        command_json(f"design pendulum --cost 23 -o {folder}/design.json")
         _, short, long = (
             seconds_and_peak_megabytes(
                 f"{command} design.json --steps {steps} --out {steps}", folder
@@ -26,17 +26,17 @@ def _memory_growth(command):
     )
 
 
-def memory():
+def memory() -> Findings:
     yield _memory_growth("simulate")
 
 
-def run_memory():
+def run_memory() -> Findings:
     yield _memory_growth("run")
 
 
-def report():
+def report() -> Findings:
     with tempfile.TemporaryDirectory() as folder:
-        lqglink(f"simulate pendulum --cost 23 --steps 4000000 --out {folder}")
+        command_json(f"simulate pendulum --cost 23 --steps 4000000 --out {folder}")
         seconds, peak = seconds_and_peak_megabytes("report .", folder)
         page = (Path(folder) / "report.html").stat().st_size / 1e6
     measured = f"{seconds:.1f} s, {peak:.0f} MB, a page of {page:.1f} MB"
@@ -48,15 +48,15 @@ def report():
     )
 
 
-def figures():
+def figures() -> Findings:
     for coder in ("gaussian", "adaptive"):
-        lqglink(f"simulate pendulum --steps 10 --coder {coder}")
+        command_json(f"simulate pendulum --steps 10 --coder {coder}")
     with tempfile.TemporaryDirectory() as folder:
         seconds, _ = seconds_and_peak_megabytes("figures", folder)
     yield Finding("the paper's figures", f"{seconds:.0f} s", "< 60 s", seconds < 60)
 
 
-def tables():
+def tables() -> Findings:
     GaussianCoder(np.ones(1))
     seconds = megabytes = 0.0
     for rank in (1, 4, 7, 16, 64, 256):

@@ -1,4 +1,5 @@
 import functools
+import os
 
 import hypothesis
 import pytest
@@ -18,6 +19,10 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("seeded")
+
+# The tests start hundreds of processes, and these two make each start quicker.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 @pytest.fixture(autouse=True)

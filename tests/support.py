@@ -10,6 +10,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -85,13 +86,10 @@ _ports = itertools.count(21_000 + 500 * int(os.environ.get("PYTEST_XDIST_WORKER"
 
 
 def free_address():
-    for port in _ports:
-        with socket.socket() as probe:
-            try:
-                probe.bind(("127.0.0.1", port))
-            except OSError:
-                continue
-        return f"127.0.0.1:{port}"
+    while True:
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", next(_ports)))
+            return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
 def last_recorded_sample(folder, role):

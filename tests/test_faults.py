@@ -75,7 +75,7 @@ def test_a_frozen_controller_is_outlived_for_longer_than_the_headers_counter(nod
     controller.popen.send_signal(signal.SIGCONT)
     nodes.advance(250)
     result = nodes.interrupt()
-    assert result.late_inputs > 128
+    assert 128 < result.late_inputs <= result.missed_deadlines < 1.5 * result.late_inputs
     assert {"watchdog", "resumed"} <= {event["kind"] for event in result.events}
     assert_in_control()
     columns = lqglink.read_columns("out")

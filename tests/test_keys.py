@@ -1,6 +1,7 @@
 """CURVE keys, and the bytes on the wire with and without them."""
 
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -68,7 +69,8 @@ def test_only_listed_keys_get_anything_in(nodes):
     for server, address in (("plant", nodes.plant_address), ("controller", nodes.link_address)):
         for options in ({}, curve(key("other/sensor.secret"), server)):
             with dealer(address, **options) as peer:
-                peer.send(hello(nodes.design))
+                with suppress(zmq.Again):  # The connection may be gone already.
+                    peer.send(hello(nodes.design))
                 assert not peer.poll(400)
     # A listed key is good for its own role only.
     with dealer(nodes.plant_address, **curve(key("keys/sensor.secret"), "plant")) as peer:

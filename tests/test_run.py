@@ -53,7 +53,7 @@ def test_in_real_time_late_packets_are_predicted_over(design_file):
     ran = cli_json(f"run {design_file('spring')} --realtime --steps 200 --latency 15 --drop 0.1")
     assert ran["loop_seconds"] > 1.9
     assert ran["lost_packets"] > 5
-    assert ran["missed_deadlines"] >= ran["late_packets"] > 100
+    assert 200 >= ran["missed_deadlines"] >= ran["late_packets"] > 100
     assert list(ran["latency_ms"]) == list(ran["jitter_ms"]) == ["median", "p99", "worst"]
     columns = lqglink.read_columns(ran["records"])
     assert not columns["packet_used"].any()

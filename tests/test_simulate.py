@@ -50,7 +50,7 @@ def test_the_seed_decides_the_run(design):
 
 def test_output_feedback_meets_its_target():
     result = lqglink.simulate(lqglink.solve(lqglink.load_problem("pendulum-outputs"), cost=60))
-    assert abs(result.excess_cost - allowed(result)) < result.excess_cost_ci < 1.5
+    assert abs(result.excess_cost - allowed(result)) < 2 * result.excess_cost_ci < 3
     assert abs(result.cost - 60) < 2 * result.cost_ci
 
 

@@ -14,6 +14,7 @@ import filelock
 import numba
 import platformdirs
 from numba.core import event
+from numba.core.registry import cpu_target
 
 log = logging.getLogger("lqglink")
 
@@ -54,9 +55,16 @@ def bind(function: Any, *fixed: Any, then: tuple[Any, ...] = ()) -> Callable[...
         return partial(function.compile(tuple(map(numba.typeof, (*fixed, *then)))), *fixed)
 
 
+@cache
+def load_compiler() -> None:
+    """The half second that numba takes before any first kernel, and that needs no lock."""
+    cpu_target.target_context.refresh()
+
+
 @contextmanager
 def _compiling() -> Iterator[None]:
     """numba writes its cache without a lock, and says nothing while it works."""
+    load_compiler()
     with ExitStack() as stack:
         if folder := _cache_folder():
             # A stuck holder must not stop the loop, so in the end go on without the lock.

@@ -20,6 +20,8 @@ FORMAT = "lqglink-design"
 VERSION = 1
 MAX_FILE_BYTES = 64 * 2**20
 
+_HOW_TO_MAKE = "; make a design file with `lqglink design SOURCE -o FILE`"
+
 
 def save_design(design: Design, path: str | PathLike[str]) -> None:
     """Write the file that `load_design` and the nodes read."""
@@ -33,11 +35,10 @@ def load_design(path: str | PathLike[str]) -> Design:
         with Path(path).open("rb") as file:
             content = file.read(MAX_FILE_BYTES)
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+        hint = _HOW_TO_MAKE if isinstance(error, FileNotFoundError) else ""
+        raise InputError(f"cannot read {path}: {error.strerror}{hint}") from None
     if not is_design_file(Path(path)):
-        raise InputError(
-            f"{path} is not a design file; make one with `lqglink design SOURCE -o FILE`"
-        )
+        raise InputError(f"{path} is not a design file{_HOW_TO_MAKE}")
     try:
         return from_document(json.loads(content))
     except InputError as error:

@@ -148,6 +148,7 @@ class ControllerNode(Node):
             self._record(sample, now, PacketFate.LATE, bits, len(frame))
         else:
             self.recorder.count("stale")
+            self._record(sample, now, PacketFate.TOO_LATE, 0, 0)
 
     def _on_setup(self, frame: bytes, now: float) -> None:
         try:

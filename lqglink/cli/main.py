@@ -1,5 +1,7 @@
 """The `lqglink` command."""
 
+import atexit
+import gc
 import io
 import logging
 import signal
@@ -54,6 +56,9 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    # The libraries' objects live to the end, and searching them for garbage slows start and exit.
+    gc.freeze()
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # Not every terminal has γ.

@@ -27,6 +27,7 @@ _LOCAL_PLANT, _LOCAL_LINK = f"127.0.0.1:{PLANT_PORT}", f"127.0.0.1:{LINK_PORT}"
 DesignFile = Annotated[
     Path, typer.Argument(metavar="DESIGN", help="The file from `lqglink design -o`.")
 ]
+KeyFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder for the keys.")]
 Bind = Annotated[str, option("Network", "The address to listen on.", metavar="HOST:PORT")]
 PlantAddress = Annotated[str, option("Network", "The plant's address.", metavar="HOST:PORT")]
 
@@ -85,9 +86,7 @@ def controller(
 
 
 def keygen(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder for the keys.")] = Path(
-        "keys"
-    ),
+    folder: KeyFolder = Path("keys"),
     role: Annotated[
         list[str] | None,
         option(

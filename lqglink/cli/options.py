@@ -92,9 +92,9 @@ def _matrix(key: str, text: str) -> Any:
 @dataclass(frozen=True)
 class ModelOptions:
     dt: Annotated[float | None, option(_MODEL_PANEL, "The sample time in seconds.")] = None
-    time: Annotated[str | None, option(_MODEL_PANEL, "discrete or continuous.", metavar="KIND")] = (
-        None
-    )
+    time: Annotated[
+        str | None, option(_MODEL_PANEL, "discrete (the default) or continuous.", metavar="KIND")
+    ] = None
     W: Annotated[
         str | None, _matrix("W", 'Process noise: 0.01, "[1 2]" for a diagonal, or "[2 1; 1 2]".')
     ] = None
@@ -158,10 +158,8 @@ def obtain_design(
     settings = coder.over(stored.coder if stored else CoderSettings())
     if stored and model == ModelOptions() and target == TargetOptions():
         return replace(stored, coder=settings)
-    cost, interval = (
-        target.cost,
-        parse_interval("1" if target.interval is None else target.interval),
-    )
+    cost = target.cost
+    interval = parse_interval("1" if target.interval is None else target.interval)
     if stored and (cost, target.excess, target.bitrate) == (None, None, None):
         cost = stored.target_cost
     if stored and target.interval is None:

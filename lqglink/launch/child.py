@@ -14,6 +14,7 @@ import time
 from contextlib import suppress
 from typing import Any
 
+from lqglink_common.compiled import load_compiler
 from lqglink_common.errors import InputError
 from lqglink_common.node import Node
 
@@ -48,6 +49,7 @@ def _follow_supervisor(node: Node, go: threading.Event) -> None:
 def main() -> None:
     reporter = _Reporter()
     logging.getLogger("lqglink").addHandler(reporter)
+    load_compiler()
     try:
         node_class, arguments = pickle.load(sys.stdin.buffer)
     except EOFError:

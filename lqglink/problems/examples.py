@@ -31,17 +31,11 @@ def _pendulum() -> dict[str, Any]:
 
 
 def _pendulum_outputs() -> dict[str, Any]:
-    return _pendulum() | {
-        "C": np.eye(4)[[0, 2]],
-        "V": 1e-4,
-    }
+    return _pendulum() | {"C": np.eye(4)[[0, 2]], "V": 1e-4}
 
 
 def _cartpole() -> dict[str, Any]:
-    return _pendulum() | {
-        "W": 5e-5,
-        "X0": 5e-5,
-    }
+    return _pendulum() | {"W": 5e-5, "X0": 5e-5}
 
 
 def _mujoco() -> dict[str, Any]:

@@ -70,7 +70,7 @@ class Problem:
             log.warning(notice)
 
     def __repr__(self) -> str:
-        return f"<Problem {self.name!r}: {self.B.shape[0]} states, {self.B.shape[1]} inputs>"
+        return f"<Problem {self.name!r}: states={self.B.shape[0]}, inputs={self.B.shape[1]}>"
 
     def _weight(self, key: str, value: Any, size: int) -> Floats:
         if value is None:

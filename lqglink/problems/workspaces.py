@@ -128,7 +128,12 @@ def _holds_plant(variables: Variables) -> bool:
 def _values(variables: Variables) -> dict[str, Any]:
     values = {}
     for key, spelling in saved_keys(variables).items():
-        value = variables[spelling]()
+        try:
+            value = variables[spelling]()
+        except InputError:
+            if key in _TEXT_KEYS:  # Too large or odd to be text, so it is not meant for us.
+                continue
+            raise
         if hasattr(value, "check_format"):
             value.check_format()  # SciPy trusts a sparse matrix's indices.
         if 0 in value.shape:

@@ -92,14 +92,15 @@ def _sensor_columns(recorded: RecordedRun, rows: Rows) -> Columns:
 
 def _controller_columns(recorded: RecordedRun, rows: Rows) -> Columns:
     columns = {} if recorded.of("sensor") else _packet_columns(recorded, rows)
-    late = rows["status"] == PacketFate.LATE
     columns |= {
         "packet_used": rows["status"] == PacketFate.USED,
-        "packet_late": late,
+        "packet_late": rows["status"] == PacketFate.LATE,
         "packet_missing": rows["status"] == PacketFate.MISSING,
     }
     if not recorded.info.simulated:
-        columns["controller_clock"] = np.where(late, np.nan, rows["time"])
+        columns["controller_clock"] = np.where(
+            rows["status"] >= PacketFate.LATE, np.nan, rows["time"]
+        )
     return columns
 
 

@@ -50,11 +50,8 @@ class RecordedRun:
             for rows in record.blocks():
                 tally.add(record.role, rows)
                 first, last = rows["time"][0] if first is None else first, rows["time"][-1]
-            if (
-                record.role == self.records[0].role
-                and first is not None
-                and not self.info.simulated
-            ):
+            keeps_time = record.role == self.records[0].role and not self.info.simulated
+            if keeps_time and first is not None:
                 tally.loop_seconds += float(last - first)
             tally.counts.setdefault(record.role, Counter()).update(record.counts)
             tally.link_totals.update(record.traffic)

@@ -1,6 +1,5 @@
 """What a run cost."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -82,8 +81,6 @@ def result_of(tally: Tally, notices: Sequence[str] = (), error: str | None = Non
     bits_per_sample = total_bits / steps if saw_link else None
     dt = design.model.dt
     traffic = traffic_of(tally) if saw_link else {}
-    too_late = tally.counts.get("controller", Counter())["stale"]
-    late_packets = tally.late_packets + too_late if info.realtime else 0
     return Result(
         **design_figures(design),
         seed=info.seed,
@@ -110,9 +107,9 @@ def result_of(tally: Tally, notices: Sequence[str] = (), error: str | None = Non
         ip_bytes=bytes_through(traffic, "tcp_ip"),
         raw_float32_bytes=_FLOAT32_BYTES * design.model.states * steps,
         traffic=traffic,
-        missed_deadlines=tally.late_inputs + late_packets,
+        missed_deadlines=tally.missed_deadlines,
         late_inputs=tally.late_inputs,
-        late_packets=late_packets,
+        late_packets=tally.late_packets,
         latency_ms=tally.latency.milliseconds(),
         jitter_ms=tally.jitter.milliseconds(),
         counts={role: dict(counts) for role, counts in tally.counts.items() if counts},
@@ -125,7 +122,7 @@ def _lost_packets(tally: Tally) -> int | None:
         return None
     if tally.samples["sensor"]:
         return max(0, tally.sent.total() - tally.used.total())
-    return max(0, tally.missing_packets - tally.late_packets)
+    return max(0, tally.missing_packets)
 
 
 def _model_check(tally: Tally) -> list[str]:
@@ -135,9 +132,8 @@ def _model_check(tally: Tally) -> list[str]:
     if 1 / _MISMATCH_FACTOR <= ratio <= _MISMATCH_FACTOR:
         return []
     finding = f"the innovation variance is {ratio:.3g} times the design's"
-    if (
-        _lost_packets(tally) or 0
-    ) + tally.late_packets + tally.late_inputs > tally.sent.total() / 20:
+    mishaps = (_lost_packets(tally) or 0) + tally.missed_deadlines
+    if mishaps > tally.sent.total() / 20:
         return [
             f"The loop does not match its model: {finding}. Lost or late messages can cause that, "
             "so mend the link first."

@@ -32,11 +32,17 @@ class Tally:
         self.sent: Counter[int] = Counter()
         self.used: Counter[int] = Counter()
         self.missing_packets = self.late_packets = self.late_inputs = 0
+        self._late_samples = [np.zeros(0, np.int64)]
         self.loop_seconds = 0.0
         self.counts: dict[str, Counter[str]] = {}  # by role
         self.link_totals: Counter[str] = Counter()
         self.events: list[Event] = []
         self._last_sensor_sample = -1
+
+    @property
+    def missed_deadlines(self) -> int:
+        """The samples whose packet or input was late. One that had both counts once."""
+        return len(np.unique(np.concatenate(self._late_samples)))
 
     def add(self, role: str, rows: Block) -> None:
         adders = {"plant": self._plant, "sensor": self._sensor, "controller": self._controller}
@@ -53,7 +59,8 @@ class Tally:
             self.latency.add(rows["latency"])
         if self.info.realtime:
             self.jitter.add(rows["jitter"])
-            self.late_inputs += int(np.count_nonzero(rows["status"] != InputSource.FRESH))
+            self._late_samples.append(rows["sample"][rows["status"] != InputSource.FRESH])
+            self.late_inputs += len(self._late_samples[-1])
 
     def _sensor(self, rows: Block) -> None:
         # A packet that is sent again has a second row.
@@ -66,10 +73,14 @@ class Tally:
         self.sent.update(_length_counts(rows["bits"]))
 
     def _controller(self, rows: Block) -> None:
-        late = int(np.count_nonzero(rows["status"] == PacketFate.LATE))
-        self.samples["controller"] += len(rows["sample"]) - late
-        self.late_packets += late
-        self.missing_packets += int(np.count_nonzero(rows["status"] == PacketFate.MISSING))
+        status = rows["status"]
+        late = rows["sample"][status >= PacketFate.LATE]
+        self.samples["controller"] += len(status) - len(late)
+        if self.info.realtime:
+            self._late_samples.append(late)
+            self.late_packets += len(late)
+        self.missing_packets += int(np.count_nonzero(status == PacketFate.MISSING))
+        self.missing_packets -= int(np.count_nonzero(status == PacketFate.LATE))
         self.used.update(_length_counts(rows["bits"]))
 
 

@@ -48,9 +48,8 @@ def title(result: Result) -> str:
 def result_lines(result: Result) -> list[Line]:
     lines = []
     if result.bits_per_sample is not None:
-        rate = (
-            f"{with_interval(result.bits_per_sample, result.bits_per_sample_ci, 4)} bits per sample"
-        )
+        rate = with_interval(result.bits_per_sample, result.bits_per_sample_ci, 4)
+        rate += " bits per sample"
         if result.bits_per_second is not None:
             rate += f", {_amount(result.bits_per_second)} per second"
         lines.append(("Bitrate", rate))
@@ -83,12 +82,8 @@ def traffic_rows(result: Result) -> list[tuple[str, str, str, str]]:
         return []
 
     def row(label: str, size: float, basis: str) -> tuple[str, str, str, str]:
-        return (
-            label,
-            f"{size:,.0f}",
-            f"{size / result.packets:.2f}" if result.packets else "",
-            basis,
-        )
+        each = f"{size / result.packets:.2f}" if result.packets else ""
+        return label, f"{size:,.0f}", each, basis
 
     parts = {
         name: part for name, part in result.traffic.items() if part["bytes"] or name != "resync"
@@ -122,14 +117,8 @@ def counted(count: int, noun: str) -> str:
 
 
 def _timing_lines(result: Result) -> list[Line]:
-    lines = [
-        (
-            label,
-            _SPREAD.format(**ms),
-        )
-        for label, ms in (("Loop latency", result.latency_ms), ("Jitter", result.jitter_ms))
-        if ms
-    ]
+    spreads = {"Loop latency": result.latency_ms, "Jitter": result.jitter_ms}
+    lines = [(label, _SPREAD.format(**ms)) for label, ms in spreads.items() if ms]
     if result.realtime:
         causes = f"late inputs {result.late_inputs:,}, late packets {result.late_packets:,}"
         lines.append(("Deadlines", f"{result.missed_deadlines:,} missed ({causes})"))

@@ -58,7 +58,7 @@ def simulate_watched(
     drop: float,
     noise_scale: float,
     out: Path | None,
-    go_on: Callable[[int], bool] = lambda samples_done: True,
+    go_on: Callable[[int], bool] = lambda _samples_done: True,
 ) -> Result:
     """`go_on` hears of the progress, and ends the run early by returning False."""
     steps, seed = whole_number("steps", steps, 1, MAX_SAMPLE), checked_seed(seed)

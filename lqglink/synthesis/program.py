@@ -1,6 +1,7 @@
 """The paper's log-det program for R(γ), solved through cvxpy in well-scaled coordinates."""
 
 import math
+import threading
 import warnings
 from contextlib import suppress
 from functools import cache
@@ -20,6 +21,7 @@ _AGREEMENT_BITS = 3e-4
 _FAINT_SIGMA = 0.02
 _LEAST_NOISE = 1e-9  # in scaled coordinates: the program needs a W of full rank
 _SETTINGS: dict[str, dict[str, float]] = {"scs": {"eps": 1e-8, "max_iters": 20_000}}
+_CVXPY_LOCK = threading.Lock()  # cvxpy is not safe for threads, and a sweep may run on some.
 
 
 @cache
@@ -29,7 +31,8 @@ def mosek_is_licensed() -> bool:
     import cvxpy
 
     try:
-        cvxpy.Problem(cvxpy.Minimize(cvxpy.Variable(nonneg=True))).solve(solver="MOSEK")
+        with _CVXPY_LOCK:
+            cvxpy.Problem(cvxpy.Minimize(cvxpy.Variable(nonneg=True))).solve(solver="MOSEK")
     except Exception:  # Without a licence MOSEK raises an error type of its own.
         return False
     return True
@@ -46,7 +49,8 @@ def solve_by_program(problem: RateProblem, solver: str) -> Quantizer:
     noise_root, weight_root = inward @ problem.noise_root, outward.T @ problem.weight_root
     A = inward @ problem.A @ outward
     W = noise_root @ noise_root.T + _LEAST_NOISE * np.eye(len(A))
-    P = _least_information(A, W, weight_root @ weight_root.T / problem.allowance, solver)
+    with _CVXPY_LOCK:
+        P = _least_information(A, W, weight_root @ weight_root.T / problem.allowance, solver)
     channel, bits = _channel(P, A @ P @ A.T + W)
     quantizer = _without_idle_rows(problem, realise(problem, Proposal(channel @ inward, bits)))
     # A solver's own status is no guide: "inaccurate" is at times exact, at times far out.

@@ -73,9 +73,8 @@ def design_for(
     if bitrate is not None:
         interval, cost = _within_budget(planner, bitrate, interval)
     elif cost is None:
-        cost = regulator.min_cost * (
-            1 + (DEFAULT_EXCESS_PERCENT if excess is None else excess) / 100
-        )
+        percent = DEFAULT_EXCESS_PERCENT if excess is None else excess
+        cost = regulator.min_cost * (1 + percent / 100)
     _check_target(regulator.min_cost, cost)
     if interval == "auto":
         interval, _ = planner.best_interval(cost - regulator.min_cost)

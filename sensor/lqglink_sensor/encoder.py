@@ -47,9 +47,8 @@ def new_observer(design: Design) -> Observer | None:
 @kernel
 def _observe(observer: Observer, measurement: Floats) -> None:
     for output in range(len(measurement)):
-        observer.residual[output] = measurement[output] - row_times(
-            observer.C, output, observer.state
-        )
+        predicted = row_times(observer.C, output, observer.state)
+        observer.residual[output] = measurement[output] - predicted
     add_product(observer.gain, observer.residual, observer.state)
 
 

@@ -99,10 +99,8 @@ class Coder(ABC):
 
     def encode(self, symbols: Iterable[int], dither: Iterable[float] | None = None) -> Codeword:
         """The codeword for one vector of integers, each within ±2⁶². Updates the model."""
-        self.symbols[:], self.dither[:] = (
-            self._checked_symbols(symbols),
-            self._checked_dither(dither),
-        )
+        self.symbols[:] = self._checked_symbols(symbols)
+        self.dither[:] = self._checked_dither(dither)
         return Codeword(*self.pack())
 
     def decode(self, word: Codeword | bytes, dither: Iterable[float] | None = None) -> list[int]:

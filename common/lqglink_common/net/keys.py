@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import zmq
+from zmq.utils import z85
 
 from lqglink_common.errors import InputError, unknown_name
 from lqglink_common.net.addresses import Address
@@ -69,8 +70,6 @@ def generate_keys(folder: Path, roles: Iterable[str]) -> list[Path]:
 
 
 def _read_key(path: Path) -> bytes:
-    from zmq.utils import z85
-
     try:
         with path.open("rb") as file:
             key = file.read(100).strip()

@@ -42,7 +42,9 @@ class PacketFate:
     NOT_DUE = 0
     USED = 1
     MISSING = 2
-    LATE = 3  # a second row, for a packet that came after its sample
+    # A second row, for a packet that came after its sample:
+    LATE = 3
+    TOO_LATE = 4  # to be of use
 
 
 class InputSource(IntEnum):

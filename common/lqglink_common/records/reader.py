@@ -72,9 +72,8 @@ class Record:
             with self.path.open("rb") as file:
                 if file.read(len(format.SIGNATURE)) != format.SIGNATURE:
                     return
-                while (
-                    len(prefix := file.read(format.ENTRY_PREFIX.size)) == format.ENTRY_PREFIX.size
-                ):
+                prefix_size = format.ENTRY_PREFIX.size
+                while len(prefix := file.read(prefix_size)) == prefix_size:
                     size, checksum = format.ENTRY_PREFIX.unpack(prefix)
                     body = file.read(min(size, _LARGEST_ENTRY))
                     if not body or len(body) < size or zlib.crc32(body) != checksum:

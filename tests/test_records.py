@@ -1,0 +1,131 @@
+"""Design files and run records: what a release stored stays readable, and damage is told."""
+
+import json
+import random
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import msgpack
+import numpy as np
+import pytest
+
+import lqglink
+from lqglink.results.recorded import RecordedRun
+from lqglink_common.design_file import fingerprint
+from lqglink_common.records import format
+from peers import answer, dealer
+from support import SAMPLES, refusal
+
+DESIGN_V1, RUN_V1 = SAMPLES / "design-v1.json", SAMPLES / "run-v1"
+EXPECTED_V1 = json.loads((SAMPLES / "run-v1.json").read_text())
+
+
+def result_of(*places):
+    recorded = RecordedRun(places)
+    return recorded.result(recorded.tally())
+
+
+def test_a_version_1_problem_and_design_still_agree():
+    stored = lqglink.load_design(DESIGN_V1)
+    solved = lqglink.solve(lqglink.load_problem(SAMPLES / "problem-v1.toml"))
+    assert solved.lower_bound_bits == pytest.approx(stored.lower_bound_bits, abs=1e-4)
+    assert solved.model.description == stored.model.description != ""
+    result = lqglink.simulate(stored, EXPECTED_V1["steps"])
+    assert result.total_bits == EXPECTED_V1["total_bits"]
+
+
+def test_version_1_records_open_whole():
+    result = result_of(RUN_V1).as_dict()
+    for key, value in EXPECTED_V1.items():
+        assert result[key] == (pytest.approx(value) if isinstance(value, float) else value), key
+
+
+def test_a_version_1_sensor_is_still_served(nodes):
+    """Replays what a sensor sent, and expects the inputs that the controller then gave."""
+    conversation = json.loads((SAMPLES / "protocol-v1.json").read_text())
+    hello, sync, *packets = map(bytes.fromhex, conversation["to the controller"])
+    nodes.design = DESIGN_V1
+    nodes.start("plant", f"--steps {len(packets)}")
+    nodes.start("controller")
+    with dealer(nodes.link_address) as link, dealer(nodes.plant_address) as plant:
+        link.send(hello)
+        assert answer(link) == {"type": "welcome", "protocol": 1}
+        assert answer(link) == {"type": "resync", "sample": 0}
+        link.send(sync)
+        plant.send(bytes.fromhex(conversation["to the plant"]))
+        assert answer(plant).keys() == {"type", "protocol", "run", "realtime", "sample"}
+        for sample, packet in enumerate(packets):
+            assert answer(plant)[0] == sample
+            link.send(packet)
+        assert answer(plant) == {"type": "bye", "error": None}
+    for node in nodes.running.values():
+        node.finish()
+    assert lqglink.read_columns("out")["u0"].tolist() == conversation["inputs"]
+
+
+def test_a_design_comes_back_exactly(design):
+    lqglink.save_design(design, "design.json")
+    assert fingerprint(lqglink.load_design("design.json")) == fingerprint(design)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_design_survives_being_saved_by_an_editor(encoding):
+    Path("d.json").write_text(DESIGN_V1.read_text(), encoding=encoding, newline="\r\n")
+    assert fingerprint(lqglink.load_design("d.json")) == fingerprint(lqglink.load_design(DESIGN_V1))
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda text: text[:900], "damaged"),
+        (lambda text: text.replace('"interval": 1', '"interval": 2'), "checksum"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "upgrade lqglink"),
+        (lambda text: text.replace('"version": 1', '"version": "1"'), "damaged"),
+        (lambda text: '{"A": 1, "B": 1}', "not a design file"),
+    ],
+)
+def test_a_damaged_or_newer_design_is_refused(change, words):
+    Path("d.json").write_text(change(DESIGN_V1.read_text()))
+    message = refusal(lqglink.load_design, "d.json")
+    assert message.startswith("d.json")
+    assert words in message
+
+
+def test_a_design_with_a_wrong_shape_never_reaches_a_kernel(design):
+    lqglink.save_design(replace(design, K=np.zeros((1, 3))), "d.json")
+    assert "K must hold" in refusal(lqglink.load_design, "d.json")
+
+
+@pytest.mark.parametrize("harm", ["cut", "flip"])
+def test_a_harmed_record_gives_its_whole_blocks_and_says_so(design, harm):
+    lqglink.simulate(design, 50_000, out="out")
+    (path,) = Path("out").glob("sensor*")
+    content, bits = path.read_bytes(), lqglink.read_columns(path)["bits"]
+    for place in random.Random(0).sample(range(len(content) // 3, len(content)), 10):
+        rest = b"" if harm == "cut" else bytes([content[place] ^ 1]) + content[place + 1 :]
+        path.write_bytes(content[:place] + rest)
+        read = lqglink.read_columns(path)["bits"]
+        assert read.tolist() == bits[: len(read)].tolist()
+        assert any(path.name in notice for notice in result_of("out").notices)
+
+
+def test_a_newer_or_foreign_record_is_refused():
+    Path("new.lqr").write_bytes(format.SIGNATURE + format.pack_entry("header", version=2))
+    assert "upgrade lqglink" in refusal(lqglink.read_columns, "new.lqr")
+    Path("other.lqr").write_bytes(msgpack.packb([1, 2]))
+    assert "not a run record" in refusal(lqglink.read_columns, "other.lqr")
+
+
+def test_records_merge_from_anywhere_and_count_once():
+    for record in RUN_V1.iterdir():
+        folder = Path("remote" if record.name.startswith("controller") else "field")
+        folder.mkdir(exist_ok=True)
+        shutil.copy(record, folder)
+    assert result_of("field", "remote", RUN_V1) == result_of(RUN_V1)
+
+
+def test_different_runs_do_not_mix(design):
+    run = lqglink.simulate(design, 10, out="out").run
+    assert "different runs" in refusal(lqglink.read_columns, "out", RUN_V1)
+    assert len(lqglink.read_columns("out", RUN_V1, run=run)["bits"]) == 10

@@ -1,0 +1,92 @@
+import base64
+import csv
+import html
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.io import loadmat
+
+import lqglink
+from lqglink.reports.page import write_page
+from lqglink.results.recorded import RecordedRun
+from support import SAMPLES, cli, cli_json
+
+RUN = SAMPLES / "run-v1"
+SCRIPT = "<script>alert(1)</script>"
+
+
+def page_of(*places):
+    recorded = RecordedRun(places)
+    tally = recorded.tally()
+    write_page(recorded, tally, recorded.result(tally), Path("page.html"))
+    return Path("page.html").read_text()
+
+
+def charts_of(page):
+    pattern = r'alt="Chart: (.*?)" src="data:image/svg\+xml;base64,(.*?)"'
+    return {name: base64.b64decode(data).decode() for name, data in re.findall(pattern, page)}
+
+
+def test_the_page_has_every_chart_and_needs_no_network():
+    result = cli_json(f"report {RUN} -o page.html")
+    page = Path(result["page"]).read_text()
+    assert list(charts_of(page)) == [
+        "Bitrate",
+        "Cost",
+        "States and inputs",
+        "Codeword lengths",
+        "Bytes",
+        "Latency",
+        "Losses and restarts",
+    ]
+    assert not re.search(r"https?://|<script|<link", page)
+    assert f"{result['ip_bytes']:,}" in page
+
+
+@pytest.mark.parametrize(
+    ("role", "has", "lacks"),
+    [("plant", "Cost", "Bitrate"), ("sensor", "Bitrate", "Cost"), ("controller", "Bytes", "Cost")],
+)
+def test_one_record_alone_says_what_is_missing(role, has, lacks):
+    page = html.unescape(page_of(*RUN.glob(f"{role}*")))
+    assert page.count("record is missing") == 2
+    assert f"The {role}'s record is missing" not in page
+    assert has in charts_of(page)
+    assert lacks not in charts_of(page)
+
+
+def test_a_users_text_stays_text():
+    names = {"name": SCRIPT, "description": SCRIPT, "state_names": [SCRIPT + r"$\bad$"]}
+    lqglink.simulate(lqglink.solve(lqglink.Problem(2, 1, 1, 1, 1, **names)), 100, out="out")
+    page = page_of("out")
+    assert page.count(html.escape(SCRIPT)) == 3
+    assert "<script" not in page + "".join(charts_of(page).values())
+
+
+def test_a_run_of_one_sample_without_packets_has_a_page():
+    design = lqglink.solve(lqglink.Problem(0.5, 1, 1, 1, 1), excess=50)
+    lqglink.simulate(design, 1, out="out")
+    assert "No packets were recorded" in page_of("out")
+
+
+def test_every_export_holds_the_same_columns_and_all_the_bits(pendulum):
+    design = lqglink.solve(pendulum, cost=30, interval=4)
+    result = lqglink.simulate(design, 25_000, drop=0.01, out="out")
+    for suffix in ("csv", "npz", "mat"):
+        cli(f"export out -o data.{suffix}")
+    with Path("data.csv").open() as file:
+        names, *rows = csv.reader(file)
+    text = {name: [float(row[i] or "nan") for row in rows] for i, name in enumerate(names)}
+    columns = lqglink.read_columns("out")
+    assert names == list(columns)
+    with np.load("data.npz") as arrays:
+        for exported in (text, arrays, loadmat("data.mat", squeeze_me=True)):
+            for name in names:
+                np.testing.assert_array_equal(exported[name], columns[name])
+    assert columns["sample"].tolist() == list(range(25_000))
+    assert columns["bits"].sum() == result.total_bits
+    assert columns["payload_bytes"].sum() == result.payload_bytes
+    assert columns["packet_missing"].sum() == result.lost_packets
+    assert columns["cost"].mean() == pytest.approx(result.cost)
