@@ -68,7 +68,8 @@ def realtime(samples: int = 60_000, dt: float = 0.001) -> Findings:
     bare = ring.paced_misses(samples, dt) / samples
     result = command_json(f"run spring --dt {dt} --realtime --steps {samples}")
     ours = result["missed_deadlines"] / result["steps"]
-    measured = f"{ours:.3%} against {bare:.3%} for a bare ring"
+    priority = "with" if any(e["kind"] == "priority" for e in result["events"]) else "without"
+    measured = f"{ours:.3%} against a bare ring's {bare:.3%}, {priority} priority"
     yield Finding(
         "deadlines missed at 1 kHz for 60 s", measured, "≤ 0.1% more", ours <= bare + 0.001
     )

@@ -4,10 +4,13 @@ import multiprocessing
 import select
 import time
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from multiprocessing.queues import SimpleQueue
 
 import zmq
+
+from lqglink_common.priority import Priority
 
 _PAYLOAD = bytes(32)
 
@@ -56,7 +59,13 @@ def lockstep_seconds_per_sample(samples: int) -> float:
 
 
 def paced_misses(samples: int, dt: float) -> int:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as apart:
+        return apart.submit(_paced_misses, samples, dt).result()
+
+
+def _paced_misses(samples: int, dt: float) -> int:
     """As the plant does it: send on a schedule, and count replies that miss the next sample."""
+    Priority().claim()  # The ring's threads and processes inherit what the nodes would claim.
     misses = 0
     with _ring() as (outbox, inbox):
         origin = time.monotonic()

@@ -1,5 +1,6 @@
 """Restarts, outages, signals and a full disk."""
 
+import os
 import resource
 import signal
 import time
@@ -9,7 +10,7 @@ import pytest
 
 import lqglink
 from peers import Relay
-from support import last_recorded_sample
+from support import last_recorded_sample, require
 
 
 def assert_in_control(samples=60):
@@ -117,3 +118,17 @@ def test_a_full_disk_is_reported_and_stops_only_a_lockstep_run(nodes, pace, stat
     assert "the plant's record is incomplete: cannot write" in plant.stderr
     assert sensor.finish(status)["steps"] >= 400
     assert last_recorded_sample("out", "plant") < 399
+
+
+def test_a_loop_that_cannot_keep_up_gives_up_its_priority(nodes):
+    require(os.geteuid() == 0, "needs root, for real-time priority")
+    problem = lqglink.Problem(0.5, 1, 1, 1, 1, dt=1e-6)
+    lqglink.save_design(lqglink.solve(problem, excess=1), "fast.json")
+    nodes.design = "fast.json"
+    plant = nodes.start("plant", "--realtime")
+    nodes.start("controller")
+    plant.wait_for("the plant has real-time priority")
+    assert os.sched_getscheduler(plant.popen.pid) == os.SCHED_RR
+    nodes.start("sensor")
+    plant.wait_for("too busy to keep its priority")
+    assert os.sched_getscheduler(plant.popen.pid) == os.SCHED_OTHER

@@ -18,6 +18,7 @@ from lqglink_common.errors import InputError, RunError
 from lqglink_common.net.addresses import Address
 from lqglink_common.net.keys import Security
 from lqglink_common.net.sockets import LONGEST_WAIT, Context
+from lqglink_common.priority import Priority
 from lqglink_common.records.format import RunInfo
 from lqglink_common.records.recorder import Recorder, check_folder
 
@@ -74,6 +75,7 @@ class Node(ABC):
         self.on_close = ExitStack()
         self.context: Context = zmq.Context()
         self.recorder = Recorder(self.role, lambda: self.next_sample)
+        self._priority = Priority()
         self._chores_due = self._status_due = 0.0
 
     def __enter__(self) -> Self:
@@ -128,6 +130,10 @@ class Node(ABC):
         self.recorder.begin(settings.out or RUNS_FOLDER / run, settings.design, self._info)
         verb = "rejoined" if sample else "joined"
         self.recorder.event(verb, f"the {self.role} {verb} run {run}", sample=sample)
+        if realtime and self._priority.claim():
+            self.recorder.event(
+                "priority", f"the {self.role} has real-time priority", sample=sample
+            )
 
     def do_chores(self, now: float) -> None:
         """Call this after every wait. Most calls return at once."""
@@ -140,6 +146,8 @@ class Node(ABC):
             self._tend(now)
         if now >= self._status_due:
             self._status_due = monotonic() + _STATUS_PERIOD
+            if self._priority.yields_to_overload(now):
+                self.recorder.event("priority", f"the {self.role} is too busy to keep its priority")
             self.recorder.flush(self._traffic())
             self.on_status({"sample": self.next_sample} | self._status())
 

@@ -18,9 +18,6 @@ from lqglink_controller.impairment import Impairment
 from lqglink_controller.lane import ControllerLane
 from lqglink_controller.receiver import Receiver, Rejected
 
-# In real time, a packet is awaited for this share of a period. The rest is for the input's way.
-_PATIENCE = 0.6
-
 
 class ControllerNode(Node):
     role = "controller"
@@ -40,8 +37,7 @@ class ControllerNode(Node):
         )
         self._dt = settings.design.model.dt or 0.0
         self._pack = msgpack.Packer().pack
-        self._awaited: int | None = None  # a sample that we shall act on without its packet
-        self._deadline = math.inf
+        self._lost: int | None = None  # in lockstep, a sample to act on once back in sync
         self._sync_requested = self._sensor_seen = False
         self._missing = 0
 
@@ -64,9 +60,9 @@ class ControllerNode(Node):
         self._sensor_heard_at = self._plant.heard_at = monotonic()
         waiter = Waiter(self._server.socket, self._plant.socket)
         while not self.finished:
-            wake = self._deadline
+            wake = math.inf
             if self._impairment:
-                wake = min(wake, self._impairment.next_arrival)
+                wake = self._impairment.next_arrival
             elif self._lane and self._plant.in_lockstep and self._serve_lane(self._lane):
                 wake = 0.0
             for socket, _ in waiter.wait(wake - monotonic()):
@@ -80,8 +76,6 @@ class ControllerNode(Node):
                     self._on_loss(now)
                 else:
                     self._on_frame(frame, now)
-            if now >= self._deadline:
-                self._stop_waiting(now)
             self.do_chores(now)
 
     def _serve_lane(self, lane: ControllerLane) -> bool:
@@ -104,13 +98,9 @@ class ControllerNode(Node):
         self._request_sync_if_needed()
 
     def _on_tick(self, sample: int, now: float) -> None:
-        if sample < self.next_sample or sample == self._awaited:
-            return
-        self._stop_waiting(now)
-        if not self.settings.design.packet_due(sample):
-            self._act(sample, now, PacketFate.NOT_DUE)
-        elif self._plant.realtime:
-            self._awaited, self._deadline = sample, now + _PATIENCE * self._dt
+        if sample >= self.next_sample:
+            due = self.settings.design.packet_due(sample)
+            self._act(sample, now, PacketFate.MISSING if due else PacketFate.NOT_DUE)
 
     def _hear_sensor(self, message: tuple[str, bytes] | None) -> None:
         if message is None:
@@ -144,6 +134,7 @@ class ControllerNode(Node):
             return
         if sample >= self.next_sample:
             self._act(sample, now, PacketFate.USED, bits, len(frame))
+            self._plant.note_sample(sample)
         elif self._receiver.use_late(sample):
             self._record(sample, now, PacketFate.LATE, bits, len(frame))
         else:
@@ -162,24 +153,23 @@ class ControllerNode(Node):
         self._sync_requested = False
         if self.next_sample:
             self.recorder.count("resyncs")
-        if not self._plant.realtime:
-            self._stop_waiting(now)
+        self._pass_over_loss(now)
 
     def _on_loss(self, now: float) -> None:
-        """In real time a loss shows by itself. In lockstep this stands in for the deadline."""
+        """In real time the plant's tick shows a loss. In lockstep this stands in for it."""
         if self._plant.realtime or not self._plant.joined:
             return
         interval = self.settings.design.interval
-        self._awaited = -(-self.next_sample // interval) * interval
+        self._lost = -(-self.next_sample // interval) * interval
         self._receiver.notice_loss()
         # Waiting for the sync keeps a lockstep run the same, bit for bit, every time.
         self._request_sync_if_needed()
         if self._receiver.in_sync:
-            self._stop_waiting(now)
+            self._pass_over_loss(now)
 
     def _request_sync_if_needed(self) -> None:
         if self._plant.joined and not (self._receiver.in_sync or self._sync_requested):
-            wanted = self.next_sample if self._awaited is None else self._awaited + 1
+            wanted = self.next_sample if self._lost is None else self._lost + 1
             request = messages.pack_setup("resync", sample=wanted)
             self._sync_requested = self._server.send("sensor", request)
 
@@ -188,17 +178,14 @@ class ControllerNode(Node):
             return self._plant.present_sample(now)
         return self.next_sample
 
-    def _stop_waiting(self, now: float) -> None:
-        if self._awaited is not None:
-            self._missing += 1
-            self._act(self._awaited, now, PacketFate.MISSING)
+    def _pass_over_loss(self, now: float) -> None:
+        if self._lost is not None:
+            self._on_tick(self._lost, now)
+            self._lost = None
 
     def _act(self, sample: int, now: float, fate: int, bits: int = 0, size: int = 0) -> None:
         self._plant.send(self._pack((sample, self._receiver.act(sample, fate == PacketFate.USED))))
-        if self._awaited is not None and self._awaited < sample:
-            self._record(self._awaited, now, PacketFate.MISSING, 0, 0)
-        if self._awaited is not None and self._awaited <= sample:
-            self._awaited, self._deadline = None, math.inf
+        self._missing += fate == PacketFate.MISSING
         self.next_sample = sample + 1
         self._record(sample, now, fate, bits, size)
 

@@ -24,6 +24,8 @@ from lqglink_plant.safety import Guard, Limits
 from lqglink_plant.watchdog import Watchdog
 
 _PEERS = ("controller", "sensor")
+# In real time a packet gets this share of a period. The rest is for the way to a predicted input.
+_PATIENCE = 0.6
 
 
 @dataclass(frozen=True)
@@ -131,7 +133,13 @@ class PlantNode(Node):
             if scheduled - began > LONGEST_WAIT:
                 self.do_chores(monotonic())
         state = self._measure(sample)
-        command, now = self._await_input(scheduled + dt)
+        command, now = self._await_input(scheduled + _PATIENCE * dt)
+        if command is None and self.settings.design.packet_due(sample):
+            self._tick(sample)
+        if command is None:
+            command, now = self._await_input(scheduled + dt)
+        if now >= scheduled + dt:
+            command = None
         source, latency = InputSource.FRESH, math.nan
         if command is not None:
             applied, latency = self._apply(command, now, began), now - began
@@ -151,9 +159,7 @@ class PlantNode(Node):
         while True:
             command = self._receive_input(NOBLOCK) if self._waiter.wait(deadline - now) else None
             now = monotonic()
-            if now >= deadline:
-                return None, now
-            if command is not None:
+            if command is not None or now >= deadline:
                 return command, now
             if deadline - now > LONGEST_WAIT:
                 self.do_chores(now)
@@ -163,13 +169,13 @@ class PlantNode(Node):
         reading = self._guard.read(self._driver)
         self._measurement = self._pack((sample, reading))
         self._server.send("sensor", self._measurement)
-        self._tick(sample)
+        if not self.settings.design.packet_due(sample):
+            self._tick(sample)
         return reading if self._emulator is None else self._emulator.state.tolist()
 
     def _tick(self, sample: int) -> None:
-        # In lockstep a packet that is due carries the time itself.
-        if self._options.realtime or not self.settings.design.packet_due(sample):
-            self._server.send("controller", self._pack((sample, ())))
+        """Tell the controller to act without a packet. A packet carries the time itself."""
+        self._server.send("controller", self._pack((sample, ())))
 
     def _receive_input(self, flags: int) -> list[float] | None:
         message = self._server.receive(flags)
@@ -178,9 +184,10 @@ class PlantNode(Node):
         role, frame = message
         if not frame:
             if self._measurement and not self._options.realtime:  # The loop waits on this peer.
-                self._tick(self.next_sample)
                 if role == "sensor":
                     self._server.send(role, self._measurement)
+                elif not self.settings.design.packet_due(self.next_sample):
+                    self._tick(self.next_sample)
             return None
         try:
             if role != "controller":
