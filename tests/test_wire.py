@@ -62,7 +62,7 @@ def test_a_lane_writes_and_reads_what_msgpack_does(exponent, offset, values):
     sample, (inbox, outbox) = 2**exponent + offset, np.zeros((2, 400), np.uint8)
     size = lane.write_values(inbox, sample, np.array(values))
     assert inbox[:size].tobytes() == msgpack.packb([sample, values])
-    ports, read = lane.Ports(0, 0, inbox, outbox, 0, 0.0), np.zeros(len(values))
+    ports, read = lane.Ports(0, 0, np.zeros(0), inbox, outbox, 0, 0.0), np.zeros(len(values))
     assert lane.read_values(ports, size, sample, read)
     assert read.tolist() == values
     assert not lane.read_values(ports, size, sample + 1, read)

@@ -16,6 +16,7 @@ from lqglink_common.net.lane import (
     NOTHING,
     ROWS,
     Ports,
+    await_source,
     clock,
     is_turn_over,
     receive,
@@ -46,7 +47,7 @@ def _serve(
     began, codeword = clock(ports), ports.inbox[HEADER_BYTES:]
     for done in range(len(rows)):
         row, sample = rows[done], first + done
-        peer_size = receive(ports, peer)
+        peer_size = receive(ports, peer) if await_source(ports) else NOTHING
         if peer_size != len(sensor) or not same_bytes(peer, sensor, peer_size):
             return done, peer_size, NOTHING
         size = receive(ports, ports.inbox)

@@ -63,7 +63,7 @@ class ControllerNode(Node):
             wake = math.inf
             if self._impairment:
                 wake = self._impairment.next_arrival
-            elif self._lane and self._plant.in_lockstep and self._serve_lane(self._lane):
+            elif self._lane and self._plant.connected and self._serve_lane(self._lane):
                 wake = 0.0
             for socket, _ in waiter.wait(wake - monotonic()):
                 if socket is self._server.socket:
@@ -85,7 +85,9 @@ class ControllerNode(Node):
         rows, peer, frame = lane.serve(sensor)
         if len(rows):
             self.recorder.rows += rows.tobytes()
-            self.next_sample, self._sensor_heard_at = receiver.next_sample, monotonic()
+            self.next_sample = receiver.next_sample
+            self._sensor_heard_at = self._started + float(rows["time"][-1])
+            self._plant.note_sample(self.next_sample - 1, self._sensor_heard_at)
         if peer is not None:
             self._hear_sensor(self._server.hear(peer, frame))
         return True
@@ -134,7 +136,7 @@ class ControllerNode(Node):
             return
         if sample >= self.next_sample:
             self._act(sample, now, PacketFate.USED, bits, len(frame))
-            self._plant.note_sample(sample)
+            self._plant.note_sample(sample, now)
         elif self._receiver.use_late(sample):
             self._record(sample, now, PacketFate.LATE, bits, len(frame))
         else:
@@ -196,7 +198,7 @@ class ControllerNode(Node):
         design, plant = self.settings.design, self._plant
         if plant.realtime:
             self._receiver.notice_time(self._present_sample(now))
-        # In lockstep the plant is silent while packets are due, and the sensor while they are not.
+        # The plant is silent while packets arrive, and the sensor while none is due.
         quiet = now - self._sensor_heard_at
         if plant.realtime:
             quiet -= design.interval * self._dt
@@ -208,7 +210,7 @@ class ControllerNode(Node):
             sensor_owes or (plant.joined and not self._sensor_seen)
         ):
             raise RunError(self._server.silence_message("sensor", self._sensor_seen))
-        plant.tend(now, -math.inf if plant.realtime or not plant.joined else self._sensor_heard_at)
+        plant.tend(now)
 
     def _status(self) -> Status:
         return {"missing_packets": self._missing}

@@ -14,6 +14,7 @@ from lqglink_common.net.lane import (
     NOTHING,
     ROWS,
     Ports,
+    await_source,
     clock,
     is_turn_over,
     read_values,
@@ -40,7 +41,7 @@ def _serve(
     began = clock(ports)
     for done in range(len(rows)):
         row, sample = rows[done], first + done
-        size = receive(ports, ports.inbox)
+        size = receive(ports, ports.inbox) if await_source(ports) else NOTHING
         if not read_values(ports, size, sample, measurement):
             return done, size
         row["sample"], row["time"] = sample, clock(ports)
@@ -48,7 +49,9 @@ def _serve(
         ports.outbox[0] = sample % COUNTER_PERIOD
         bits = write_codeword(coder_model, link.symbols, link.dither, ports.outbox[HEADER_BYTES:])
         row["bits"], row["bytes"] = bits, HEADER_BYTES + (bits + 7) // 8
-        send(ports, row["bytes"])
+        if not send(ports, row["bytes"]):
+            row["bits"] = row["bytes"] = 0
+            break
         if is_turn_over(began, row["time"]):
             break
     return done + 1, NOTHING

@@ -44,7 +44,7 @@ class SensorNode(Node):
         waiter, plant = Waiter(self._link.socket, self._plant.socket), self._plant
         while not self.finished:
             patience = LONGEST_WAIT
-            if self._lane and plant.in_lockstep and self._link.admitted and self._sender.in_step:
+            if self._lane and plant.connected and self._link.admitted and self._sender.in_step:
                 self._serve_lane(self._lane)
                 patience = 0
             for socket, _ in waiter.wait(patience):
@@ -59,9 +59,11 @@ class SensorNode(Node):
         if len(rows):
             self.recorder.rows += rows.tobytes()
             self.next_sample = self._sender.next_sample
-            self._plant.note_sample(self.next_sample - 1)
+            self._plant.note_sample(self.next_sample - 1, self._started + float(rows["time"][-1]))
             self._total_bits += int(rows["bits"].sum())
             self._samples += len(rows)
+            if not rows["bytes"][-1]:
+                self._give_up_packet()
         if frame is not None:
             self._hear_plant(frame)
 
@@ -90,9 +92,12 @@ class SensorNode(Node):
             if self._link.send(frame):
                 self._total_bits += bits
                 return bits, len(frame)
-        sender.lose_sync()
-        self.recorder.count("unsent")
+        self._give_up_packet()
         return 0, 0
+
+    def _give_up_packet(self) -> None:
+        self._sender.lose_sync()
+        self.recorder.count("unsent")
 
     def _synchronise(self, sample: int) -> bool:
         sent = self._link.send_setup("sync", packet=self._sender.synchronise(sample))
@@ -115,8 +120,6 @@ class SensorNode(Node):
             self.recorder.count("malformed")
 
     def _on_resync(self, wanted: int) -> None:
-        if self._plant.has_begun:
-            self._lane = None  # It is slow to hear the controller, and more faults may follow.
         # Joining last of all, the sensor lets the plant know that the whole loop is ready.
         self._plant.may_join = True
         last = self._sender.last_quantized

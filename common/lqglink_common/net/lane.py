@@ -1,4 +1,4 @@
-"""Parts for a lane: a compiled loop that serves a lockstep link while nothing unusual happens.
+"""Parts for a lane: a compiled loop that serves the link while nothing unusual happens.
 
 Three interpreters that take turns on a processor run cold, which more than doubles the time of
 a sample. A lane calls pyzmq's own libzmq from compiled code instead. It knows only the one
@@ -16,12 +16,13 @@ import numpy as np
 import zmq
 from llvmlite import binding
 from numba import types
+from numpy.typing import NDArray
 
 from lqglink_common.arrays import Bytes, Floats
 from lqglink_common.coders.base import Coder
 from lqglink_common.compiled import kernel
 from lqglink_common.design import Design
-from lqglink_common.net.sockets import BLOCK, LONGEST_WAIT, NOBLOCK, Socket
+from lqglink_common.net.sockets import LONGEST_WAIT, NOBLOCK, Socket
 from lqglink_common.wire.messages import MAX_MESSAGE_BYTES
 
 ROWS = 256  # the most samples in one turn of a lane
@@ -32,14 +33,21 @@ _FIXARRAY, _ARRAY_16, _UINT_8, _FLOAT_64 = 0x90, 0xDC, 0xCC, 0xCB  # msgpack's m
 _TRANSFER = types.intc(types.uintp, types.voidptr, types.uintp, types.intc)
 _zmq_recv = types.ExternalFunction("lqglink_zmq_recv", _TRANSFER)
 _zmq_send = types.ExternalFunction("lqglink_zmq_send", _TRANSFER)
+_zmq_poll = types.ExternalFunction(
+    "lqglink_zmq_poll", types.intc(types.voidptr, types.intc, types.long_)
+)
 _microseconds = types.ExternalFunction(
     "lqglink_zmq_stopwatch_intermediate", types.ulong(types.uintp)
+)
+_POLL_ITEM = np.dtype(
+    [("socket", np.uintp), ("fd", np.intc), ("events", np.short), ("revents", np.short)], align=True
 )
 
 
 class Ports(NamedTuple):
     source: int  # libzmq's sockets
     sink: int
+    poll_items: NDArray[np.void]  # the same two
     inbox: Bytes
     outbox: Bytes
     stopwatch: int
@@ -54,10 +62,10 @@ def new_ports(source: Socket, sink: Socket, clock_origin: float) -> Ports:
     library = _libzmq()
     assert library is not None
     inbox, outbox = np.zeros((2, MAX_MESSAGE_BYTES + 1), np.uint8)
+    handles = source.underlying, sink.underlying
+    items = np.array([(handle, 0, zmq.POLLIN, 0) for handle in handles], _POLL_ITEM)
     stopwatch = library.zmq_stopwatch_start()
-    return Ports(
-        source.underlying, sink.underlying, inbox, outbox, stopwatch, monotonic() - clock_origin
-    )
+    return Ports(*handles, items, inbox, outbox, stopwatch, monotonic() - clock_origin)
 
 
 @cache
@@ -65,7 +73,7 @@ def _libzmq() -> ctypes.CDLL | None:
     """None where pyzmq hides its symbols, as on Windows."""
     try:
         library = ctypes.CDLL(sys.modules[zmq.backend.Socket.__module__].__file__)
-        for name in ("zmq_recv", "zmq_send", "zmq_stopwatch_intermediate"):
+        for name in ("zmq_recv", "zmq_send", "zmq_poll", "zmq_stopwatch_intermediate"):
             binding.add_symbol(f"lqglink_{name}", ctypes.cast(library[name], ctypes.c_void_p).value)
     except (OSError, AttributeError):
         return None
@@ -85,15 +93,22 @@ def is_turn_over(began: float, now: float) -> bool:
 
 
 @kernel
-def receive(ports: Ports, buffer: Bytes) -> int:
-    """The frame's size, cut to the buffer's, or NOTHING after a time-out or a signal."""
-    return min(_zmq_recv(ports.source, buffer.ctypes, len(buffer), BLOCK), len(buffer))
+def await_source(ports: Ports) -> bool:
+    """False after a time-out or a signal, and when the sink's peer has something to say."""
+    ready = _zmq_poll(ports.poll_items.ctypes, 2, int(1000 * LONGEST_WAIT))
+    return ready > 0 and not ports.poll_items[1]["revents"]
 
 
 @kernel
-def send(ports: Ports, size: int) -> None:
-    # The queue cannot be full: a lockstep loop has one message under way.
-    _zmq_send(ports.sink, ports.outbox.ctypes, size, NOBLOCK)
+def receive(ports: Ports, buffer: Bytes) -> int:
+    """The frame's size, cut to the buffer's, or NOTHING."""
+    return min(_zmq_recv(ports.source, buffer.ctypes, len(buffer), NOBLOCK), len(buffer))
+
+
+@kernel
+def send(ports: Ports, size: int) -> bool:
+    """False if the queue is full."""
+    return _zmq_send(ports.sink, ports.outbox.ctypes, size, NOBLOCK) >= 0
 
 
 @kernel

@@ -1,6 +1,5 @@
 """The sensor's or controller's connection to the plant, which is also its clock."""
 
-import math
 from collections.abc import Callable
 from time import monotonic
 
@@ -37,11 +36,7 @@ class PlantClient:
 
     @property
     def connected(self) -> bool:
-        return self._client.admitted
-
-    @property
-    def in_lockstep(self) -> bool:
-        return self.joined and self.connected and not self.realtime
+        return self.joined and self._client.admitted
 
     def present_sample(self, now: float) -> int:
         """The plant's sample number, carried forward by our own clock since we last heard it."""
@@ -54,7 +49,7 @@ class PlantClient:
         try:
             if type(message) is bytes and self._run is not None:
                 data = messages.unpack_values(message, self._width)
-                self.note_sample(data[0])
+                self.note_sample(data[0], monotonic())
                 return data
             if isinstance(message, dict):
                 self._on_setup(message)
@@ -64,13 +59,13 @@ class PlantClient:
             self._node.recorder.count("malformed")
         return None
 
-    def note_sample(self, sample: int) -> None:
-        self._sample, self.heard_at, self.has_begun = sample, monotonic(), True
+    def note_sample(self, sample: int, heard_at: float) -> None:
+        """The plant was at this sample then, as it said itself or as a packet showed."""
+        self._sample, self.heard_at, self.has_begun = sample, heard_at, True
 
-    def tend(self, now: float, alive_at: float = -math.inf) -> None:
-        """`alive_at` is when the plant last showed through another node that it runs."""
+    def tend(self, now: float) -> None:
         self._client.tend(now)
-        waited = now - max(self.heard_at, alive_at) - (self._dt if self.realtime else 0)
+        waited = now - self.heard_at - (self._dt if self.realtime else 0)
         if self.may_join and waited > self._node.settings.timeout:
             if self._client.admitted and not self.has_begun and not self._node.next_sample:
                 other = "controller" if self._node.role == "sensor" else "sensor"
