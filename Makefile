@@ -8,7 +8,7 @@ demo: .venv/installed
 	$(BIN)/lqglink run pendulum
 
 test: .venv/installed-dev$(EXTRAS)
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 3
 
 lint: .venv/installed-dev$(EXTRAS)
 	$(BIN)/ruff check .

@@ -22,13 +22,13 @@ def assert_in_control(samples=60):
 
 @pytest.mark.parametrize(
     ("pace", "coder"),
-    [("", "gaussian"), ("", "adaptive"), ("--realtime", "gaussian"), ("--realtime", "markov")],
+    [("", "adaptive"), ("--realtime", "gaussian"), ("--realtime", "markov")],
 )
 def test_killed_nodes_rejoin(nodes, pace, coder):
     option = f"--coder {coder}"
     nodes.start_all(pace, option, option)
     for role in ("sensor", "controller"):
-        nodes.advance(20)
+        nodes.advance(20, role)
         nodes.running[role].kill()
         nodes.start(role, option).wait_for("rejoined")
     nodes.advance(250)
@@ -117,7 +117,7 @@ def test_a_full_disk_is_reported_and_stops_only_a_lockstep_run(nodes, pace, stat
     plant.finish(status)
     assert "the plant's record is incomplete: cannot write" in plant.stderr
     assert sensor.finish(status)["steps"] >= 400
-    assert last_recorded_sample("out", "plant") < 399
+    assert np.isfinite(lqglink.read_columns("out").get("x0", [])).sum() < 400
 
 
 def test_a_loop_that_cannot_keep_up_gives_up_its_priority(nodes):

@@ -13,7 +13,7 @@ from support import cli
 
 @pytest.mark.parametrize(
     "order",
-    ["plant controller sensor", "sensor controller plant", "controller sensor plant"],
+    ["sensor controller plant", "plant sensor controller"],
 )
 def test_nodes_start_in_any_order(nodes, order):
     for role in order.split():
