@@ -1,14 +1,18 @@
 import math
+import socket
+import sys
 
 import msgpack
 import numpy as np
 import pytest
+import zmq
 from hypothesis import given
 from hypothesis import strategies as st
 
 from lqglink import ProtocolError
 from lqglink_common.net import lane
-from lqglink_common.net.addresses import parse_address
+from lqglink_common.net.addresses import Address, parse_address
+from lqglink_common.net.traffic import TrafficMeter
 from lqglink_common.wire import messages
 from lqglink_plant.serial_driver import pack_frame, take_frame
 from support import refusal
@@ -96,3 +100,17 @@ def test_addresses(text, address):
 @pytest.mark.parametrize("text", ["", "ipc:///tmp/x", "127.0.0.1:99999", "127.0.0.1:x", ":80"])
 def test_what_is_no_address_is_refused(text):
     assert "HOST:PORT" in refusal(parse_address, text, 7)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's TCP counters")
+def test_the_kernels_count_is_the_same_once_the_peer_has_closed():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        meter = TrafficMeter(Address(*listener.getsockname()), encrypted=False)
+        with socket.create_connection(listener.getsockname()) as ours:
+            meter.on_event(zmq.EVENT_CONNECTED, ours.fileno())
+            with listener.accept()[0] as theirs:
+                ours.sendall(bytes(10))
+                theirs.sendall(theirs.recv(10)[:3])
+            assert (len(ours.recv(10)), ours.recv(10)) == (3, b"")
+            meter.close()
+    assert meter.totals()["tcp_stream_bytes"] == 13

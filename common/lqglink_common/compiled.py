@@ -14,6 +14,7 @@ import filelock
 import numba
 import platformdirs
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
 log = logging.getLogger("lqglink")
@@ -57,8 +58,9 @@ def bind(function: Any, *fixed: Any, then: tuple[Any, ...] = ()) -> Callable[...
 
 @cache
 def load_compiler() -> None:
-    """The half second that numba takes before any first kernel, and that needs no lock."""
-    cpu_target.target_context.refresh()
+    """The half second that numba takes before any first kernel, spent outside the cache's lock."""
+    with global_compiler_lock:
+        cpu_target.target_context.refresh()
 
 
 @contextmanager

@@ -11,8 +11,10 @@ import zmq
 from lqglink_common.net.addresses import Address
 from lqglink_common.wire.zmtp import framing_bytes, handshake_bytes
 
-# From Linux's struct tcp_info: options, bytes received, segments out and in, bytes sent and resent.
-_TCP_INFO = struct.Struct("=5xB122xQII56xQQ")
+# From Linux's struct tcp_info: state, options, bytes received, segments out and in, bytes sent
+# and resent.
+_TCP_INFO = struct.Struct("=B4xB122xQII56xQQ")
+_CLOSED_BY_PEER = 8  # In this state the peer's FIN has been counted as a byte received.
 _HAS_TIMESTAMPS = 1
 _SYN_OPTION_BYTES = 8  # on top of the timestamp, in each of a connection's first two segments
 
@@ -77,9 +79,9 @@ class TrafficMeter:
 
     def _read_kernel(self, connection: socket.socket) -> None:
         info = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
-        options, received, segments_out, segments_in, sent, resent = _TCP_INFO.unpack(info)
+        state, options, received, segments_out, segments_in, sent, resent = _TCP_INFO.unpack(info)
         reading = Counter(
-            tcp_stream_bytes=sent - resent + received,
+            tcp_stream_bytes=sent - resent + received - (state == _CLOSED_BY_PEER),
             tcp_resent_bytes=resent,
             tcp_segments=segments_out + segments_in,
         )
