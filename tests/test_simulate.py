@@ -48,10 +48,11 @@ def test_the_seed_decides_the_run(design):
     assert costs[0] == costs[1] != costs[2]
 
 
-def test_output_feedback_meets_its_target():
-    result = lqglink.simulate(lqglink.solve(lqglink.load_problem("pendulum-outputs"), cost=60))
-    assert abs(result.excess_cost - allowed(result)) < 2 * result.excess_cost_ci < 3
-    assert abs(result.cost - 60) < 2 * result.cost_ci
+@pytest.mark.parametrize("cost", [36.1, 60])
+def test_output_feedback_meets_its_target(cost):
+    result = lqglink.simulate(lqglink.solve(lqglink.load_problem("pendulum-outputs"), cost=cost))
+    assert result.excess_cost == pytest.approx(allowed(result), rel=0.04)
+    assert abs(result.cost - cost) < 2 * result.cost_ci
 
 
 def test_a_stable_plant_with_a_loose_target_sends_nothing():

@@ -98,6 +98,8 @@ AWKWARD = {
     "delay line": Problem(np.eye(4, k=1) + np.diag([1.1, 0, 0, 0]), [0, 0, 0, 1], [1, 0, 0, 0]),
     "quiet integrator": Problem([[1, 0.1], [0, 0.9]], [[1, 0], [0, 1]], [0, 1], 1, 1),
     "quiet unstable mode": Problem(np.diag([1.2, 0.9]), [1, 1], [0, 1], 1, 1),
+    "quiet axis": Problem(np.eye(2), np.eye(2), [1, 0], 1, 1),
+    "21 integrators": Problem(np.eye(21, k=1), np.eye(21)[-1], 1, 1, 1, time="continuous", dt=0.5),
     "stiff": Problem([[-1e7, 0], [1e7, 1]], [1, 0], 1, 1, 1e-2, time="continuous", dt=0.01),
     "stable but out of reach": Problem(np.diag([1.1, 0.5]), [1, 0], 1, 1, 1),
     "exact partial output": Problem([[1, 0.1], [0, 1]], [0, 0.1], 1, 1, 1, C=[1, 0], V=0),
@@ -109,7 +111,7 @@ AWKWARD = {
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_plants_meet_their_target(name):
     result = lqglink.simulate(solve(AWKWARD[name]), 5000 if "200" in name else 200_000)
-    assert result.rank > 0
+    assert (result.rank > 0, result.notices) == (True, [])
     error = abs(result.excess_cost - 0.05 * result.min_cost)
     assert error < max(2 * result.excess_cost_ci, 1e-3 * result.min_cost)
     assert result.lower_bound_bits < result.bits_per_sample < result.upper_bound_bits
@@ -186,6 +188,7 @@ def test_impossible_targets_are_refused(pendulum, arguments, words):
         (Problem(np.diag([1.5, 0.5]), [1, 1], 1, 1, 1, C=[0, 1], V=1), ["detectable", "z = 1.5"]),
         (Problem(np.diag([3, -1]), [0, 1], 1, 1, 1, time="continuous", dt=0.1), ["s = 3"]),
         (Problem(2, 1, 0, 1, 1), ["W is zero"]),
+        (Problem(0.5, 1, 1, 0, 1), ["Q is zero"]),
     ],
 )
 def test_hopeless_plants_are_refused_with_the_mode(problem, words):

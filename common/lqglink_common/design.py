@@ -60,7 +60,6 @@ class Design:
     sigmas: Floats  # the standard deviation of each component, in quantizer steps
     interval: int
     min_cost: float
-    sensing_cost: float  # the part of min_cost that is due to noisy measurements
     target_cost: float
     predicted_cost: float
     lower_bound_bits: float  # R(γ) per sample, whatever the interval

@@ -1,13 +1,14 @@
 """A recorded run as a table, with one row for each sample."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from os import PathLike
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lqglink.results.costs import stage_costs
+from lqglink.results.costs import CostMeter
 from lqglink.results.recorded import RecordedRun
 from lqglink_common.errors import InputError
 from lqglink_common.records.format import PacketFate
@@ -64,7 +65,11 @@ def sample_span(recorded: RecordedRun) -> tuple[int, int]:
 
 def column_blocks(recorded: RecordedRun) -> Iterator[tuple[NDArray[np.int64], Columns]]:
     """Sample numbers and the columns known for them, a block of one record at a time."""
-    makers = {"sensor": _sensor_columns, "controller": _controller_columns, "plant": _plant_columns}
+    makers: dict[str, Callable[[RecordedRun, Rows], Columns]] = {
+        "sensor": _sensor_columns,
+        "controller": _controller_columns,
+        "plant": partial(_plant_columns, CostMeter(recorded.design)),
+    }
     for role, columns_of in makers.items():
         for record in recorded.of(role):
             for rows in record.blocks():
@@ -104,13 +109,14 @@ def _controller_columns(recorded: RecordedRun, rows: Rows) -> Columns:
     return columns
 
 
-def _plant_columns(recorded: RecordedRun, rows: Rows) -> Columns:
+def _plant_columns(meter: CostMeter, recorded: RecordedRun, rows: Rows) -> Columns:
     info = recorded.info
     columns: Columns = {}
-    for letter, key in (("x" if info.state_known else "y", "state"), ("u", "input")):
-        columns |= {f"{letter}{index}": values for index, values in enumerate(rows[key].T)}
+    letters = {"state": "x" if info.state_known else "y", "output": "y", "input": "u"}
+    for key in filter(letters.__contains__, rows.dtype.names or ()):
+        columns |= {f"{letters[key]}{index}": values for index, values in enumerate(rows[key].T)}
     if info.state_known:
-        columns["cost"], excess = stage_costs(recorded.design, rows["state"], rows["input"])
+        columns["cost"], excess = meter.costs(rows)
         if info.follows_model:
             columns["excess_cost"] = excess
     if not info.simulated:

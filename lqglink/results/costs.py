@@ -1,28 +1,52 @@
 """The cost of each sample."""
 
-from collections.abc import Callable
-from functools import cache
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lqglink_common.arrays import Floats, row_times
 from lqglink_common.compiled import bind, kernel
 from lqglink_common.design import Design
+from lqglink_sensor.encoder import Observer, new_observer, observe, predict_state
 
 
-def stage_costs(design: Design, states: Floats, inputs: Floats) -> tuple[Floats, Floats]:
-    """xᵀQx + uᵀRu, and the part above the minimum, (u − Kx)ᵀG(u − Kx) less the sensing cost."""
-    given = design.model.Q, design.model.R, design.K, design.G, states, inputs
-    Q, R, K, G, states, inputs = (np.require(array, np.float64, ("C", "A", "W")) for array in given)
-    costs, excesses = np.empty(len(states)), np.empty(len(states))
-    compiled_costs()(Q, R, K, G, states, inputs, np.empty(len(R)), costs, excesses)
-    return costs, excesses - design.sensing_cost
+class Block(Protocol):
+    def __getitem__(self, column: str, /) -> NDArray[Any]: ...
 
 
-@cache
-def compiled_costs() -> Callable[..., None]:
-    matrix, vector = np.zeros((0, 0)), np.zeros(0)
-    return bind(_stage_costs, then=(matrix,) * 6 + (vector,) * 3)
+class Weights(NamedTuple):
+    Q: Floats
+    R: Floats
+    K: Floats
+    G: Floats
+    input_error: Floats
+    scratch: Floats
+
+
+class CostMeter:
+    """xᵀQx + uᵀRu, and the part above the minimum, (u − Kx)ᵀG(u − Kx), for a plant's rows in order.
+
+    With noisy outputs, the best estimate from them takes the place of x in the second. Its own
+    error belongs to the minimum, and would drown a small excess.
+    """
+
+    def __init__(self, design: Design) -> None:
+        model = design.model
+        Q, R, K, G = map(_plain, (model.Q, model.R, design.K, design.G))
+        weights = Weights(Q, R, K, G, np.zeros(model.inputs), np.zeros(model.states))
+        self._measured = "state" if model.C is None else "output"
+        self._costs = bind(_costs, weights, new_observer(design), then=(Q,) * 4)
+
+    def costs(self, rows: Block) -> Floats:
+        """Two rows: the costs, and their excess."""
+        costs = np.empty((2, len(rows["sample"])))
+        self._costs(*(_plain(rows[name]) for name in ("state", self._measured, "input")), costs)
+        return costs
+
+
+def _plain(array: Floats) -> Floats:
+    return np.require(array, np.float64, ("C", "A", "W"))
 
 
 @kernel
@@ -34,20 +58,22 @@ def _weighted_square(weight: Floats, vector: Floats) -> float:
 
 
 @kernel
-def _stage_costs(
-    Q: Floats,
-    R: Floats,
-    K: Floats,
-    G: Floats,
+def _costs(
+    weights: Weights,
+    observer: Observer | None,
     states: Floats,
+    measurements: Floats,
     inputs: Floats,
-    error: Floats,
     costs: Floats,
-    excesses: Floats,
 ) -> None:
     for sample in range(len(states)):
         x, u = states[sample], inputs[sample]
+        costs[0, sample] = _weighted_square(weights.Q, x) + _weighted_square(weights.R, u)
+        if observer is not None:
+            observe(observer, measurements[sample])
+            x = observer.state
         for index in range(len(u)):
-            error[index] = u[index] - row_times(K, index, x)
-        costs[sample] = _weighted_square(Q, x) + _weighted_square(R, u)
-        excesses[sample] = _weighted_square(G, error)
+            weights.input_error[index] = u[index] - row_times(weights.K, index, x)
+        costs[1, sample] = _weighted_square(weights.G, weights.input_error)
+        if observer is not None:
+            predict_state(observer, u, weights.scratch)

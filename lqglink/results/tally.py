@@ -1,12 +1,12 @@
 """Running totals over the rows of a run, whether they come from records or from a simulation."""
 
 from collections import Counter
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lqglink.results.costs import stage_costs
+from lqglink.results.costs import Block, CostMeter
 from lqglink.results.statistics import Average, Durations
 from lqglink_common.coders.registry import coder_class
 from lqglink_common.design import Design
@@ -15,10 +15,6 @@ from lqglink_common.records.reader import Event
 
 # The first packets still show the initial state, which the steady-state design does not describe.
 _SETTLING_PACKETS = 50
-
-
-class Block(Protocol):
-    def __getitem__(self, column: str, /) -> NDArray[Any]: ...
 
 
 class Tally:
@@ -38,6 +34,7 @@ class Tally:
         self.link_totals: Counter[str] = Counter()
         self.events: list[Event] = []
         self._last_sensor_sample = -1
+        self._meter = CostMeter(design)
 
     @property
     def missed_deadlines(self) -> int:
@@ -51,7 +48,7 @@ class Tally:
     def _plant(self, rows: Block) -> None:
         self.samples["plant"] += len(rows["sample"])
         if self.info.state_known:
-            costs, excesses = stage_costs(self.design, rows["state"], rows["input"])
+            costs, excesses = self._meter.costs(rows)
             self.cost.add(costs)
             if self.info.follows_model:
                 self.excess.add(excesses)

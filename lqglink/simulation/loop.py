@@ -36,6 +36,7 @@ class SimulatedLink(NamedTuple):
 class Trace(NamedTuple):
     draws: Floats
     states: Floats
+    outputs: Floats  # no columns where the sensor sees the state
     inputs: Floats
     bits: Ints
     fates: Ints
@@ -78,6 +79,7 @@ def _run(
         act(controller, 0, fate == _USED)
         trace.bits[row], trace.fates[row] = bits, fate
         copy(plant.state, trace.states[row])
+        copy(plant.measurement, trace.outputs[row])
         copy(controller.control, trace.inputs[row])
         advance(plant, controller.control, trace.draws[row])
         if link.pause_at_loss and fate == _MISSING:
@@ -123,6 +125,7 @@ class Loop:
         return Trace(
             draws=self._noise.draw(rows),
             states=np.empty((rows, self._model.states)),
+            outputs=np.empty((rows, 0 if self._model.C is None else self._model.outputs)),
             inputs=np.empty((rows, self._model.inputs)),
             bits=np.empty(rows, np.int64),
             fates=np.empty(rows, np.int64),
@@ -139,6 +142,7 @@ def _as_blocks(trace: Trace, first: int) -> Blocks:
             "sample": sample,
             "status": np.zeros_like(used),
             "state": trace.states,
+            "output": trace.outputs,
             "input": trace.inputs,
         },
         "sensor": {

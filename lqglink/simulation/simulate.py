@@ -6,7 +6,6 @@ from os import PathLike
 from pathlib import Path
 from time import perf_counter
 
-from lqglink.results.costs import compiled_costs
 from lqglink.results.result import Result, result_of
 from lqglink.results.tally import Tally
 from lqglink.simulation.loop import Loop
@@ -66,7 +65,6 @@ def simulate_watched(
     if out is not None:
         check_unused_folder(out)
     loop = Loop(design, seed, drop, noise_scale)
-    compiled_costs()  # now, so that it stays out of loop_seconds
     info = RunInfo(new_run_id(), seed, simulated=True, driver="linear", steps=steps)
     tally, recorders = Tally(design, info), {}
     if out is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from lqglink.plotting import BOUND_COLOUR, COLOURS, new_figure, save_figure
 from lqglink.problems.loading import load_problem
 from lqglink.problems.problem import model_of
-from lqglink.results.costs import stage_costs
+from lqglink.results.costs import CostMeter
 from lqglink.simulation.loop import Loop
 from lqglink.studies.sweeping import Point, Trial, run_trials
 from lqglink.studies.table import write_table
@@ -60,9 +60,8 @@ def _draw_running_averages(model: Model, seed: int, path: Path) -> None:
             design = design_for(model, _RUNNING_COST, None, None, interval, "auto", coder)
             blocks = list(Loop(design, seed, 0.0, 1.0).blocks(_STEPS))
             bits = [block["sensor"]["bits"] for block in blocks]
-            costs = [
-                stage_costs(design, b["plant"]["state"], b["plant"]["input"])[0] for b in blocks
-            ]
+            meter = CostMeter(design)
+            costs = [meter.costs(block["plant"])[0] for block in blocks]
             for axes, values in ((rate_axes, bits), (cost_axes, costs)):
                 averages = np.cumsum(np.concatenate(values))[shown - 1] / shown
                 axes.plot(shown, averages, color=colour, label=label if axes is rate_axes else None)

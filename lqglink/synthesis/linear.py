@@ -1,5 +1,7 @@
 """Lyapunov and Riccati equations that hold up on stiff, singular and badly scaled plants."""
 
+import math
+
 import numpy as np
 
 from lqglink_common.arrays import Floats
@@ -95,14 +97,25 @@ def _stabilising_gain(A: Floats, C: Floats) -> Floats:
 
 def unreached_modes(A: Floats, B: Floats) -> list[complex]:
     """The modes of A that B cannot move and that do not decay, the largest first."""
+    rows = unreached_rows(A, B)
+    return sorted(map(complex, np.linalg.eigvals(rows @ A @ rows.T)), key=abs, reverse=True)
+
+
+def unreached_rows(A: Floats, B: Floats) -> Floats:
+    """Orthonormal rows that read those modes off the state."""
+    from scipy.linalg import schur
+
     sizes = np.linalg.norm(B, axis=0)
     reach, rest, tolerance = B[:, sizes > 0] / sizes[sizes > 0], A, 1e-12
+    rows = np.eye(len(A))
     # The staircase form: peel off what is reached, then what that reaches, and so on.
     while len(rest) and reach.size:
         basis, strengths, _ = np.linalg.svd(reach)
         reached = int(np.sum(strengths > tolerance))
-        rest = basis.T @ rest @ basis
+        rest, rows = basis.T @ rest @ basis, (basis.T @ rows)[reached:]
         reach, rest = rest[reached:, :reached], rest[reached:, reached:]
         tolerance = 1e-12 * max(1.0, abs(A).max())
-    modes = [mode for mode in np.linalg.eigvals(rest) if abs(mode) >= 1 - STABILITY_MARGIN]
-    return sorted(map(complex, modes), key=abs, reverse=True)
+    if len(rest) == 0:
+        return rows
+    _, basis, lasting = schur(rest.T, sort=lambda x, y: math.hypot(x, y) >= 1 - STABILITY_MARGIN)
+    return basis[:, :lasting].T @ rows

@@ -18,6 +18,7 @@ _COST_TOLERANCE = 1e-7
 # it. So the filter assumes the most noise on it that costs less than this many bits.
 _STIR_BITS = 2e-3
 _STIRS = 10.0 ** -np.arange(2, 14)
+_FAINT = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +78,15 @@ def realise(problem: RateProblem, proposal: Proposal) -> Quantizer:
         raise linear.Unsolved("it found nothing to send")
     if not linear.unreached_modes(problem.A, problem.noise_root):
         return _fitted(problem, proposal.channel, problem.noise_root)
-    everywhere = np.linalg.norm(problem.noise_root) * np.eye(len(problem.A))
+    size = np.linalg.norm(problem.noise_root)
+    # If such a mode touches no other, the solver has left it out, and it needs a row of its own.
+    unseen = linear.unreached_rows(problem.A.T, proposal.channel.T)
+    channel = np.vstack([proposal.channel, unseen * _FAINT / size])
+    everywhere = size * np.eye(len(problem.A))
     for stir in _STIRS:
         with suppress(linear.Unsolved):
             assumed = np.hstack([problem.noise_root, stir * everywhere])
-            quantizer = _fitted(problem, proposal.channel, assumed)
+            quantizer = _fitted(problem, channel, assumed)
             if abs(quantizer.bits - proposal.bits) <= _STIR_BITS:
                 return quantizer._replace(least_bits=min(quantizer.bits, proposal.bits))
     raise linear.Unsolved("W leaves a mode that does not decay without noise; add some")

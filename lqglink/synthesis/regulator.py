@@ -22,7 +22,6 @@ class Regulator:
     G: Floats
     sensor_gain: Floats
     min_cost: float
-    sensing_cost: float
     scale: Floats
     A: Floats
     noise_root: Floats  # of the noise on what the sensor knows: W, or W̃ behind its own filter
@@ -32,7 +31,9 @@ class Regulator:
 def regulate(model: Model) -> Regulator:
     if not model.W.any():
         raise InputError("W is zero, so there is no noise to send news of; give a W above zero")
-    scale = _state_scale(model)
+    if not model.Q.any() and linear.is_stable(model.A):
+        raise InputError("Q is zero, so doing nothing is best; give a Q above zero")
+    scale = _state_scale(model, model.A, model.Q)
     A, B = model.A * scale / scale[:, None], model.B / scale[:, None]
     noise_root = covariance_root(model.W) / scale[:, None]
     state_root, input_root = covariance_root(model.Q) * scale[:, None], covariance_root(model.R)
@@ -48,19 +49,24 @@ def regulate(model: Model) -> Regulator:
     weight_root = K.T @ G_root
     min_cost = float(np.sum((value_root.T @ noise_root) ** 2))
 
-    sensor_gain, sensing_cost = np.zeros((model.states, 0)), 0.0
+    # The closed loop is the better guide to units: a chain of integrators drifts without bound.
+    K, rough_scale = K / scale, scale
+    scale = _state_scale(model, model.A + model.B @ K, model.Q + K.T @ model.R @ K)
+    change = (scale / rough_scale)[:, None]
+    A, noise_root, weight_root = A * change.T / change, noise_root / change, weight_root * change
+
+    sensor_gain = np.zeros((model.states, 0))
     if model.C is not None and model.V is not None:
         sensor_gain, noise_root, error_root = _sensor_filter(
             model, A, model.C * scale, noise_root, covariance_root(model.V)
         )
-        sensing_cost = float(np.sum((weight_root.T @ error_root) ** 2))
+        min_cost += float(np.sum((weight_root.T @ error_root) ** 2))
     return Regulator(
         model=model,
-        K=K / scale,
+        K=K,
         G=G_root @ G_root.T,
         sensor_gain=sensor_gain * scale[:, None],
-        min_cost=min_cost + sensing_cost,
-        sensing_cost=sensing_cost,
+        min_cost=min_cost,
         scale=scale,
         A=A,
         noise_root=noise_root,
@@ -89,13 +95,11 @@ def _sensor_filter(
     )
 
 
-def _state_scale(model: Model) -> Floats:
+def _state_scale(model: Model, A: Floats, Q: Floats) -> Floats:
     """Units in which each state is about as easy to move as to see, whatever the user's were."""
-    A = model.A / max(1.0, linear.spectral_radius(model.A))
+    A = A / max(1.0, linear.spectral_radius(A))
     pushed = model.B @ np.linalg.solve(model.R, model.B.T)
-    moved, noisy, seen = (
-        _gramian_diagonal(*p) for p in ((A, pushed), (A, model.W), (A.T, model.Q))
-    )
+    moved, noisy, seen = (_gramian_diagonal(*p) for p in ((A, pushed), (A, model.W), (A.T, Q)))
     # Each product with `seen` is free of units, so the sum weighs inputs and noise alike.
     reach = moved / (moved @ seen or 1.0) + noisy / (noisy @ seen or 1.0)
     if not (reach * seen).any():

@@ -170,7 +170,6 @@ def _design(
         sigmas=quantizer.sigmas,
         interval=interval,
         min_cost=regulator.min_cost,
-        sensing_cost=regulator.sensing_cost,
         target_cost=cost,
         predicted_cost=cost - (problem.allowance - quantizer.distortion),
         lower_bound_bits=lower_bound,

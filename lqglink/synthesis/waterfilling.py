@@ -18,6 +18,7 @@ from lqglink.synthesis.rate_problem import Proposal, Quantizer, RateProblem, rea
 from lqglink_common.arrays import Floats
 
 _AGREEMENT_BITS = 5e-5
+_LAST_AGREEMENT_BITS = 3e-4  # once the steps are used up
 _SETTLED_BITS = 1e-3
 _ROUGH_STEPS = 256
 # From here on the channel is tried even while the iteration's own rate still drifts.
@@ -35,10 +36,12 @@ def solve_by_waterfilling(problem: RateProblem) -> Quantizer:
     last_bits, realised = math.inf, []
     for steps, proposal, _, _ in _iterates(problem):
         drift, last_bits = abs(proposal.bits - last_bits), proposal.bits
+        is_last = steps >= _step_limit(len(problem.A))
         if drift < _SETTLED_BITS * min(1.0, proposal.bits) or steps >= _LONG_RUN_STEPS:
             with suppress(linear.Unsolved):
                 quantizer = realise(problem, proposal)
                 tolerance = _AGREEMENT_BITS * min(1.0, 10 * quantizer.bits)
+                tolerance = _LAST_AGREEMENT_BITS if is_last else tolerance
                 stirred = quantizer.least_bits < quantizer.bits
                 if (drift if stirred else abs(quantizer.bits - proposal.bits)) <= tolerance:
                     return quantizer
@@ -46,7 +49,7 @@ def solve_by_waterfilling(problem: RateProblem) -> Quantizer:
                 realised.append(quantizer.bits)
                 if len(realised) > 2 and np.ptp(realised[-3:]) <= tolerance:
                     return quantizer
-        if steps >= _step_limit(len(problem.A)):
+        if is_last:
             break
     raise linear.Unsolved(f"it did not settle in {steps:,} steps")
 

@@ -51,6 +51,7 @@ class PlantNode(Node):
         if plant.steps is not None:
             whole_number("steps", plant.steps, 1, messages.MAX_SAMPLE)
         self._bind, self._options, self._inputs = bind, plant, model.inputs
+        self._has_outputs = model.C is not None
         self._guard = Guard(plant.limits, model)
         self._watchdog = Watchdog(model, plant.watchdog, plant.on_silence)
         self._pack = msgpack.Packer().pack
@@ -83,7 +84,7 @@ class PlantNode(Node):
                 self._options.realtime,
                 sample,
                 driver=self._options.driver,
-                state_known=self._emulator is not None or self.settings.design.model.C is None,
+                state_known=self._emulator is not None or not self._has_outputs,
                 follows_model=isinstance(self._driver, LinearEmulator),
                 steps=self._options.steps,
             )
@@ -165,13 +166,15 @@ class PlantNode(Node):
                 self.do_chores(now)
 
     def _measure(self, sample: int) -> list[float]:
-        """Send this sample's measurement, and return the state as far as it is known."""
+        """Send this sample's measurement, and return what the record keeps of the plant."""
         reading = self._guard.read(self._driver)
         self._measurement = self._pack((sample, reading))
         self._server.send("sensor", self._measurement)
         if not self.settings.design.packet_due(sample):
             self._tick(sample)
-        return reading if self._emulator is None else self._emulator.state.tolist()
+        if self._emulator is None:
+            return reading
+        return self._emulator.state.tolist() + (reading if self._has_outputs else [])
 
     def _tick(self, sample: int) -> None:
         """Tell the controller to act without a packet. A packet carries the time itself."""

@@ -28,12 +28,15 @@ class Observer(NamedTuple):
 
 class Encoder(NamedTuple):
     channel: Floats
-    sigmas: Floats
+    surprise_weights: Floats
     seed: int
 
 
 def new_encoder(design: Design, seed: int) -> Encoder:
-    return Encoder(np.ascontiguousarray(design.channel), np.ascontiguousarray(design.sigmas), seed)
+    # A component that is far finer than a quantizer step says little, and so counts for little.
+    weights = 1 / (design.sigmas**2 + 1 / 12)
+    weights /= weights @ design.sigmas**2 or 1.0
+    return Encoder(np.ascontiguousarray(design.channel), weights, seed)
 
 
 def new_observer(design: Design) -> Observer | None:
@@ -45,11 +48,18 @@ def new_observer(design: Design) -> Observer | None:
 
 
 @kernel
-def _observe(observer: Observer, measurement: Floats) -> None:
+def observe(observer: Observer, measurement: Floats) -> None:
     for output in range(len(measurement)):
         predicted = row_times(observer.C, output, observer.state)
         observer.residual[output] = measurement[output] - predicted
     add_product(observer.gain, observer.residual, observer.state)
+
+
+@kernel
+def predict_state(observer: Observer, u: Floats, scratch: Floats) -> None:
+    multiply(observer.A, observer.state, scratch)
+    add_product(observer.B, u, scratch)
+    copy(scratch, observer.state)
 
 
 @kernel
@@ -62,13 +72,13 @@ def _quantize(encoder: Encoder, link: LinkFilter, state: Floats, sample: int) ->
     surprise = 0.0
     for component in range(len(link.dither)):
         innovation = row_times(encoder.channel, component, error)
-        surprise += (innovation / encoder.sigmas[component]) ** 2
+        surprise += encoder.surprise_weights[component] * innovation**2
         dithered = innovation + link.dither[component] + 0.5
         if not abs(dithered) < _LARGEST:
             dithered = math.copysign(_LARGEST, dithered)
         link.symbols[component] = math.floor(dithered)
     correct(link, link.estimate)
-    return surprise / len(link.dither)
+    return surprise
 
 
 @kernel
@@ -77,9 +87,7 @@ def coast(link: LinkFilter, observer: Observer | None, samples: int) -> None:
     for _ in range(samples):
         control_and_predict(link)
         if observer is not None:
-            multiply(observer.A, observer.state, link.scratch)
-            add_product(observer.B, link.control, link.scratch)
-            copy(link.scratch, observer.state)
+            predict_state(observer, link.control, link.scratch)
 
 
 @kernel
@@ -94,7 +102,7 @@ def sense(
     """One sample. When `sending`, leaves q and δ in `link` and returns the innovation's size."""
     state = measurement
     if observer is not None:
-        _observe(observer, measurement)
+        observe(observer, measurement)
         state = observer.state
     innovation = _quantize(encoder, link, state, sample) if sending else math.nan
     coast(link, observer, 1)

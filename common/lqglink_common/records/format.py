@@ -65,12 +65,14 @@ def columns_of(role: str, model: Model, state_known: bool) -> Columns:
         return [*first, ("bits", "I", 0), ("bytes", "H", 0), ("innovation", "d", 0)]
     if role == "controller":
         return [*first, ("bits", "I", 0), ("bytes", "H", 0), ("status", "B", 0)]
+    outputs = [("output", "d", model.outputs)] if state_known and model.C is not None else []
     return [
         *first,
         ("jitter", "f", 0),
         ("latency", "f", 0),
         ("status", "B", 0),
         ("state", "d", model.states if state_known else model.outputs),
+        *outputs,
         ("input", "d", model.inputs),
     ]
 
