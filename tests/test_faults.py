@@ -35,6 +35,7 @@ def test_killed_nodes_rejoin(nodes, pace, coder):
     result = nodes.interrupt()
     assert [e["role"] for e in result.events if e["kind"] == "rejoined"] == ["sensor", "controller"]
     assert result.traffic["resync"]["bytes"] > 0
+    assert not pace or result.unsent_packets + result.lost_packets > 20
     assert sum("has no ending" in notice for notice in result.notices) == 2
     assert_in_control()
 

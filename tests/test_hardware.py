@@ -58,13 +58,22 @@ def test_inputs_stay_within_limits_and_end_safe(design_file, calls):
     [
         ("[float('nan'),0]", "a reading is not finite"),
         ("[11.5,0]", "position (m) is out of bounds"),
-        ("1/0", "the driver failed in read: ZeroDivisionError"),
+        ("1/0", "rig.py, line 10)"),
     ],
 )
 def test_a_bad_reading_ends_the_run_safely(design_file, calls, fault, words):
     command = f"run {design_file('spring')} {LIMITS} --driver-option fault={fault}"
     assert words in cli(command, status=1).stderr
     assert calls()[20:] == [2.5, "stop"]
+
+
+def test_an_emulator_rehearses_a_devices_limits(design_file):
+    limits = "--operating-point 10,0 --operating-input 3 --safe-input 3 --input-max 3.01"
+    result = cli_json(f"run {design_file('spring')} {limits} --steps 2000")
+    columns = lqglink.read_columns(result["records"])
+    assert columns["u0"].max() == pytest.approx(0.01)
+    assert abs(columns["x0"]).max() < 1
+    assert all("Check A, B" not in notice for notice in result["notices"])
 
 
 @pytest.mark.parametrize("pace", ["", "--realtime"])

@@ -113,6 +113,16 @@ def test_options_fill_gaps_and_assumptions_are_told():
     assert "full state is being measured" in problem.notices[2]
 
 
+def test_what_may_not_mean_what_it_seems_gets_a_notice(design_file):
+    assert "assumed discrete" in load_problem(written(TOML)).notices[0]
+    assert "not its matrices" in load_problem("pendulum", dt=0.02).notices[0]
+    assert load_problem("spring", dt=0.02).notices == []
+    assert "not its matrices" in load_problem(design_file("spring"), dt=0.02).notices[0]
+    assert "per sample" in load_problem(design_file("spring"), W=1).notices[0]
+    assert "sampled plant" in refusal(load_problem, design_file("spring"), time="continuous")
+    assert "TOML, JSON, .mat or .npz" in refusal(load_problem, written("A = [1]", "plant.m"))
+
+
 @pytest.mark.parametrize("name", DESCRIPTIONS)
 def test_an_example_written_out_is_the_same_problem(name):
     if name == "mujoco":

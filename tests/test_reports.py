@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.io import loadmat
+from scipy.io import loadmat, savemat
 
 import lqglink
-from lqglink.reports.page import write_page
+from lqglink.reports.export import check_export_path
+from lqglink.reports.page import check_page_path, write_page
 from lqglink.results.recorded import RecordedRun
-from support import SAMPLES, cli, cli_json
+from support import SAMPLES, cli, cli_json, refusal
 
 RUN = SAMPLES / "run-v1"
 SCRIPT = "<script>alert(1)</script>"
@@ -41,6 +42,7 @@ def test_the_page_has_every_chart_and_needs_no_network():
         "Latency",
         "Losses and restarts",
     ]
+    check_page_path(Path("page.html"))  # A report may replace an earlier one.
     assert not re.search(r"https?://|<script|<link", page)
     assert f"{result['ip_bytes']:,}" in page
 
@@ -71,11 +73,22 @@ def test_a_run_of_one_sample_without_packets_has_a_page():
     assert "No packets were recorded" in page_of("out")
 
 
+def test_a_file_of_another_kind_is_not_replaced():
+    savemat("plant.mat", {"A": 1.0, "sample_time": 0.1})
+    np.savez("plant.npz", A=1.0)
+    for name in ("notes.csv", "notes.html"):
+        Path(name).write_text("mine")
+    for name in ("plant.mat", "plant.npz", "notes.csv"):
+        assert "not an earlier export" in refusal(check_export_path, Path(name))
+    assert "not an earlier report" in refusal(check_page_path, Path("notes.html"))
+
+
 def test_every_export_holds_the_same_columns_and_all_the_bits(pendulum):
     design = lqglink.solve(pendulum, cost=30, interval=4)
     result = lqglink.simulate(design, 25_000, drop=0.01, out="out")
     for suffix in ("csv", "npz", "mat"):
         cli(f"export out -o data.{suffix}")
+        check_export_path(Path(f"data.{suffix}"))  # An export may replace an earlier one.
     with Path("data.csv").open() as file:
         names, *rows = csv.reader(file)
     text = {name: [float(row[i] or "nan") for row in rows] for i, name in enumerate(names)}

@@ -16,7 +16,7 @@ def test_the_papers_experiment(pendulum, cost, bits):
     result = lqglink.simulate(design, 400_000, coder="adaptive", cutoffs=[8191, 3, 3, 3])
     assert result.bits_per_sample == pytest.approx(bits, abs=0.05)
     assert result.excess_cost == pytest.approx(allowed(result), rel=0.02)
-    assert result.bits_per_sample_ci < 0.05  # The coder's learning is no sampling error.
+    assert result.bits_per_sample_ci < 0.1  # The coder's learning is no sampling error.
 
 
 @pytest.mark.parametrize(

@@ -93,15 +93,14 @@ def _write(text: str) -> None:
 def _status_text(status: Status) -> str:
     if not status.get("sample"):
         return "Waiting for the loop to close"
-    parts = [
-        f"sample {status['sample']:,}" + (f" of {status['steps']:,}" if status.get("steps") else "")
-    ]
+    total = f"/{status['steps']:,}" if status.get("steps") else ""
+    parts = [f"sample {status['sample']:,}{total}"]
     if "bits_per_sample" in status:
-        parts.append(f"{status['bits_per_sample']:.3f} bits each")
+        parts.append(f"{status['bits_per_sample']:.3f} bits")
     if not math.isnan(status.get("latency", math.nan)):
         parts.append(f"latency {1000 * status['latency']:.2f} ms")
     if "missed_deadlines" in status:
-        parts.append(f"{status['missed_deadlines']:,} late inputs")
+        parts.append(f"{status['missed_deadlines']:,} late")
     if status.get("missing_packets"):
-        parts.append(f"{status['missing_packets']:,} packets missing")
+        parts.append(f"{status['missing_packets']:,} missing")
     return " | ".join(parts)

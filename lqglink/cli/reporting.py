@@ -10,15 +10,14 @@ from lqglink.cli import terminal
 from lqglink.cli.options import Json, option
 from lqglink.cli.progress import working
 from lqglink.reports.export import check_export_path, export_columns
-from lqglink.reports.page import write_page
+from lqglink.reports.page import check_page_path, write_page
 from lqglink.results.columns import columns_of_run
 from lqglink.results.recorded import RecordedRun
-from lqglink_common.errors import InputError
 
 Places = Annotated[
     list[Path],
     typer.Argument(
-        metavar="DIR...", help="Folders or files with one run's records, from any machines."
+        metavar="DIR", help="Folders or files with one run's records, from any machines."
     ),
 ]
 Run = Annotated[
@@ -42,8 +41,8 @@ def report(
     as_json: Json = False,
 ) -> None:
     """Summarise a recorded run, here and in an HTML page."""
-    if output and output.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{output}: the name must end in .html")
+    if output:
+        check_page_path(output)
     with working("Reading the records"):
         recorded = RecordedRun(places, run)
         tally = recorded.tally()

@@ -138,9 +138,8 @@ def _costs(cost: str | None, excess: str | None, count: int, min_cost: float) ->
     if ":" not in text:
         return costs
     if len(costs) != 2 or not min_cost < costs[0] < costs[1] < math.inf:
-        raise InputError(
-            f"a range for {name} is LOW:HIGH, both above the minimum cost {min_cost:.8g}"
-        )
+        floor = "0" if cost is None else f"the minimum cost {min_cost:.8g}"
+        raise InputError(f"a range for {name} is LOW:HIGH, both above {floor}")
     return list(min_cost + np.geomspace(costs[0] - min_cost, costs[1] - min_cost, count))
 
 

@@ -4,6 +4,7 @@ import json
 import logging
 import math
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -40,7 +41,7 @@ def print_lines(title: str, lines: Iterable[wording.Line]) -> None:
     lines = list(lines)
     width = max(len(label) for label, _ in lines)
     for label, text in lines:
-        out.print(f"  {label:{width}}  {printable(text)}", soft_wrap=True)
+        _print_wrapped(text, f"  {label:{width}}  ")
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], numeric: range) -> None:
@@ -54,7 +55,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], numeric:
 
 def print_notices(notices: Iterable[str]) -> None:
     for notice in notices:
-        out.print(printable(notice), style="yellow", soft_wrap=True)
+        _print_wrapped(notice, style="yellow")
 
 
 def print_result(result: Result, as_json: bool, **files: str) -> None:
@@ -68,8 +69,15 @@ def print_result(result: Result, as_json: bool, **files: str) -> None:
         out.print()
         print_table(wording.TRAFFIC_HEADINGS, rows, numeric=range(1, 3))
         if remark := wording.traffic_remark(result):
-            out.print(f"  {remark}", soft_wrap=True)
+            _print_wrapped(remark, "  ")
     print_notices(result.notices)
+
+
+def _print_wrapped(text: str, lead: str = "", style: str = "") -> None:
+    """Lines break on a terminal only, and never within a path or an option."""
+    width = max(20, out.width - len(lead)) if out.is_terminal else sys.maxsize
+    lines = textwrap.wrap(printable(text), width, break_long_words=False, break_on_hyphens=False)
+    out.print(lead + f"\n{' ' * len(lead)}".join(lines), style=style, soft_wrap=True)
 
 
 def _finite(value: Any) -> Any:

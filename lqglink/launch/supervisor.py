@@ -88,11 +88,15 @@ class _Supervisor:
         for role in self._children:
             self._release(role)
         deadline = monotonic() + _GRACE_SECONDS
-        for child in self._children.values():
-            with suppress(subprocess.TimeoutExpired):
+        for role, child in self._children.items():
+            try:
                 child.wait(max(0.0, deadline - monotonic()))
-            child.kill()
-            child.wait()
+            except subprocess.TimeoutExpired:
+                child.kill()
+                child.wait()
+                risk = "; its driver may hang, and not have the safe input" * (role == "plant")
+                hung = Outcome(None, 0, f"the {role} did not respond, and was killed{risk}")
+                self.outcomes.setdefault(role, hung)
 
     def _tell(self, role: str, message: bytes) -> None:
         pipe = self._children[role].stdin

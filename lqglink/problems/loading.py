@@ -47,13 +47,14 @@ def load_problem(
     if source in DESCRIPTIONS and not path.is_file():
         return _problem(example_fields(str(source)), given)
     with naming(source):
+        if is_design_file(path):
+            return _problem_of_design(path, given)
         fields = {"name": path.stem} | _file_fields(path)
         problem = _problem(fields, given)
-    if path.suffix.lower() in _READERS and "time" not in fields | given:
-        problem.notices.append(
-            "The plant is assumed discrete; if it is not, use --time continuous."
-        )
-        log.warning(problem.notices[-1])
+    # Sampling a plant at a useful rate gives an A with a positive trace.
+    doubtful = path.suffix.lower() in _READERS or problem.A.trace() <= 0
+    if doubtful and "time" not in fields | given:
+        _notify(problem, "The plant is assumed discrete; if it is not, use --time continuous.")
     return problem
 
 
@@ -68,7 +69,22 @@ def naming(source: object) -> Iterator[None]:
         raise InputError(f"{source}: {error}") from None
 
 
+def _problem_of_design(path: Path, given: dict[str, Any]) -> Problem:
+    if "time" in given:
+        raise InputError("a design holds a sampled plant; use --time with the problem file")
+    problem = _problem(vars(load_design(path).model), given)
+    if given.keys() & {"W", "V"}:
+        _notify(problem, "A design holds a sampled plant, so W and V are covariances per sample.")
+    return problem
+
+
+def _notify(problem: Problem, notice: str) -> None:
+    problem.notices.append(notice)
+    log.warning(notice)
+
+
 def _problem(fields: dict[str, Any], given: dict[str, Any]) -> Problem:
+    own_dt = fields.get("dt")
     fields = {key: value for key, value in fields.items() if value is not None} | given
     if "R" in given:
         fields.pop("Phi", None)
@@ -78,7 +94,11 @@ def _problem(fields: dict[str, Any], given: dict[str, Any]) -> Problem:
     feedthrough = fields.pop("D", 0.0)
     if "V" in fields and matrices.numbers("D", feedthrough).any():
         raise InputError("D must be zero: the measurement is y = Cx + v, with no feedthrough")
-    return Problem(**fields)
+    problem = Problem(**fields)
+    is_discrete = fields.get("time", "discrete").strip().lower() == "discrete"
+    if is_discrete and "dt" in given and own_dt not in (None, problem.dt):
+        _notify(problem, "The plant is discrete, so --dt changes its pace and not its matrices.")
+    return problem
 
 
 def _file_fields(path: Path) -> dict[str, Any]:
@@ -86,8 +106,6 @@ def _file_fields(path: Path) -> dict[str, Any]:
         if path.suffix.lower() in _READERS:
             path.open("rb").close()
             return _READERS[path.suffix.lower()](path)
-        if is_design_file(path):
-            return dict(vars(load_design(path).model))
         return read_text_file(path)
     except OSError as error:
         if isinstance(error, FileNotFoundError) and not path.suffix:

@@ -10,6 +10,7 @@ from lqglink.problems.keys import key_for, typed_keys
 from lqglink_common.errors import InputError
 
 MAX_BYTES = 32 * 2**20
+_OTHER_FORMATS = (".csv", ".lqr", ".m", ".npy", ".py", ".slx", ".xlsx", ".yaml", ".yml")
 
 
 def read_text_file(path: Path) -> dict[str, Any]:
@@ -17,6 +18,8 @@ def read_text_file(path: Path) -> dict[str, Any]:
         content = file.read(MAX_BYTES + 1)
     if len(content) > MAX_BYTES:
         raise InputError(f"a problem file may have at most {MAX_BYTES // 2**20} MB")
+    if path.suffix.lower() in _OTHER_FORMATS:
+        raise InputError("a problem must be a TOML, JSON, .mat or .npz file")
     table = _parse(_decode(content), path.suffix.lower())
     if not isinstance(table, dict):
         raise InputError("expected keys such as A and B at the top level")

@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Callable
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from lqglink.results import wording
 from lqglink.results.recorded import RecordedRun
 from lqglink.results.result import Result
 from lqglink.results.tally import Tally
+from lqglink_common.errors import InputError
 from lqglink_common.files import replacing
 
 _MOST_EVENTS = 200
@@ -23,6 +25,14 @@ class Section(NamedTuple):
     heading: str
     image: str | None  # base64 SVG
     caption: str
+
+
+def check_page_path(path: Path) -> None:
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path}: the name must end in .html")
+    with suppress(OSError), path.open("rb") as file:
+        if (start := file.read(1000)) and b'content="lqglink"' not in start:
+            raise InputError(f"{path} exists and is not an earlier report; choose another name")
 
 
 def write_page(recorded: RecordedRun, tally: Tally, result: Result, path: Path) -> None:

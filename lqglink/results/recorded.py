@@ -74,6 +74,8 @@ class RecordedRun:
                     f"{record.path.name} has no ending: the {record.role} was killed, ran out of "
                     "disk or is still running."
                 )
+                if record.role == "controller":
+                    notices[-1] += " Packets that it had not yet recorded count as lost."
             if record.counts.get("unrecorded_blocks"):
                 notices.append(f"{record.path.name} has gaps where the disk was full or slow.")
         return notices

@@ -1,5 +1,6 @@
 """What a run cost."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -43,6 +44,7 @@ class Result:
     innovation_ratio: float | None
     packets: int | None
     lost_packets: int | None
+    unsent_packets: int | None
     loop_seconds: float | None
     notices: list[str]
     error: str | None
@@ -96,6 +98,7 @@ def result_of(tally: Tally, notices: Sequence[str] = (), error: str | None = Non
         innovation_ratio=tally.innovation.mean,
         packets=lengths.total() if saw_link else None,
         lost_packets=_lost_packets(tally),
+        unsent_packets=_unsent_packets(tally),
         loop_seconds=tally.loop_seconds if steps else None,
         notices=[*notices, *_model_check(tally)],
         error=error,
@@ -125,6 +128,13 @@ def _lost_packets(tally: Tally) -> int | None:
     return max(0, tally.missing_packets)
 
 
+def _unsent_packets(tally: Tally) -> int | None:
+    lost = _lost_packets(tally)
+    if lost is None or not tally.samples["sensor"]:
+        return None
+    return max(0, tally.missing_packets - lost)
+
+
 def _model_check(tally: Tally) -> list[str]:
     ratio = tally.innovation.mean
     if ratio is None or tally.innovation.count < _FEWEST_PACKETS_TO_JUDGE:
@@ -132,6 +142,11 @@ def _model_check(tally: Tally) -> list[str]:
     if 1 / _MISMATCH_FACTOR <= ratio <= _MISMATCH_FACTOR:
         return []
     finding = f"the innovation variance is {ratio:.3g} times the design's"
+    if tally.counts.get("plant", Counter())["saturated_inputs"] > tally.samples["plant"] / 20:
+        return [
+            f"The loop does not match its model: {finding}. Clipped inputs can cause that, so "
+            "raise R and design again, or widen the input limits."
+        ]
     mishaps = (_lost_packets(tally) or 0) + tally.missed_deadlines
     if mishaps > tally.sent.total() / 20:
         return [

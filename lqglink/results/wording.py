@@ -34,7 +34,8 @@ def design_lines(design: Design, predicted_bits: float) -> list[Line]:
         lines.insert(-1, ("Deviations", f"{_numbers(design.sigmas.tolist())} quantizer steps"))
     if design.K.size <= 24:
         lines += [
-            ("Gain K" * (index == 0), _numbers(row)) for index, row in enumerate(design.K.tolist())
+            ("K in u = Kx" * (index == 0), _numbers(row))
+            for index, row in enumerate(design.K.tolist())
         ]
     return lines
 
@@ -65,6 +66,10 @@ def result_lines(result: Result) -> list[Line]:
         )
     if result.packets is not None:
         lost = "" if result.lost_packets is None else f", {result.lost_packets:,} lost"
+        if result.unsent_packets:
+            lost += f", {result.unsent_packets:,} more never sent"
+        elif result.unsent_packets is None and result.lost_packets:
+            lost += " or never sent"
         schedule = _schedule(result.rank, result.interval)
         lines.append(
             ("Packets", f"{result.packets:,} in {result.payload_bytes:,} bytes{lost}; {schedule}")

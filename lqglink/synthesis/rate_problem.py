@@ -104,6 +104,9 @@ def _fitted(problem: RateProblem, channel: Floats, assumed_root: Floats) -> Quan
         if abs(miss) < _COST_TOLERANCE:
             # Turning the rows leaves CᵀC alone, and makes the components uncorrelated.
             turn, sigmas, _ = np.linalg.svd(channel @ prior, full_matrices=False)
+            # The SVD's signs differ between machines, and with them the bits of a run.
+            rows = turn.T @ channel
+            turn = turn * np.sign(rows[range(len(rows)), abs(rows).argmax(axis=1)])
             bits = float(np.sum(np.log1p(12 * sigmas**2)) / math.log(4))
             return Quantizer(turn.T @ channel, gain @ turn, sigmas, distortion, bits, bits)
         # The secant method on the logarithm of C's size. At high rates the slope is −2.

@@ -1,6 +1,9 @@
 """What the plant process needs from a piece of hardware."""
 
+import importlib
+import traceback
 from abc import ABC, abstractmethod
+from pathlib import Path
 
 from numpy.typing import ArrayLike
 
@@ -24,3 +27,12 @@ class Driver(ABC):
 
     def stop(self) -> None:  # noqa: B027
         """Make the device safe and release it. Called once on any exit, after the safe input."""
+
+
+def describe_failure(error: BaseException) -> str:
+    """An exception from a driver in one line, with the place in the driver's own code."""
+    ours = str(Path(__file__).parent), "<", str(Path(importlib.__file__).parent)
+    frames = traceback.extract_tb(error.__traceback__)
+    theirs = [frame for frame in frames if not frame.filename.startswith(ours)]
+    place = f" ({theirs[0].filename}, line {theirs[0].lineno})" if theirs else ""
+    return f"{type(error).__name__}: {error}{place}"

@@ -19,7 +19,7 @@ from lqglink_common.records.format import InputSource, new_run_id
 from lqglink_common.wire import messages
 from lqglink_common.wire.messages import Message
 from lqglink_plant.emulator import Emulator, LinearEmulator
-from lqglink_plant.loading import open_driver
+from lqglink_plant.loading import EMULATORS, open_driver
 from lqglink_plant.safety import Guard, Limits
 from lqglink_plant.watchdog import Watchdog
 
@@ -52,7 +52,7 @@ class PlantNode(Node):
             whole_number("steps", plant.steps, 1, messages.MAX_SAMPLE)
         self._bind, self._options, self._inputs = bind, plant, model.inputs
         self._has_outputs = model.C is not None
-        self._guard = Guard(plant.limits, model)
+        self._guard = Guard(plant.limits, model, emulated=plant.driver in EMULATORS)
         self._watchdog = Watchdog(model, plant.watchdog, plant.on_silence)
         self._pack = msgpack.Packer().pack
         self._run: str | None = None

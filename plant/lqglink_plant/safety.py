@@ -9,7 +9,7 @@ import numpy as np
 
 from lqglink_common.design import Model
 from lqglink_common.errors import InputError, RunError
-from lqglink_plant.driver import Driver
+from lqglink_plant.driver import Driver, describe_failure
 
 Vector = Sequence[float] | None
 
@@ -29,7 +29,7 @@ class Limits:
 class Guard:
     """The loop sees deviations from the operating point. The driver sees no input past a limit."""
 
-    def __init__(self, limits: Limits, model: Model) -> None:
+    def __init__(self, limits: Limits, model: Model, emulated: bool = False) -> None:
         def vector(name: str, size: int, default: float) -> list[float]:
             given = getattr(limits, name)
             values = [default] if given is None else [float(value) for value in given]
@@ -52,6 +52,11 @@ class Guard:
             raise InputError("the safe input lies outside the input limits; set --safe-input")
         if min(self._reach) <= 0:
             raise InputError("--state-limit must be above 0")
+        if emulated:  # It works in deviations, so the limits come to it and not the reverse.
+            self._low, self._high, self._safe = map(
+                self._deviation, (self._low, self._high, self._safe)
+            )
+            self._point, self._offset = [0.0] * model.outputs, [0.0] * model.inputs
         self._names = (
             model.state_names if model.C is None else [f"y{i}" for i in range(model.outputs)]
         )
@@ -109,7 +114,10 @@ class Guard:
 
 
 def _reading(driver: Driver) -> list[float]:
-    return np.asarray(driver.read(), np.float64).ravel().tolist()
+    reading = driver.read()
+    if reading is None:
+        raise RunError("the driver's read returned None, and not a measurement")
+    return np.asarray(reading, np.float64).ravel().tolist()
 
 
 def _call(name: str, method: Callable[..., Any], *arguments: Any) -> Any:
@@ -117,5 +125,5 @@ def _call(name: str, method: Callable[..., Any], *arguments: Any) -> Any:
         return method(*arguments)
     except RunError:
         raise
-    except Exception as error:  # A user's driver may raise anything.
-        raise RunError(f"the driver failed in {name}: {type(error).__name__}: {error}") from error
+    except (Exception, SystemExit) as error:  # A user's driver may raise anything.
+        raise RunError(f"the driver failed in {name}: {describe_failure(error)}") from error
