@@ -132,9 +132,7 @@ class Charts:
         filled = np.flatnonzero(durations.counts)
         slower = np.cumsum(durations.counts[filled][::-1])[::-1] / durations.counts.sum()
         spread.step(1000 * durations.edges[filled], 100 * slower, color=COLOURS[0])
-        spread.set(
-            xlabel="Loop latency (ms)", ylabel="Samples this slow or slower (%)", yscale="log"
-        )
+        spread.set(xlabel="Loop latency (ms)", ylabel="Slower samples (%)", yscale="log")
         return True
 
     def timeline(self, figure: "Figure") -> bool:
