@@ -6,10 +6,13 @@ from pathlib import Path
 
 import pytest
 import zmq
+from zmq.auth.thread import ThreadAuthenticator
 
 import lqglink
-from lqglink_common.net.addresses import Address
+from lqglink_common.net.addresses import Address, parse_address
 from lqglink_common.net.keys import ROLES, Security, generate_keys
+from lqglink_common.node import NodeSettings
+from lqglink_plant.node import PlantNode, PlantSettings
 from peers import Relay, answer, dealer, hello
 from support import cli, refusal
 
@@ -88,6 +91,23 @@ def test_only_listed_keys_get_anything_in(nodes):
         secret = key(f"keys/{role}.secret")
         assert secret not in written
         assert zmq.utils.z85.decode(secret) not in written
+
+
+@pytest.mark.parametrize("authenticator_runs", [True, False])
+def test_without_its_authenticator_a_link_admits_nobody(nodes, monkeypatch, authenticator_runs):
+    generate_keys(Path("keys"), ROLES)
+    if not authenticator_runs:
+        monkeypatch.setattr(ThreadAuthenticator, "start", lambda _: None)
+        monkeypatch.setattr(ThreadAuthenticator, "stop", lambda _: None)
+    settings = NodeSettings(lqglink.load_design(nodes.design), 0, None, Security(Path("keys")), 2)
+    with (
+        PlantNode(settings, parse_address(nodes.plant_address, 0), PlantSettings()) as plant,
+        dealer(nodes.plant_address, **curve(key("keys/sensor.secret"), "plant")) as peer,
+    ):
+        with suppress(zmq.Again):
+            peer.send(hello(nodes.design))
+        assert "no controller joined" in plant.run().error
+        assert bool(peer.poll(100)) == authenticator_runs
 
 
 @pytest.mark.parametrize("keys", ["", "--keys keys"])

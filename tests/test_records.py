@@ -107,7 +107,9 @@ def test_a_harmed_record_gives_its_whole_blocks_and_says_so(design, harm):
         path.write_bytes(content[:place] + rest)
         read = lqglink.read_columns(path)["bits"]
         assert read.tolist() == bits[: len(read)].tolist()
-        assert any(path.name in notice for notice in result_of("out").notices)
+        result = result_of("out")
+        assert any(path.name in notice for notice in result.notices)
+        assert result.bits_per_sample == read.mean()
 
 
 def test_a_newer_or_foreign_record_is_refused():

@@ -1,6 +1,5 @@
 """The report's charts. Each draws on a figure, and returns False if its data is missing."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -38,9 +37,7 @@ class Charts:
             return False
         result = self._result
         levels = {"lower bound": result.lower_bound_bits, "upper bound": result.upper_bound_bits}
-        # Over every sample, as in the summary: a sensor that is down sends no bits.
-        bits = replace(self._columns["bits"], count=np.diff(self._edges).astype(np.float64))
-        axes = self._averages(figure.subplots(), bits, levels)
+        axes = self._averages(figure.subplots(), self._columns["bits"], levels)
         axes.set(ylabel="Bits per sample", ylim=(0, None))
         return True
 

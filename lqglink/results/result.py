@@ -77,17 +77,18 @@ def design_figures(design: Design) -> dict[str, Any]:
 def result_of(tally: Tally, notices: Sequence[str] = (), error: str | None = None) -> Result:
     design, info, samples = tally.design, tally.info, tally.samples
     steps = max(samples.values(), default=0)
-    saw_link = bool(samples["sensor"] or samples["controller"])
+    link_samples = samples["sensor"] or samples["controller"]
     lengths = tally.sent if samples["sensor"] else tally.used
     total_bits = sum(bits * count for bits, count in lengths.items())
-    bits_per_sample = total_bits / steps if saw_link else None
+    # Over the samples that the bits were recorded for, or a gap would pass for a saving.
+    bits_per_sample = total_bits / link_samples if link_samples else None
     dt = design.model.dt
-    traffic = traffic_of(tally) if saw_link else {}
+    traffic = traffic_of(tally) if link_samples else {}
     return Result(
         **design_figures(design),
         seed=info.seed,
         steps=steps,
-        total_bits=total_bits if saw_link else None,
+        total_bits=total_bits if link_samples else None,
         bits_per_sample=bits_per_sample,
         bits_per_sample_ci=tally.bits.half_width,
         bits_per_second=None if bits_per_sample is None or dt is None else bits_per_sample / dt,
@@ -96,7 +97,7 @@ def result_of(tally: Tally, notices: Sequence[str] = (), error: str | None = Non
         excess_cost=tally.excess.mean,
         excess_cost_ci=tally.excess.half_width,
         innovation_ratio=tally.innovation.mean,
-        packets=lengths.total() if saw_link else None,
+        packets=lengths.total() if link_samples else None,
         lost_packets=_lost_packets(tally),
         unsent_packets=_unsent_packets(tally),
         loop_seconds=tally.loop_seconds if steps else None,
