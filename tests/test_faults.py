@@ -3,6 +3,8 @@
 import os
 import resource
 import signal
+import subprocess
+import sys
 import time
 
 import numpy as np
@@ -90,11 +92,13 @@ def test_a_frozen_controller_is_outlived_for_longer_than_the_headers_counter(nod
 
 @pytest.mark.parametrize("pace", ["", "--realtime"])
 def test_a_sensor_that_goes_quiet_is_named(nodes, pace):
-    _, sensor, controller = nodes.start_all(pace, controller="--timeout 8")
+    nodes.start("plant", pace).wait_for("is ready")
+    sensor = nodes.start("sensor").wait_for("is ready")
+    controller = nodes.start("controller", "--timeout 4")
     nodes.advance(10)
     sensor.popen.send_signal(signal.SIGSTOP)
     controller.finish(1)
-    assert f"the sensor on tcp://{nodes.link_address} has been quiet for 8 s" in controller.stderr
+    assert f"the sensor on tcp://{nodes.link_address} has been quiet for 4 s" in controller.stderr
 
 
 def test_a_killed_node_loses_at_most_its_last_second(nodes):
@@ -121,15 +125,20 @@ def test_a_full_disk_is_reported_and_stops_only_a_lockstep_run(nodes, pace, stat
     assert np.isfinite(lqglink.read_columns("out").get("x0", [])).sum() < 400
 
 
-def test_a_loop_that_cannot_keep_up_gives_up_its_priority(nodes):
+def test_priority_is_kept_at_rest_and_given_up_under_load():
     require(os.geteuid() == 0, "needs root, for real-time priority")
-    problem = lqglink.Problem(0.5, 1, 1, 1, 1, dt=1e-6)
-    lqglink.save_design(lqglink.solve(problem, excess=1), "fast.json")
-    nodes.design = "fast.json"
-    plant = nodes.start("plant", "--realtime")
-    nodes.start("controller")
-    plant.wait_for("the plant has real-time priority")
-    assert os.sched_getscheduler(plant.popen.pid) == os.SCHED_RR
-    nodes.start("sensor")
-    plant.wait_for("too busy to keep its priority")
-    assert os.sched_getscheduler(plant.popen.pid) == os.SCHED_OTHER
+    script = """
+import os, time
+from lqglink_common.priority import Priority
+
+priority = Priority()
+assert priority.claim()
+time.sleep(2.1)
+assert not priority.yields_to_overload(time.monotonic())
+assert os.sched_getscheduler(0) == os.SCHED_RR
+give_up = time.monotonic() + 10
+while not priority.yields_to_overload(time.monotonic()):
+    assert time.monotonic() < give_up
+assert os.sched_getscheduler(0) == os.SCHED_OTHER
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

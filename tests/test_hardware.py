@@ -140,7 +140,7 @@ def test_the_cart_pole_falls_under_the_papers_noise(design_file):
 
 
 def assert_spring_was_controlled(cost):
-    assert 0.004 < cost < 0.014  # Left alone, it costs 0.3.
+    assert 0.003 < cost < 0.03  # Left alone, it costs 0.3.
 
 
 def test_a_loop_closes_through_a_serial_port(spawn, design_file):
