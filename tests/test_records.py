@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import lqglink
+from lqglink.results.columns import columns_of_run
 from lqglink.results.recorded import RecordedRun
 from lqglink_common.design_file import fingerprint
 from lqglink_common.records import format
@@ -110,6 +111,17 @@ def test_a_harmed_record_gives_its_whole_blocks_and_says_so(design, harm):
         result = result_of("out")
         assert any(path.name in notice for notice in result.notices)
         assert result.bits_per_sample == read.mean()
+
+
+def test_a_record_that_still_grows_is_read_as_it_first_stood(design):
+    lqglink.simulate(design, 50_000, out="out")
+    (path,) = Path("out").glob("sensor*")
+    content = path.read_bytes()
+    path.write_bytes(content[: len(content) // 2])
+    recorded = RecordedRun([path])
+    path.write_bytes(content)
+    assert 0 < len(columns_of_run(recorded)["bits"]) == recorded.tally().samples["sensor"] < 25_000
+    assert "still running" in recorded.gaps()[-1]
 
 
 def test_a_newer_or_foreign_record_is_refused():

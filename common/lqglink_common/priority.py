@@ -6,8 +6,8 @@ from pathlib import Path
 from time import monotonic, process_time
 
 # A loop that cannot keep up never sleeps, and with priority it would starve the whole machine.
-# Three nodes that share one core can fill it at a third each.
-_MOST_LOAD = 0.3
+# Where the three nodes fill one core, the plant has a little under half of it.
+_MOST_LOAD = 0.4
 _LOAD_WINDOW = 2.0  # seconds
 
 

@@ -1,6 +1,7 @@
 """Reading a record block by block, as far as it is whole."""
 
 import json
+import os
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -38,6 +39,7 @@ class Record:
         self.ending: str | None = None  # None for a node that was killed or still runs
         self.error: str | None = None
         self.damaged = False
+        self._size: int | None = None
         try:
             header = next(self._entries())
             if header["version"] > format.VERSION:
@@ -70,12 +72,14 @@ class Record:
     def _entries(self) -> Iterator[dict[str, Any]]:
         try:
             with self.path.open("rb") as file:
+                # Every pass stops where the file first ended, since its node may still run.
+                self._size = self._size or os.fstat(file.fileno()).st_size
                 if file.read(len(format.SIGNATURE)) != format.SIGNATURE:
                     return
                 prefix_size = format.ENTRY_PREFIX.size
                 while len(prefix := file.read(prefix_size)) == prefix_size:
                     size, checksum = format.ENTRY_PREFIX.unpack(prefix)
-                    body = file.read(min(size, _LARGEST_ENTRY))
+                    body = file.read(max(0, min(size, _LARGEST_ENTRY, self._size - file.tell())))
                     if not body or len(body) < size or zlib.crc32(body) != checksum:
                         self.damaged = len(body) == size
                         return
