@@ -14,7 +14,7 @@ from lqglink_common.arrays import Floats
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.design import MAX_INTERVAL, MAX_STATES, Design, Model
 from lqglink_common.errors import InputError, whole_number
-from lqglink_common.files import replacing
+from lqglink_common.files import first_bytes, replacing
 
 FORMAT = "lqglink-design"
 VERSION = 1
@@ -49,13 +49,8 @@ def load_design(path: str | PathLike[str]) -> Design:
 
 def is_design_file(path: Path) -> bool:
     """Whether the file calls itself a design, even if it is cut short or saved as UTF-16."""
-    if not path.is_file():
-        return False
-    try:
-        with path.open("rb") as file:
-            return f'"{FORMAT}"'.encode() in file.read(MAX_FILE_BYTES).replace(b"\0", b"")
-    except OSError:
-        return False
+    content = first_bytes(path, MAX_FILE_BYTES) if path.is_file() else b""
+    return f'"{FORMAT}"'.encode() in content.replace(b"\0", b"")
 
 
 def to_document(design: Design) -> dict[str, Any]:

@@ -1,11 +1,24 @@
-"""Writing a file so that a failure leaves the old one whole."""
+"""Writing a file without losing one that is there."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from lqglink_common.errors import InputError
+
+
+def check_replaceable(path: Path, is_ours: Callable[[Path], bool], kind: str) -> None:
+    """Refuse to write over a file that holds anything but `kind`, such as "a design file"."""
+    if path.is_file() and path.stat().st_size and not is_ours(path):
+        raise InputError(f"{path} exists and is not {kind}; choose another name")
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    """Nothing, for a file that cannot be read."""
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(count)
+    return b""
 
 
 @contextmanager

@@ -22,7 +22,7 @@ from lqglink.results.wording import design_lines
 from lqglink.synthesis.solving import interval_advice, predicted_bits
 from lqglink_common.design_file import is_design_file, save_design
 from lqglink_common.errors import InputError
-from lqglink_common.files import replacing
+from lqglink_common.files import check_replaceable, replacing
 
 
 def examples(
@@ -65,8 +65,8 @@ def design(
     as_json: Json = False,
 ) -> None:
     """Solve for the fewest bits at a cost, or the least cost at a bitrate."""
-    if output and output.is_file() and output.stat().st_size and not is_design_file(output):
-        raise InputError(f"{output} exists and is not a design file; choose another name")
+    if output:
+        check_replaceable(output, is_design_file, "a design file")
     solved = obtain_design(source, model, target, coder)
     bits, dt = predicted_bits(solved), solved.model.dt
     if output:

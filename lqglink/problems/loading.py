@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from lqglink.problems import matrices
 from lqglink.problems.examples import DESCRIPTIONS, example_fields
-from lqglink.problems.problem import Problem
+from lqglink.problems.problem import Problem, is_continuous
 from lqglink.problems.text_files import read_text_file
 from lqglink.problems.workspaces import read_mat, read_npz
 from lqglink_common.design_file import is_design_file, load_design
@@ -95,7 +95,7 @@ def _problem(fields: dict[str, Any], given: dict[str, Any]) -> Problem:
     if "V" in fields and matrices.numbers("D", feedthrough).any():
         raise InputError("D must be zero: the measurement is y = Cx + v, with no feedthrough")
     problem = Problem(**fields)
-    is_discrete = fields.get("time", "discrete").strip().lower() == "discrete"
+    is_discrete = not is_continuous(fields.get("time", "discrete"))
     if is_discrete and "dt" in given and own_dt not in (None, problem.dt):
         _notify(problem, "The plant is discrete, so --dt changes its pace and not its matrices.")
     return problem

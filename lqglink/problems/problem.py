@@ -64,7 +64,7 @@ class Problem:
         self.C, self.V = self._measurement(C, V)
         self.state_names = _names("state_names", state_names, "x", states)
         self.input_names = _names("input_names", input_names, "u", inputs)
-        if _is_continuous(time):
+        if is_continuous(time):
             self._sample()
         for notice in self.notices:
             log.warning(notice)
@@ -115,7 +115,7 @@ def _sample_time(dt: Any) -> float | None:
     return value.item()
 
 
-def _is_continuous(time: Any) -> bool:
+def is_continuous(time: Any) -> bool:
     spelling = _text("time", time).strip().lower()
     if spelling not in _TIMES:
         raise unknown_name("time", time, _TIMES)

@@ -1,14 +1,13 @@
 """Writing a run's columns as CSV, .npz or .mat."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from lqglink.results.columns import Columns
 from lqglink_common.errors import InputError
-from lqglink_common.files import replacing
+from lqglink_common.files import check_replaceable, first_bytes, replacing
 
 _CSV_BLOCK = 20_000
 _FIRST_NAMES = {".csv": (0, b"sample,"), ".npz": (30, b"sample.npy"), ".mat": (176, b"sample\0")}
@@ -19,16 +18,13 @@ Progress = Callable[[int, int], None]
 def check_export_path(path: Path) -> None:
     if path.suffix.lower() not in _WRITERS:
         raise InputError(f"{path}: the name must end in {', '.join(_WRITERS)}")
-    if path.is_file() and path.stat().st_size and not _is_export(path):
-        raise InputError(f"{path} exists and is not an earlier export; choose another name")
+    check_replaceable(path, _is_export, "an earlier export")
 
 
 def _is_export(path: Path) -> bool:
     """Each format has the first column's name near its start, at a place of its own."""
     place, name = _FIRST_NAMES[path.suffix.lower()]
-    with suppress(OSError), path.open("rb") as file:
-        return file.read(place + len(name))[place:] == name
-    return False
+    return first_bytes(path, place + len(name))[place:] == name
 
 
 def export_columns(columns: Columns, path: Path, progress: Progress) -> None:

@@ -3,7 +3,6 @@
 import base64
 import io
 from collections.abc import Callable
-from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from lqglink.results.recorded import RecordedRun
 from lqglink.results.result import Result
 from lqglink.results.tally import Tally
 from lqglink_common.errors import InputError
-from lqglink_common.files import replacing
+from lqglink_common.files import check_replaceable, first_bytes, replacing
 
 _MOST_EVENTS = 200
 
@@ -30,9 +29,11 @@ class Section(NamedTuple):
 def check_page_path(path: Path) -> None:
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path}: the name must end in .html")
-    with suppress(OSError), path.open("rb") as file:
-        if (start := file.read(1000)) and b'content="lqglink"' not in start:
-            raise InputError(f"{path} exists and is not an earlier report; choose another name")
+    check_replaceable(path, _is_page, "an earlier report")
+
+
+def _is_page(path: Path) -> bool:
+    return b'content="lqglink"' in first_bytes(path, 1000)
 
 
 def write_page(recorded: RecordedRun, tally: Tally, result: Result, path: Path) -> None:

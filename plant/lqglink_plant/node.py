@@ -135,14 +135,12 @@ class PlantNode(Node):
                 self.do_chores(monotonic())
         state = self._measure(sample)
         command, now = self._await_input(scheduled + _PATIENCE * dt)
-        if command is None and self.settings.design.packet_due(sample):
-            self._tick(sample)
         if command is None:
+            if self.settings.design.packet_due(sample):
+                self._tick(sample)
             command, now = self._await_input(scheduled + dt)
-        if now >= scheduled + dt:
-            command = None
         source, latency = InputSource.FRESH, math.nan
-        if command is not None:
+        if command is not None and now < scheduled + dt:
             applied, latency = self._apply(command, now, began), now - began
         else:
             self._missed += 1
