@@ -68,16 +68,18 @@ def _paced_misses(samples: int, dt: float) -> int:
     Priority().claim()  # The ring's threads and processes inherit what the nodes would claim.
     misses = 0
     with _ring() as (outbox, inbox):
-        origin = time.monotonic()
+        origin = time.perf_counter()
         for sample in range(samples):
-            time.sleep(max(0.0, origin + sample * dt - time.monotonic()))
+            time.sleep(max(0.0, origin + sample * dt - time.perf_counter()))
             message, deadline = sample.to_bytes(8) + _PAYLOAD, origin + (sample + 1) * dt
             outbox.send(message)
             while True:
                 if not inbox.poll(0):
-                    select.select([inbox.fileno()], [], [], max(0.0, deadline - time.monotonic()))
+                    select.select(
+                        [inbox.fileno()], [], [], max(0.0, deadline - time.perf_counter())
+                    )
                 answered = inbox.poll(0) and inbox.recv() == message
-                late = time.monotonic() >= deadline
+                late = time.perf_counter() >= deadline
                 if answered or late:
                     misses += late
                     break

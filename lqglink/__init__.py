@@ -1,32 +1,20 @@
-"""LQG control over a thin link. The names listed here are the whole public API."""
+"""LQG control over a thin link. `_api` lists the whole public API."""
 
-from lqglink.problems.loading import load_problem
-from lqglink.problems.problem import Problem
-from lqglink.results.columns import read_columns
-from lqglink.results.result import Result
-from lqglink.simulation.simulate import simulate
-from lqglink.studies.sweeping import sweep
-from lqglink.synthesis.solving import solve
-from lqglink_common.coders.adaptive import AdaptiveCoder
-from lqglink_common.design import Design
-from lqglink_common.design_file import load_design, save_design
-from lqglink_common.errors import InputError, ProtocolError, RunError
-from lqglink_plant.driver import Driver
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "AdaptiveCoder",
-    "Design",
-    "Driver",
-    "InputError",
-    "Problem",
-    "ProtocolError",
-    "Result",
-    "RunError",
-    "load_design",
-    "load_problem",
-    "read_columns",
-    "save_design",
-    "simulate",
-    "solve",
-    "sweep",
-]
+if TYPE_CHECKING:
+    from lqglink._api import *  # noqa: F403
+
+
+# The libraries take a second to load, and the command must catch Ctrl-C before they do.
+def __getattr__(name: str) -> Any:
+    if name == "__all__" or not name.startswith("_"):
+        api = import_module("lqglink._api")
+        if name == "__all__" or name in api.__all__:
+            return getattr(api, name)
+    raise AttributeError(f"module 'lqglink' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *__getattr__("__all__")]

@@ -1,4 +1,16 @@
-from lqglink.cli.main import main
+"""The entry point. It imports nothing large until Ctrl-C can end it quietly."""
+
+import os
+import signal
+
+
+def main() -> None:
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, lambda *_: os._exit(128 + signal.SIGINT))
+    from lqglink.cli import main
+
+    main.main()
+
 
 if __name__ == "__main__":
     main()

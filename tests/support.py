@@ -20,6 +20,7 @@ from lqglink.results.recorded import RecordedRun
 from lqglink_common.records.reader import Record
 
 ROOT = Path(__file__).parent.parent
+PACKAGES = ["common", "sensor", "controller", "plant", "lqglink"]
 SAMPLES = ROOT / "tests" / "samples"
 EXAMPLES = ROOT / "examples"
 REFERENCE_DATA = ROOT.parent / "shared" / "data"
@@ -74,9 +75,9 @@ def refusal(function, *arguments, **keywords):
 
 
 def wait_until(condition, what):
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.perf_counter() + PATIENCE
     while not (value := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        assert time.perf_counter() < deadline, f"gave up waiting for {what}"
         time.sleep(0.05)
     return value
 

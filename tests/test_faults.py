@@ -134,11 +134,11 @@ from lqglink_common.priority import Priority
 priority = Priority()
 assert priority.claim()
 time.sleep(2.1)
-assert not priority.yields_to_overload(time.monotonic())
+assert not priority.yields_to_overload(time.perf_counter())
 assert os.sched_getscheduler(0) == os.SCHED_RR
-give_up = time.monotonic() + 10
-while not priority.yields_to_overload(time.monotonic()):
-    assert time.monotonic() < give_up
+give_up = time.perf_counter() + 10
+while not priority.yields_to_overload(time.perf_counter()):
+    assert time.perf_counter() < give_up
 assert os.sched_getscheduler(0) == os.SCHED_OTHER
 """
     subprocess.run([sys.executable, "-c", script], check=True)

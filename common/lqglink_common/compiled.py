@@ -92,9 +92,9 @@ def _announce_compilation() -> None:
 
 @cache
 def _cache_folder() -> Path | None:
-    """A folder named after all kernels' source: numba misses changes in a callee's file."""
+    """A folder named after all our source: numba misses a changed callee or constant elsewhere."""
     base = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("lqglink")
-    folder = Path(base) / f"kernels-{_kernel_source_digest()}"
+    folder = Path(base) / f"kernels-{_source_digest()}"
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:
@@ -102,11 +102,9 @@ def _cache_folder() -> Path | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
-def _kernel_source_digest() -> str:
+def _source_digest() -> str:
     digest = hashlib.sha256()
     for spec in filter(None, map(find_spec, _PACKAGES)):
         for path in sorted(Path(str(spec.origin)).parent.rglob("*.py")):
-            source = path.read_bytes()
-            if b"@kernel" in source or b"from numba" in source:
-                digest.update(source)
+            digest.update(path.read_bytes())
     return digest.hexdigest()[:16]

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
-from time import monotonic
+from time import perf_counter
 from typing import Any, ClassVar, Self
 
 import zmq
@@ -145,7 +145,7 @@ class Node(ABC):
         if not self.finished:
             self._tend(now)
         if now >= self._status_due:
-            self._status_due = monotonic() + _STATUS_PERIOD
+            self._status_due = perf_counter() + _STATUS_PERIOD
             if self._priority.yields_to_overload(now):
                 self.recorder.event("priority", f"the {self.role} is too busy to keep its priority")
             self.recorder.flush(self._traffic())

@@ -3,7 +3,7 @@
 import os
 import sys
 from pathlib import Path
-from time import monotonic, process_time
+from time import perf_counter, process_time
 
 # A loop that cannot keep up never sleeps, and with priority it would starve the whole machine.
 # Where the three nodes fill one core, the plant has a little under half of it.
@@ -20,7 +20,7 @@ class Priority:
         """False where the system does not allow it. A policy that the user has set stays."""
         if sys.platform == "linux" and os.sched_getscheduler(0) == os.SCHED_OTHER:
             self._held = _schedule_threads(os.SCHED_RR, 1)
-            self._window_start = monotonic(), process_time()
+            self._window_start = perf_counter(), process_time()
         return self._held
 
     def yields_to_overload(self, now: float) -> bool:

@@ -1,7 +1,7 @@
 """The controller process."""
 
 import math
-from time import monotonic
+from time import perf_counter
 
 import msgpack
 
@@ -50,14 +50,14 @@ class ControllerNode(Node):
         self._server = Server(self, self._bind, identity, ["sensor"], lambda role, hello: {})
         self._plant = PlantClient(self, self._plant_address, 0, self._on_plant_welcome)
         self._plant.may_join = True
-        self._started = monotonic()
+        self._started = perf_counter()
         self._lane = None
         if not self._impairment and suits_a_lane(design, self._receiver.coder):
             ports = new_ports(self._server.socket, self._plant.socket, self._started)
             self._lane = ControllerLane(ports, self._receiver, design.model, seed)
 
     def _loop(self) -> None:
-        self._sensor_heard_at = self._plant.heard_at = monotonic()
+        self._sensor_heard_at = self._plant.heard_at = perf_counter()
         waiter = Waiter(self._server.socket, self._plant.socket)
         while not self.finished:
             wake = math.inf
@@ -65,12 +65,12 @@ class ControllerNode(Node):
                 wake = self._impairment.next_arrival
             elif self._lane and self._plant.connected and self._serve_lane(self._lane):
                 wake = 0.0
-            for socket, _ in waiter.wait(wake - monotonic()):
+            for socket, _ in waiter.wait(wake - perf_counter()):
                 if socket is self._server.socket:
                     self._hear_sensor(self._server.receive())
                 elif tick := self._plant.receive():
                     self._on_tick(tick[0], self._plant.heard_at)
-            now = monotonic()
+            now = perf_counter()
             for frame in self._impairment.arrivals(now) if self._impairment else ():
                 if frame is None:
                     self._on_loss(now)
@@ -107,7 +107,7 @@ class ControllerNode(Node):
     def _hear_sensor(self, message: tuple[str, bytes] | None) -> None:
         if message is None:
             return
-        self._sensor_heard_at = now = monotonic()
+        self._sensor_heard_at = now = perf_counter()
         _, frame = message
         if not frame:
             self._on_sensor_joined()

@@ -8,10 +8,11 @@ from typing import Any
 
 import typer
 
+from lqglink.cli.interrupts import INTERRUPTED
 from lqglink.cli.terminal import say
 from lqglink_common.errors import InputError, RunError
 
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED, BAD_INPUT = 1, 2
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:

@@ -4,16 +4,17 @@ import atexit
 import gc
 import io
 import logging
-import signal
 import sys
 from collections.abc import Callable
 from importlib.metadata import version
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from lqglink.cli import designing, nodes, reporting, running, studying
 from lqglink.cli.command import command
+from lqglink.cli.interrupts import quiet_interrupts
 from lqglink.cli.terminal import LogHandler
 
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
@@ -21,6 +22,24 @@ _COMMANDS: dict[str, list[Callable[..., None]]] = {
     "Across machines": [nodes.keygen, nodes.plant, nodes.sensor, nodes.controller],
     "Results": [reporting.report, reporting.export, studying.sweep, studying.figures],
 }
+
+
+def _with_bare_flags(parameters: list[Any]) -> list[Any]:
+    """Recent typer shows a type after each flag, as if it took a value."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    return parameters
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _with_bare_flags(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _with_bare_flags(super().get_params(ctx))
 
 
 def _show_version(wanted: bool) -> None:
@@ -43,6 +62,7 @@ def _overview(
 
 def build_app() -> typer.Typer:
     app = typer.Typer(
+        cls=_Group,
         add_completion=False,
         no_args_is_help=True,
         pretty_exceptions_enable=False,  # They would print local variables, keys among them.
@@ -51,7 +71,7 @@ def build_app() -> typer.Typer:
     app.callback()(_overview)
     for panel, functions in _COMMANDS.items():
         for function in functions:
-            app.command(rich_help_panel=panel)(command(function))
+            app.command(cls=_Command, rich_help_panel=panel)(command(function))
     return app
 
 
@@ -66,5 +86,5 @@ def main() -> None:
     log.addHandler(LogHandler())
     log.setLevel(logging.INFO)
     log.propagate = False
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    build_app()(prog_name="lqglink")
+    with quiet_interrupts():
+        build_app()(prog_name="lqglink")

@@ -10,9 +10,10 @@ import typer
 
 from lqglink.cli import terminal
 from lqglink.cli.command import finish
+from lqglink.cli.interrupts import stop_requests
 from lqglink.cli.node_options import NetworkOptions, Out, PlantOptions
 from lqglink.cli.options import CoderOptions, Drop, Json, Latency, Seed, option
-from lqglink.cli.progress import status_line, stop_requests
+from lqglink.cli.progress import status_line
 from lqglink.results.recorded import result_of_outcomes
 from lqglink_common.design_file import load_design
 from lqglink_common.net.addresses import LINK_PORT, PLANT_PORT, parse_address

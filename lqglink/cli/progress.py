@@ -1,11 +1,10 @@
 """Showing progress, and stopping early on request."""
 
 import math
-import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from time import monotonic
+from time import perf_counter
 
 from rich import progress
 
@@ -59,28 +58,13 @@ def status_line() -> Iterator[Callable[[Status], None]]:
             _write("\x1b[K")
 
 
-@contextmanager
-def stop_requests() -> Iterator[Callable[[], bool]]:
-    """Within the block, Ctrl-C and SIGTERM only make the given function return True."""
-    requests = []
-    previous = {
-        number: signal.signal(number, lambda number, _: requests.append(number))
-        for number in (signal.SIGINT, signal.SIGTERM)
-    }
-    try:
-        yield lambda: bool(requests)
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-
-
 class _OccasionalLog:
     def __init__(self) -> None:
-        self._due = monotonic() + _LOG_PERIOD
+        self._due = perf_counter() + _LOG_PERIOD
 
     def write(self, text: str) -> None:
-        if monotonic() >= self._due:
-            self._due = monotonic() + _LOG_PERIOD
+        if perf_counter() >= self._due:
+            self._due = perf_counter() + _LOG_PERIOD
             _write(f"{text}\n")
 
 

@@ -6,6 +6,7 @@ from typing import Annotated
 
 from lqglink.cli import terminal
 from lqglink.cli.command import finish
+from lqglink.cli.interrupts import stop_requests
 from lqglink.cli.node_options import Keys, Out, PlantOptions, Timeout
 from lqglink.cli.options import (
     CoderOptions,
@@ -21,7 +22,7 @@ from lqglink.cli.options import (
     obtain_design,
     option,
 )
-from lqglink.cli.progress import status_line, stop_requests, working
+from lqglink.cli.progress import status_line, working
 from lqglink.launch.supervisor import LocalRun, supervise
 from lqglink.results.recorded import result_of_outcomes
 from lqglink.results.result import Result

@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from time import monotonic
+from time import perf_counter
 from typing import IO, Any
 
 from lqglink_common.errors import InputError
@@ -79,18 +79,18 @@ class _Supervisor:
             with suppress(queue.Empty):
                 self._on_report(*self._reports.get(timeout=_POLL_SECONDS))
             if ending_since is None and (self.outcomes or interrupted()):
-                ending_since = monotonic()
+                ending_since = perf_counter()
                 self._release("plant")
-            elif ending_since is not None and monotonic() - ending_since > _FAREWELL_SECONDS:
+            elif ending_since is not None and perf_counter() - ending_since > _FAREWELL_SECONDS:
                 self.stop_all()
 
     def stop_all(self) -> None:
         for role in self._children:
             self._release(role)
-        deadline = monotonic() + _GRACE_SECONDS
+        deadline = perf_counter() + _GRACE_SECONDS
         for role, child in self._children.items():
             try:
-                child.wait(max(0.0, deadline - monotonic()))
+                child.wait(max(0.0, deadline - perf_counter()))
             except subprocess.TimeoutExpired:
                 child.kill()
                 child.wait()
@@ -113,7 +113,8 @@ class _Supervisor:
     def _relay(self, role: str, pipe: IO[bytes]) -> None:
         with pipe, suppress(EOFError, pickle.UnpicklingError):
             while True:
-                self._reports.put((role, *pickle.load(pipe)))
+                kind, content = pickle.load(pipe)
+                self._reports.put((role, kind, content))
         self._reports.put((role, "gone", None))
 
     def _on_report(self, role: str, kind: str, content: Any) -> None:

@@ -5,6 +5,7 @@ import threading
 import warnings
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from importlib.util import find_spec
 
 import numpy as np
@@ -98,9 +99,16 @@ def _least_information(A: Floats, W: Floats, weight: Floats, solver: str) -> Flo
             program.solve(solver=solver.upper(), **_SETTINGS.get(solver, {}))
     except cvxpy.SolverError:
         raise linear.Unsolved("it stopped on a numerical error") from None
+    except _own_errors(solver) as error:
+        raise linear.Unsolved(f"it failed with {error}") from None
     if P.value is None or program.status not in ("optimal", "optimal_inaccurate"):
         raise linear.Unsolved(f"it ended with the status {program.status}")
     return np.asarray(P.value)
+
+
+def _own_errors(solver: str) -> tuple[type[Exception], ...]:
+    """cvxpy lets MOSEK's errors through, as when a licence runs out or its server is away."""
+    return (import_module("mosek").Error,) if solver == "mosek" else ()
 
 
 def _channel(posterior: Floats, prior: Floats) -> tuple[Floats, float]:

@@ -6,7 +6,7 @@ import signal
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from time import monotonic
+from time import perf_counter
 
 import msgpack
 
@@ -90,16 +90,16 @@ class PlantNode(Node):
             )
         if not self._measurement and theirs == self._run:
             self.next_sample = max(self.next_sample, sample)
-        self._heard_at[role] = monotonic()
+        self._heard_at[role] = perf_counter()
         self.recorder.event("peer", f"a {role} connected")
         return {"run": self._run, "realtime": self._options.realtime, "sample": self.next_sample}
 
     def _loop(self) -> None:
-        self._started = monotonic()
+        self._started = perf_counter()
         while len(self._server.seats) < len(_PEERS):
             self._receive_input(BLOCK)
-            self.do_chores(monotonic())
-        origin, first = monotonic(), self.next_sample
+            self.do_chores(perf_counter())
+        origin, first = perf_counter(), self.next_sample
         self._watchdog.feed(origin)
         self._held = self._guard.safe_deviation
         dt = self.settings.design.model.dt or 0.0
@@ -113,14 +113,14 @@ class PlantNode(Node):
         self.finished = True
 
     def _lockstep_sample(self, sample: int) -> None:
-        began = monotonic()
+        began = perf_counter()
         state = self._measure(sample)
         while (command := self._receive_input(BLOCK)) is None:
-            now = monotonic()
+            now = perf_counter()
             if self._emulator is None and self._watchdog_trips(now):
                 self._guard.apply_safe(self._driver)
             self.do_chores(now)
-        now = monotonic()
+        now = perf_counter()
         applied = self._apply(command, now, began)
         self.recorder.rows += self.recorder.pack_row(
             sample, began - self._started, 0.0, self._latency, 0, *state, *applied
@@ -128,11 +128,11 @@ class PlantNode(Node):
         self.do_chores(now)
 
     def _realtime_sample(self, sample: int, scheduled: float, dt: float) -> None:
-        self.do_chores(monotonic())
-        while (began := monotonic()) < scheduled:
+        self.do_chores(perf_counter())
+        while (began := perf_counter()) < scheduled:
             time.sleep(min(scheduled - began, LONGEST_WAIT))
             if scheduled - began > LONGEST_WAIT:
-                self.do_chores(monotonic())
+                self.do_chores(perf_counter())
         state = self._measure(sample)
         command, now = self._await_input(scheduled + _PATIENCE * dt)
         if command is None:
@@ -154,10 +154,10 @@ class PlantNode(Node):
         )
 
     def _await_input(self, deadline: float) -> tuple[list[float] | None, float]:
-        now = monotonic()
+        now = perf_counter()
         while True:
             command = self._receive_input(NOBLOCK) if self._waiter.wait(deadline - now) else None
-            now = monotonic()
+            now = perf_counter()
             if command is not None or now >= deadline:
                 return command, now
             if deadline - now > LONGEST_WAIT:
@@ -199,7 +199,7 @@ class PlantNode(Node):
             return None
         if sample == self.next_sample and self._measurement:
             return command
-        self._heard_at[role] = monotonic()
+        self._heard_at[role] = perf_counter()
         self.recorder.count("stale")
         return None
 

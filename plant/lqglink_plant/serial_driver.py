@@ -3,7 +3,7 @@
 import struct
 from binascii import crc_hqx
 from collections.abc import Sequence
-from time import monotonic
+from time import perf_counter
 
 from lqglink_common.arrays import Floats
 from lqglink_common.errors import InputError, RunError
@@ -65,8 +65,8 @@ class SerialDriver(Driver):
         for _ in range(_ATTEMPTS):
             self._sequence = (self._sequence + 1) % 256
             self._port.write(pack_frame(READ, self._sequence))
-            deadline = monotonic() + self._timeout
-            while monotonic() < deadline:
+            deadline = perf_counter() + self._timeout
+            while perf_counter() < deadline:
                 self._received += self._port.read(max(1, self._port.in_waiting))
                 while frame := take_frame(self._received):
                     if frame[:2] == (MEASUREMENT, self._sequence):

@@ -1,7 +1,7 @@
 """The sensor process."""
 
 import math
-from time import monotonic
+from time import perf_counter
 
 from lqglink_common.errors import ProtocolError, RunError
 from lqglink_common.net.addresses import Address
@@ -34,7 +34,7 @@ class SensorNode(Node):
         self.on_close.callback(self._meter.close)
         self._link = Client(self, "controller", self._link_address, lambda: hello, self._meter)
         self._plant = PlantClient(self, self._plant_address, design.model.outputs, lambda _: None)
-        self._started = self._linked_at = monotonic()
+        self._started = self._linked_at = perf_counter()
         self._lane = None
         if suits_a_lane(design, self._sender.coder):
             ports = new_ports(self._plant.socket, self._link.socket, self._started)
@@ -52,7 +52,7 @@ class SensorNode(Node):
                     self._hear_plant(None)
                 else:
                     self._hear_controller()
-            self.do_chores(monotonic())
+            self.do_chores(perf_counter())
 
     def _serve_lane(self, lane: SensorLane) -> None:
         rows, frame = lane.serve()

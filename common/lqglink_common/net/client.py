@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from time import monotonic
+from time import perf_counter
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
@@ -129,7 +129,7 @@ class Client:
                 self._busy_replies += 1
                 if self._busy_replies >= _BUSY_REPLIES and not self._ever_admitted:
                     raise self._refusal(f"another {self._node.role} holds the link")
-                self._hello_due = monotonic() + _HELLO_PERIOD
+                self._hello_due = perf_counter() + _HELLO_PERIOD
                 return None
             case "probe":
                 return None

@@ -9,7 +9,7 @@ import ctypes
 import math
 import sys
 from functools import cache
-from time import monotonic
+from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +65,7 @@ def new_ports(source: Socket, sink: Socket, clock_origin: float) -> Ports:
     handles = source.underlying, sink.underlying
     items = np.array([(handle, 0, zmq.POLLIN, 0) for handle in handles], _POLL_ITEM)
     stopwatch = library.zmq_stopwatch_start()
-    return Ports(*handles, items, inbox, outbox, stopwatch, monotonic() - clock_origin)
+    return Ports(*handles, items, inbox, outbox, stopwatch, perf_counter() - clock_origin)
 
 
 @cache

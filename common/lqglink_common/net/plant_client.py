@@ -1,7 +1,7 @@
 """The sensor's or controller's connection to the plant, which is also its clock."""
 
 from collections.abc import Callable
-from time import monotonic
+from time import perf_counter
 
 from lqglink_common.errors import ProtocolError, RunError
 from lqglink_common.net.addresses import Address
@@ -20,7 +20,7 @@ class PlantClient:
         self.realtime = False
         self.may_join = False
         self.has_begun = False
-        self.heard_at = monotonic()
+        self.heard_at = perf_counter()
         self._node, self._width, self._on_welcome = node, width, on_welcome
         self._dt = design.model.dt or 0.0
         self._run: str | None = None
@@ -49,7 +49,7 @@ class PlantClient:
         try:
             if type(message) is bytes and self._run is not None:
                 data = messages.unpack_values(message, self._width)
-                self.note_sample(data[0], monotonic())
+                self.note_sample(data[0], perf_counter())
                 return data
             if isinstance(message, dict):
                 self._on_setup(message)
@@ -78,13 +78,13 @@ class PlantClient:
         if not self.may_join:
             return None
         # From these two, a plant that was restarted takes up the run where it now stands.
-        reached = self.present_sample(monotonic()) + 1 if self.has_begun else 0
+        reached = self.present_sample(perf_counter()) + 1 if self.has_begun else 0
         return self._fields | {"run": self._run, "sample": max(self._node.next_sample, reached)}
 
     def _on_setup(self, message: Message) -> None:
         if message["type"] == "welcome":
             run, sample = messages.run_id(message.get("run")), message.get("sample")
-            self._sample, self.heard_at = messages.sample_number(sample), monotonic()
+            self._sample, self.heard_at = messages.sample_number(sample), perf_counter()
             if self._run is None:
                 self._run, self.realtime = run, message.get("realtime") is True
                 if self.realtime and not self._dt:

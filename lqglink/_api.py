@@ -1,0 +1,32 @@
+"""The names that `lqglink` exports. Nothing else is public."""
+
+from lqglink.problems.loading import load_problem
+from lqglink.problems.problem import Problem
+from lqglink.results.columns import read_columns
+from lqglink.results.result import Result
+from lqglink.simulation.simulate import simulate
+from lqglink.studies.sweeping import sweep
+from lqglink.synthesis.solving import solve
+from lqglink_common.coders.adaptive import AdaptiveCoder
+from lqglink_common.design import Design
+from lqglink_common.design_file import load_design, save_design
+from lqglink_common.errors import InputError, ProtocolError, RunError
+from lqglink_plant.driver import Driver
+
+__all__ = [
+    "AdaptiveCoder",
+    "Design",
+    "Driver",
+    "InputError",
+    "Problem",
+    "ProtocolError",
+    "Result",
+    "RunError",
+    "load_design",
+    "load_problem",
+    "read_columns",
+    "save_design",
+    "simulate",
+    "solve",
+    "sweep",
+]
