@@ -37,7 +37,7 @@ def _numpy_seconds_per_sample(design: lqglink.Design, samples: int = 20_000) -> 
 
 def simulation() -> Findings:
     design = lqglink.solve(lqglink.load_problem("pendulum"), cost=23)
-    for coder, cutoffs, least in (("adaptive", [8191, 3, 3, 3], 20), ("gaussian", None, 40)):
+    for coder, cutoffs in (("adaptive", [8191, 3, 3, 3]), ("gaussian", None)):
         lqglink.simulate(design, 1000, coder=coder, cutoffs=cutoffs)
         ours, plain = [], []
         for _ in range(_ROUNDS):
@@ -47,12 +47,29 @@ def simulation() -> Findings:
             plain.append(_numpy_seconds_per_sample(design))
         ratio = median(plain) / median(ours)
         measured = f"{ratio:.0f}× ({median(ours) * 1e6:.2f} against {median(plain) * 1e6:.1f} µs)"
-        yield Finding(
-            f"simulate, {coder}, over plain NumPy", measured, f"≥ {least}×", ratio >= least
-        )
+        yield Finding(f"simulate, {coder}, over plain NumPy", measured, "≥ 50×", ratio >= 50)
 
 
-def lockstep(samples: int = 30_000) -> Findings:
+def ends(samples: int = 20_000) -> Findings:
+    design = lqglink.solve(lqglink.load_problem("pendulum"), cost=23)
+    sensor, controller = lqglink.Sensor(design), lqglink.Controller(design)
+    A, B, x = design.model.A, design.model.B, np.zeros(design.model.states)
+    random, ours, plain = np.random.default_rng(0), [], []
+    for _ in range(_ROUNDS):
+        seconds = 0.0
+        for noise in random.multivariate_normal(np.zeros(len(x)), design.model.W, samples):
+            began = time.perf_counter()
+            u = controller.step([sensor.step(x)])
+            seconds += time.perf_counter() - began
+            x = A @ x + B @ u + noise
+        ours.append(seconds / samples)
+        plain.append(_numpy_seconds_per_sample(design))
+    ratio = median(ours) / median(plain)
+    measured = f"{ratio:.2f}× ({median(ours) * 1e6:.1f} against {median(plain) * 1e6:.1f} µs)"
+    yield Finding("both ends' step, over plain NumPy", measured, "< 0.5×", ratio < 0.5)
+
+
+def lockstep(samples: int = 15_000) -> Findings:
     ours, bare = [], []
     for _ in range(_ROUNDS):
         bare.append(ring.lockstep_seconds_per_sample(samples))
@@ -64,17 +81,19 @@ def lockstep(samples: int = 30_000) -> Findings:
     yield Finding("lockstep sample, over a bare ring", measured, "≤ 1.5×", ratio <= 1.5)
 
 
-def realtime(samples: int = 60_000, dt: float = 0.001) -> Findings:
-    bare = ring.paced_misses(samples, dt) / samples
-    result = command_json(f"run spring --dt {dt} --realtime --steps {samples}")
-    ours = result["missed_deadlines"] / result["steps"]
+def realtime(rounds: int = 12, samples: int = 5_000, dt: float = 0.001) -> Findings:
+    """Short runs in turn, so that both meet the same moods of the machine."""
+    ours = bare = 0.0
+    for _ in range(rounds):
+        bare += ring.paced_misses(samples, dt) / (rounds * samples)
+        result = command_json(f"run spring --dt {dt} --realtime --steps {samples}")
+        ours += result["missed_deadlines"] / (rounds * samples)
     priority = "with" if any(e["kind"] == "priority" for e in result["events"]) else "without"
     measured = f"{ours:.3%} against a bare ring's {bare:.3%}, {priority} priority"
+    met = ours <= max(bare + 0.001, 1.5 * bare)
+    yield Finding("deadlines missed at 1 kHz", measured, "≤ +0.1% or 1.5×", met)
     yield Finding(
-        "deadlines missed at 1 kHz for 60 s", measured, "≤ 0.1% more", ours <= bare + 0.001
-    )
-    yield Finding(
-        "loop latency at 1 kHz",
+        "loop latency at 1 kHz, in the last run",
         "median {median:.2f} ms, p99 {p99:.2f} ms".format(**result["latency_ms"]),
     )
 

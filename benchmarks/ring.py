@@ -1,7 +1,6 @@
 """The baseline for the three processes: a bare pyzmq ring that passes a sample number round."""
 
 import multiprocessing
-import select
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -10,7 +9,9 @@ from multiprocessing.queues import SimpleQueue
 
 import zmq
 
+from lqglink_common.net.sockets import Socket, Waiter
 from lqglink_common.priority import Priority
+from lqglink_plant.pacing import PACKET_PATIENCE
 
 _PAYLOAD = bytes(32)
 
@@ -25,24 +26,26 @@ def _forward(own_port: "SimpleQueue[int]", next_port: int) -> None:
 
 
 @contextmanager
-def _ring() -> Iterator[tuple[zmq.Socket[bytes], zmq.Socket[bytes]]]:
+def _ring() -> Iterator[tuple[Socket, Socket, Socket]]:
+    """The way round, a short cut to the last hop, and the way back."""
     spawn, hops = multiprocessing.get_context("spawn"), []
     with (
         zmq.Context() as context,
         context.socket(zmq.PULL) as inbox,
         context.socket(zmq.PUSH) as outbox,
+        context.socket(zmq.PUSH) as short_cut,
     ):
         port, ports = inbox.bind_to_random_port("tcp://127.0.0.1"), spawn.SimpleQueue()
         try:
-            for _ in range(2):
+            for socket in (short_cut, outbox):
                 hops.append(spawn.Process(target=_forward, args=(ports, port), daemon=True))
                 hops[-1].start()
                 port = ports.get()
-            outbox.linger = 0
-            outbox.connect(f"tcp://127.0.0.1:{port}")
-            outbox.send(_PAYLOAD)
-            inbox.recv()
-            yield outbox, inbox
+                socket.linger = 0
+                socket.connect(f"tcp://127.0.0.1:{port}")
+                socket.send(_PAYLOAD)
+                inbox.recv()
+            yield outbox, short_cut, inbox
         finally:
             for hop in hops:
                 hop.terminate()
@@ -50,7 +53,7 @@ def _ring() -> Iterator[tuple[zmq.Socket[bytes], zmq.Socket[bytes]]]:
 
 
 def lockstep_seconds_per_sample(samples: int) -> float:
-    with _ring() as (outbox, inbox):
+    with _ring() as (outbox, _, inbox):
         began = time.perf_counter()
         for _ in range(samples):
             outbox.send(_PAYLOAD)
@@ -64,23 +67,29 @@ def paced_misses(samples: int, dt: float) -> int:
 
 
 def _paced_misses(samples: int, dt: float) -> int:
-    """As the plant does it: send on a schedule, and count replies that miss the next sample."""
+    """Paced and counted as the plant does it.
+
+    A sample is missed if it is skipped, if no reply comes in time, or if the first reply is to
+    the tick that takes the short cut when the way round is slow.
+    """
     Priority().claim()  # The ring's threads and processes inherit what the nodes would claim.
     misses = 0
-    with _ring() as (outbox, inbox):
-        origin = time.perf_counter()
+    with _ring() as (outbox, short_cut, inbox):
+        waiter, origin = Waiter(inbox), time.perf_counter()
+
+        def reply(tick: bytes, deadline: float) -> bytes | None:
+            while (left := deadline - time.perf_counter()) > 0:
+                if waiter.wait(left) and (message := inbox.recv()).startswith(tick):
+                    return message
+            return None
+
         for sample in range(samples):
             time.sleep(max(0.0, origin + sample * dt - time.perf_counter()))
-            message, deadline = sample.to_bytes(8) + _PAYLOAD, origin + (sample + 1) * dt
-            outbox.send(message)
-            while True:
-                if not inbox.poll(0):
-                    select.select(
-                        [inbox.fileno()], [], [], max(0.0, deadline - time.perf_counter())
-                    )
-                answered = inbox.poll(0) and inbox.recv() == message
-                late = time.perf_counter() >= deadline
-                if answered or late:
-                    misses += late
-                    break
+            tick, deadline, answer = sample.to_bytes(8), origin + (sample + 1) * dt, None
+            if (now := time.perf_counter()) < deadline:
+                outbox.send(tick + _PAYLOAD)
+                if not (answer := reply(tick, now + PACKET_PATIENCE * (deadline - now))):
+                    short_cut.send(tick)
+                    answer = reply(tick, deadline)
+            misses += answer != tick + _PAYLOAD or time.perf_counter() >= deadline
     return misses

@@ -9,6 +9,7 @@ import sizes
 
 QUICKER = (
     loops.simulation,
+    loops.ends,
     loops.lockstep,
     loops.realtime,
     loops.startup,

@@ -10,11 +10,14 @@ from lqglink.synthesis.solving import solve
 from lqglink_common.coders.adaptive import AdaptiveCoder
 from lqglink_common.design import Design
 from lqglink_common.design_file import load_design, save_design
+from lqglink_common.devices.driver import Driver
 from lqglink_common.errors import InputError, ProtocolError, RunError
-from lqglink_plant.driver import Driver
+from lqglink_controller.controller import Controller
+from lqglink_sensor.sensor import Sensor
 
 __all__ = [
     "AdaptiveCoder",
+    "Controller",
     "Design",
     "Driver",
     "InputError",
@@ -22,6 +25,7 @@ __all__ = [
     "ProtocolError",
     "Result",
     "RunError",
+    "Sensor",
     "load_design",
     "load_problem",
     "read_columns",

@@ -16,6 +16,7 @@ import platformdirs
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
+from numba.extending import register_jitable
 
 log = logging.getLogger("lqglink")
 
@@ -44,16 +45,32 @@ def kernel(function: Function) -> Function:
         numba.config.CACHE_DIR = users_folder
 
 
-def bind(function: Any, *fixed: Any, then: tuple[Any, ...] = ()) -> Callable[..., Any]:
-    """Compile a kernel now, and fix its first arguments. `then` has examples of the others.
+def portable(function: Function) -> Function:
+    """Plain Python where Python calls it, and compiled into any kernel that does.
+
+    It is for a rule that both need, and for whatever calls a coder, since not all are compiled.
+    """
+    return register_jitable(error_model="numpy", forceinline=True, _nrt=False)(function)
+
+
+def bind(
+    function: Any, *fixed: Any, then: tuple[Any, ...] = (), compiled: bool = True
+) -> Callable[..., Any]:
+    """Compile a function now, and fix its first arguments. `then` has examples of the others.
 
     The result skips numba's look-up of argument types, which takes longer than most kernels do.
     So it must get just the types of `then`.
     """
-    if not hasattr(function, "compile"):
+    if not compiled:
         return partial(function, *fixed)
     with _compiling():
-        return partial(function.compile(tuple(map(numba.typeof, (*fixed, *then)))), *fixed)
+        entry = _as_kernel(function).compile(tuple(map(numba.typeof, (*fixed, *then))))
+    return partial(entry, *fixed)
+
+
+@cache
+def _as_kernel(function: Any) -> Any:
+    return function if hasattr(function, "compile") else kernel(function)
 
 
 @cache

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from lqglink_common.arrays import Floats
 from lqglink_common.coders.base import CoderSettings
+from lqglink_common.errors import InputError
 
 MAX_STATES = 256
 MAX_INTERVAL = 1000
@@ -81,8 +82,10 @@ class Design:
         """The samples from one packet to the next, or 0 where none is ever sent."""
         return self.interval if self.rank else 0
 
-    def packet_due(self, sample: int) -> bool:
-        return self.rank > 0 and sample % self.interval == 0
+    @property
+    def longest_silence(self) -> float:
+        """The most samples by which an input trails its newest measurement, if all goes well."""
+        return self.interval - 1 if self.rank else math.inf
 
     def __repr__(self) -> str:
         return (
@@ -90,3 +93,9 @@ class Design:
             f"lower_bound_bits={self.lower_bound_bits:.4f}, rank={self.rank}, "
             f"interval={self.interval}>"
         )
+
+
+def checked_design(taker: str, design: object) -> Design:
+    if not isinstance(design, Design):
+        raise InputError(f"{taker} takes a Design; make one with solve or load_design")
+    return design

@@ -1,4 +1,4 @@
-"""The three ways to fail: bad input, a peer that breaks the protocol, a run that cannot go on."""
+"""The ways to fail: bad input, a peer that breaks the protocol, a run that cannot go on."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -15,6 +15,17 @@ class ProtocolError(ValueError):
 
 class RunError(RuntimeError):
     """A run started and could not finish."""
+
+
+class Tripped(RunError):
+    """The safety layer has ended the run."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"the watchdog tripped: {cause}")
+
+
+class NotYet(RunError):
+    """Something is missing that may still come, such as an address while the machine starts."""
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:

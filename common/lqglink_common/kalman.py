@@ -21,6 +21,7 @@ class LinkFilter(NamedTuple):
     control: Floats  # u = K·x̂
     symbols: Ints  # q; a coder may pad it with zeros
     dither: Floats  # δ
+    innovation: Floats  # ν = q − δ
     scratch: Floats
 
 
@@ -39,17 +40,24 @@ def new_filter(design: Design, coder: Coder) -> LinkFilter:
         control=np.zeros(model.inputs),
         symbols=coder.symbols,
         dither=coder.dither[: design.rank],
+        innovation=np.zeros(design.rank),
         scratch=np.zeros(model.states),
     )
 
 
 @kernel
-def correct(link: LinkFilter, estimate: Floats) -> None:
-    """x̂ ← x̂ + J·(q − δ)"""
+def subtract_dither(link: LinkFilter, innovation: Floats) -> None:
+    """ν = q − δ"""
+    for component in range(len(innovation)):
+        innovation[component] = link.symbols[component] - link.dither[component]
+
+
+@kernel
+def correct(link: LinkFilter, innovation: Floats, estimate: Floats) -> None:
+    """x̂ ← x̂ + J·ν"""
     for state in range(len(estimate)):
-        for component in range(len(link.dither)):
-            innovation = link.symbols[component] - link.dither[component]
-            estimate[state] += link.gain[state, component] * innovation
+        for component in range(len(innovation)):
+            estimate[state] += link.gain[state, component] * innovation[component]
 
 
 @kernel

@@ -1,6 +1,8 @@
 """What the three processes share: settings, a record, a clean end, and regular chores."""
 
 import gc
+import logging
+import os
 import signal
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -8,19 +10,20 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from time import perf_counter
-from typing import Any, ClassVar, Self
-
-import zmq
+from typing import Any, ClassVar, NoReturn, Self
 
 from lqglink_common.design import Design
 from lqglink_common.dither import checked_seed
-from lqglink_common.errors import InputError, RunError
+from lqglink_common.errors import InputError, RunError, Tripped
 from lqglink_common.net.addresses import Address
 from lqglink_common.net.keys import Security
-from lqglink_common.net.sockets import LONGEST_WAIT, Context
+from lqglink_common.net.sockets import LONGEST_WAIT
+from lqglink_common.net.station import Station
 from lqglink_common.priority import Priority
 from lqglink_common.records.format import RunInfo
 from lqglink_common.records.recorder import Recorder, check_folder
+
+log = logging.getLogger("lqglink")
 
 DEFAULT_TIMEOUT = 30.0
 RUNS_FOLDER = Path("runs")
@@ -54,10 +57,6 @@ class Outcome:
     info: RunInfo | None = None  # None for a node that never joined a run
 
 
-class _Interrupted(Exception):
-    pass
-
-
 class Node(ABC):
     """Enter it as a context manager, which releases sockets and hardware however it ends."""
 
@@ -73,17 +72,28 @@ class Node(ABC):
         self.stop_signal: int | None = None
         self.on_status: Callable[[Status], None] = lambda status: None
         self.on_close = ExitStack()
-        self.context: Context = zmq.Context()
+        self.on_abandoned: Callable[[Outcome], None] = lambda outcome: None
+        self.started = 0.0  # when the loop did, so that no time-out counts the compiling before it
         self.recorder = Recorder(self.role, lambda: self.next_sample)
+        self.station = Station(
+            self.role,
+            settings.security,
+            settings.timeout,
+            settings.design.interval * (settings.design.model.dt or 0.0),
+            self.recorder,
+            self.on_close,
+            lambda: self.stop_signal is not None,
+        )
         self._priority = Priority()
         self._chores_due = self._status_due = 0.0
 
     def __enter__(self) -> Self:
-        for number in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
-            if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:
-                previous = signal.signal(number, lambda number, _: self.request_stop(number))
-                self.on_close.callback(signal.signal, number, previous)
-        self.on_close.callback(self.context.term)
+        for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"):
+            self._handle(name, lambda number, _: self.request_stop(number))
+        # Either would freeze the loop with its last input held.
+        self._handle("SIGTSTP", lambda *_: log.warning("A node cannot be suspended; use Ctrl-C."))
+        self._handle("SIGTTOU", signal.SIG_IGN)
+        self.on_close.callback(self.station.context.term)
         try:
             self._open()
         except BaseException:
@@ -100,27 +110,25 @@ class Node(ABC):
     def run(self) -> Outcome:
         # A full collection over numba's objects would take many sample periods.
         gc.freeze()
+        self.started = perf_counter()
         error: str | None = f"the {self.role} failed"
         try:
             self._loop()
             error = None
-        except _Interrupted:
+        except KeyboardInterrupt:
             error = None
         except RunError as failure:
-            error = str(failure)
+            error = self._note_failure(failure)
         finally:
-            self._finish(error)
-            ending = "failed" if error else "done" if self.finished else "interrupted"
-            self.recorder.close(ending, error, self._traffic())
-        recorder = self.recorder
-        return Outcome(
-            recorder.path,
-            self.next_sample,
-            error,
-            ending == "interrupted",
-            recorder.error,
-            self._info,
-        )
+            outcome = self._conclude(error)
+        return outcome
+
+    def abandon(self, failure: RunError) -> NoReturn:
+        """End the process from another thread, while the loop's own is stuck for good."""
+        try:
+            self.on_abandoned(self._conclude(self._note_failure(failure)))
+        finally:
+            os._exit(1)
 
     def begin_record(self, run: str, realtime: bool, sample: int, **facts: Any) -> None:
         settings = self.settings
@@ -141,7 +149,7 @@ class Node(ABC):
             return
         self._chores_due = now + LONGEST_WAIT
         if self.stop_signal is not None:
-            raise _Interrupted
+            raise KeyboardInterrupt
         if not self.finished:
             self._tend(now)
         if now >= self._status_due:
@@ -150,6 +158,27 @@ class Node(ABC):
                 self.recorder.event("priority", f"the {self.role} is too busy to keep its priority")
             self.recorder.flush(self._traffic())
             self.on_status({"sample": self.next_sample} | self._status())
+
+    def _handle(self, name: str, handler: Any) -> None:
+        """A signal that the system lacks, or that the user has had ignored, is left alone."""
+        number = getattr(signal, name, None)
+        if number and (number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN):
+            self.on_close.callback(signal.signal, number, signal.signal(number, handler))
+
+    def _note_failure(self, failure: RunError) -> str:
+        kind = "watchdog" if isinstance(failure, Tripped) else "failed"
+        self.recorder.event(kind, str(failure), logging.DEBUG)
+        return str(failure)
+
+    def _conclude(self, error: str | None) -> Outcome:
+        error = self._finish(error)
+        self._priority.release()
+        ending = "failed" if error else "done" if self.finished else "interrupted"
+        recorder, interrupted = self.recorder, ending == "interrupted"
+        recorder.close(ending, error, self._traffic())
+        return Outcome(
+            recorder.path, self.next_sample, error, interrupted, recorder.error, self._info
+        )
 
     @abstractmethod
     def _open(self) -> None:
@@ -165,8 +194,9 @@ class Node(ABC):
     @abstractmethod
     def _status(self) -> Status: ...
 
-    def _finish(self, error: str | None) -> None:  # noqa: B027
-        """The last step before the record closes."""
+    def _finish(self, error: str | None) -> str | None:
+        """The last step before the record closes. Returns the error that the run ends with."""
+        return error
 
     def _traffic(self) -> dict[str, int]:
         return {}

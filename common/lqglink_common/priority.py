@@ -2,6 +2,7 @@
 
 import os
 import sys
+from contextlib import suppress
 from pathlib import Path
 from time import perf_counter, process_time
 
@@ -31,16 +32,21 @@ class Priority:
         self._window_start = now, process_time()
         if process_time() - used < _MOST_LOAD * (now - began):
             return False
-        _schedule_threads(os.SCHED_OTHER, 0)
-        self._held = False
+        self.release()
         return True
+
+    def release(self) -> None:
+        if self._held:
+            _schedule_threads(os.SCHED_OTHER, 0)
+        self._held = False
 
 
 def _schedule_threads(policy: int, level: int) -> bool:
     """Every thread, since ZeroMQ's own carry each message."""
     try:
         for thread in Path("/proc/self/task").iterdir():
-            os.sched_setscheduler(int(thread.name), policy, os.sched_param(level))
+            with suppress(ProcessLookupError):  # It has just ended.
+                os.sched_setscheduler(int(thread.name), policy, os.sched_param(level))
     except OSError:
         return False
     return True

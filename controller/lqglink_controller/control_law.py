@@ -6,21 +6,19 @@ from lqglink_common.kalman import LinkFilter, control_and_predict, correct, prop
 
 
 @kernel
-def act(link: LinkFilter, skipped: int, received: bool) -> None:
-    """Leave u = K·x̂ in `link`, for the sample after `skipped` ones that passed unseen."""
-    for _ in range(skipped):
-        propagate(link, link.estimate)
+def control(link: LinkFilter, innovation: Floats, received: bool) -> None:
+    """Leave u = K·x̂ in `link`, and predict the next sample."""
     if received:
-        correct(link, link.estimate)
+        correct(link, innovation, link.estimate)
     control_and_predict(link)
 
 
 @kernel
-def catch_up(link: LinkFilter, correction: Floats, age: int) -> None:
+def catch_up(link: LinkFilter, innovation: Floats, correction: Floats, age: int) -> None:
     """Use a packet from `age` samples ago. The filter is linear, so its effect just carries on."""
     for state in range(len(correction)):
         correction[state] = 0.0
-    correct(link, correction)
+    correct(link, innovation, correction)
     for _ in range(age):
         propagate(link, correction)
     for state in range(len(correction)):

@@ -1,4 +1,4 @@
-"""A worse link than the real one: seeded loss and a fixed delay, applied as frames arrive."""
+"""A worse link than the real one: seeded loss and a fixed delay, applied as messages arrive."""
 
 import math
 from collections import deque
@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from lqglink_common.compiled import bind
 from lqglink_common.dither import is_dropped
 from lqglink_common.errors import InputError
-from lqglink_common.wire.messages import is_setup
+from lqglink_common.wire.packets import Sync
 
 MAX_LATENCY_MS = 60_000
 
@@ -20,28 +20,28 @@ def check_impairment(drop: float, latency_ms: float) -> None:
 
 
 class Impairment:
-    """Set-up messages are delayed like the rest, to keep their order, but never lost."""
+    """A sync is delayed like the packets, to keep their order, but never lost."""
 
     def __init__(self, seed: int, drop: float, latency_ms: float) -> None:
         check_impairment(drop, latency_ms)
         self._is_dropped = bind(is_dropped, seed, float(drop), then=(0,))
         self._latency = latency_ms / 1000
         self._packets = 0
-        self._in_flight: deque[tuple[float, bytes | None]] = deque()
+        self._in_flight: deque[tuple[float, bytes | Sync | None]] = deque()
 
     @property
     def next_arrival(self) -> float:
         return self._in_flight[0][0] if self._in_flight else math.inf
 
-    def send(self, frame: bytes, now: float) -> None:
+    def send(self, message: bytes | Sync, now: float) -> None:
         lost = False
-        if not is_setup(frame):
+        if isinstance(message, bytes):
             lost = self._is_dropped(self._packets)
             self._packets += 1
-        self._in_flight.append((now + self._latency, None if lost else frame))
+        self._in_flight.append((now + self._latency, None if lost else message))
 
-    def arrivals(self, now: float) -> Iterator[bytes | None]:
-        """The frames due by now, with None in the place of each lost one."""
+    def arrivals(self, now: float) -> Iterator[bytes | Sync | None]:
+        """The messages due by now, with None in the place of each lost one."""
         while self.next_arrival <= now:
             yield self._in_flight.popleft()[1]
 

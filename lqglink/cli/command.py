@@ -10,6 +10,7 @@ import typer
 
 from lqglink.cli.interrupts import INTERRUPTED
 from lqglink.cli.terminal import say
+from lqglink.results.result import Result
 from lqglink_common.errors import InputError, RunError
 
 FAILED, BAD_INPUT = 1, 2
@@ -45,10 +46,10 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def finish(error: str | None, interrupted: bool) -> None:
-    """End with the right status, after the summary has been printed."""
-    if error:
-        raise RunError(error)
-    if interrupted:
+def finish(error: str | None, interrupted: bool, result: Result | None) -> None:
+    """End with the right status, after the summary and its verdict have been printed."""
+    if interrupted and not error:
         say("Interrupted.")
         raise KeyboardInterrupt
+    if failure := error or (result and result.error):
+        raise RunError(failure)

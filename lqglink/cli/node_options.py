@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from lqglink.cli.options import NoiseScale, number_list, option
+from lqglink_common.devices.device import SafetySettings
+from lqglink_common.devices.limits import Limits
 from lqglink_common.errors import InputError
 from lqglink_common.node import DEFAULT_TIMEOUT
 from lqglink_plant.node import PlantSettings
-from lqglink_plant.safety import Limits
 
 Keys = Annotated[
     Path | None,
@@ -63,7 +64,7 @@ class PlantOptions:
         float | None,
         option(
             "Plant",
-            "Apply the safe input after this long without commands. Default 0.5.",
+            "Go safe after this long without an input that rests on a measurement. Default 0.5.",
             metavar="SECONDS",
         ),
     ] = None
@@ -101,7 +102,5 @@ class PlantOptions:
             driver=self.driver,
             driver_options=driver_options,
             noise_scale=self.noise_scale,
-            limits=Limits(**limits),
-            watchdog=self.watchdog,
-            on_silence=self.on_silence,
+            safety=SafetySettings(Limits(**limits), self.watchdog, self.on_silence),
         )

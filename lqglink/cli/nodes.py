@@ -1,7 +1,7 @@
 """The commands `plant`, `sensor`, `controller` and `keygen`."""
 
 import sys
-from contextlib import redirect_stdout
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -15,10 +15,12 @@ from lqglink.cli.node_options import NetworkOptions, Out, PlantOptions
 from lqglink.cli.options import CoderOptions, Drop, Json, Latency, Seed, option
 from lqglink.cli.progress import status_line
 from lqglink.results.recorded import result_of_outcomes
+from lqglink.results.result import Result
 from lqglink_common.design_file import load_design
 from lqglink_common.net.addresses import LINK_PORT, PLANT_PORT, parse_address
 from lqglink_common.net.keys import ROLES, Security, generate_keys
-from lqglink_common.node import Node, NodeSettings
+from lqglink_common.node import Node, NodeSettings, Outcome
+from lqglink_common.outlet import unblocked_output
 from lqglink_controller.node import ControllerNode
 from lqglink_plant.node import PlantNode
 from lqglink_sensor.node import SensorNode
@@ -116,13 +118,28 @@ def _settings(
 
 
 def _serve(node: Node, as_json: bool) -> None:
-    # What a driver prints must not land in the JSON.
-    with redirect_stdout(sys.stderr), node, status_line() as node.on_status:
-        place = f" on {node.address}" if node.address else ""
-        terminal.say(f"The {node.role} is ready{place}.", "dim")
-        outcome = node.run()
-    with stop_requests():  # A second Ctrl-C does not cost the summary.
-        if result := result_of_outcomes(node.settings.design, [outcome], []):
+    display = ExitStack()
+
+    def summarise(outcome: Outcome) -> Result | None:
+        result = result_of_outcomes(node.settings.design, [outcome], [], outcome.error)
+        if result:
             files = {"record": str(outcome.record)} if outcome.record else {}
-            terminal.print_result(replace(result, error=outcome.error), as_json, **files)
-    finish(outcome.error, outcome.interrupted)
+            terminal.print_result(result, as_json, **files)
+        return result
+
+    def last_words(outcome: Outcome) -> None:
+        display.close()
+        terminal.say(f"Error: {outcome.error}", "red")
+        summarise(outcome)
+        sys.stdout.flush()
+
+    with display:
+        display.enter_context(unblocked_output())
+        with node:
+            place = f" on {node.address}" if node.address else ""
+            terminal.say(f"The {node.role} is ready{place}.", "dim")
+            node.on_status, node.on_abandoned = display.enter_context(status_line()), last_words
+            outcome = node.run()
+    with stop_requests():  # A second Ctrl-C does not cost the summary.
+        result = summarise(outcome)
+    finish(outcome.error, outcome.interrupted, result)

@@ -1,6 +1,5 @@
 """The commands `report` and `export`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -49,8 +48,6 @@ def report(
         result = recorded.result(tally)
         page = output or recorded.records[0].path.with_name("report.html")
         write_page(recorded, tally, result, page)
-    if result.error and not as_json:
-        result = replace(result, notices=[*result.notices, f"The run failed: {result.error}"])
     terminal.print_result(result, as_json, page=str(page))
 
 

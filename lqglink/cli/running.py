@@ -31,6 +31,7 @@ from lqglink.synthesis.solving import interval_advice
 from lqglink_common.design import Design
 from lqglink_common.net.keys import ROLES, Security
 from lqglink_common.node import DEFAULT_TIMEOUT, NodeSettings
+from lqglink_common.outlet import unblocked_output
 from lqglink_common.records.recorder import check_unused_folder
 
 
@@ -56,20 +57,19 @@ def run(
     settings = NodeSettings(design, seed, out, Security(keys), timeout)
     local_run = LocalRun(settings, plant.settings(steps), drop, latency)
     with stop_requests() as interrupted:
-        with status_line() as show:
+        with unblocked_output(), status_line() as show:
             outcomes = supervise(local_run, show, interrupted)
         # A failure spreads, so the cause is the plant's if it has one, or else the first.
         ended = [outcomes["plant"], *outcomes.values()]
         error = next((outcome.error for outcome in ended if outcome.error), None)
         stopped = any(outcome.interrupted for outcome in ended)
-        if result := result_of_outcomes(design, ended, ROLES):
-            result = replace(result, error=error)
+        if result := result_of_outcomes(design, ended, ROLES, error):
             records = [outcome.record for outcome in ended if outcome.record]
             folders = {"records": str(records[0].parent)} if records else {}
             terminal.print_result(
                 result if stopped else _advised(result, design), as_json, **folders
             )
-        finish(error, stopped or interrupted())
+        finish(error, stopped or interrupted(), result)
 
 
 def simulate(
@@ -97,7 +97,7 @@ def simulate(
         result = simulate_watched(design, steps, seed, drop, noise_scale, out, go_on)
     folders = {"records": str(out)} if out else {}
     terminal.print_result(result if interrupted() else _advised(result, design), as_json, **folders)
-    finish(result.error, interrupted())
+    finish(None, interrupted(), result)
 
 
 def _advised(result: Result, design: Design) -> Result:

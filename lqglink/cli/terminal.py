@@ -64,7 +64,9 @@ def print_result(result: Result, as_json: bool, **files: str) -> None:
         print_json(result.as_dict() | files)
         return
     paths = [(key.capitalize(), path) for key, path in files.items()]
-    print_lines(wording.title(result), wording.result_lines(result) + paths)
+    print_lines(
+        wording.title(result), [("Verdict", result.verdict), *wording.result_lines(result), *paths]
+    )
     if rows := wording.traffic_rows(result):
         out.print()
         print_table(wording.TRAFFIC_HEADINGS, rows, numeric=range(1, 3))

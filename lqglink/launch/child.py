@@ -11,30 +11,33 @@ import signal
 import sys
 import threading
 import time
-from contextlib import suppress
+from contextlib import closing
 from typing import Any
 
 from lqglink_common.compiled import load_compiler
-from lqglink_common.errors import InputError
-from lqglink_common.node import Node
+from lqglink_common.errors import InputError, RunError
+from lqglink_common.node import Node, Outcome
+from lqglink_common.outlet import Outlet, unblocked_output
 
 _GRACE_SECONDS = 10
 
 
 class _Reporter(logging.Handler):
-    def __init__(self) -> None:
+    """The loop goes on while the supervisor is suspended and reads nothing."""
+
+    def __init__(self, outlet: Outlet) -> None:
         super().__init__()
-        # Whatever a driver prints goes to standard error, and not into the reports.
-        self._pipe = os.fdopen(os.dup(1), "wb", buffering=0)
-        os.dup2(2, 1)
-        self._pipe_lock = threading.Lock()
+        self._outlet = outlet
 
     def send(self, kind: str, content: Any) -> None:
-        with self._pipe_lock, suppress(OSError):
-            self._pipe.write(pickle.dumps((kind, content)))
+        self._outlet.put(pickle.dumps((kind, content)), essential=kind != "status")
 
     def emit(self, record: logging.LogRecord) -> None:
         self.send("log", (record.levelno, record.getMessage()))
+
+    def last_words(self, outcome: Outcome) -> None:
+        self.send("outcome", outcome)
+        self._outlet.close()
 
 
 def _follow_supervisor(node: Node, go: threading.Event) -> None:
@@ -46,26 +49,31 @@ def _follow_supervisor(node: Node, go: threading.Event) -> None:
     os._exit(1)
 
 
+def _serve(node: Node, reporter: _Reporter) -> Outcome:
+    go = threading.Event()
+    threading.Thread(target=_follow_supervisor, args=(node, go), daemon=True).start()
+    node.on_status = lambda status: reporter.send("status", status)
+    node.on_abandoned = reporter.last_words
+    with node:
+        reporter.send("ready", node.address)
+        go.wait()
+        return node.run()
+
+
 def main() -> None:
-    reporter = _Reporter()
-    logging.getLogger("lqglink").addHandler(reporter)
-    load_compiler()
-    try:
-        node_class, arguments = pickle.load(sys.stdin.buffer)
-    except EOFError:
-        return
-    try:
-        node, go = node_class(*arguments), threading.Event()
-        threading.Thread(target=_follow_supervisor, args=(node, go), daemon=True).start()
-        with node:
-            reporter.send("ready", node.address)
-            node.on_status = lambda status: reporter.send("status", status)
-            go.wait()
-            outcome = node.run()
-    except InputError as error:
-        reporter.send("refused", str(error))
-    else:
-        reporter.send("outcome", outcome)
+    with closing(Outlet(1)) as outlet, unblocked_output():
+        reporter = _Reporter(outlet)
+        logging.getLogger("lqglink").addHandler(reporter)
+        load_compiler()
+        try:
+            node_class, arguments = pickle.load(sys.stdin.buffer)
+            reporter.send("outcome", _serve(node_class(*arguments), reporter))
+        except InputError as error:
+            reporter.send("refused", str(error))
+        except RunError as error:
+            reporter.send("outcome", Outcome(None, 0, str(error)))
+        except (EOFError, KeyboardInterrupt):
+            reporter.send("outcome", Outcome(None, 0, interrupted=True))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Starting the three nodes on free loopback ports, watching them, and leaving none behind."""
+"""Starting the three nodes on this machine, watching them, and leaving none behind."""
 
 import logging
 import pickle
@@ -13,7 +13,7 @@ from time import perf_counter
 from typing import IO, Any
 
 from lqglink_common.errors import InputError
-from lqglink_common.net.addresses import Address
+from lqglink_common.net.addresses import ANY_PORT, Address, private_address
 from lqglink_common.net.keys import ROLES
 from lqglink_common.node import NodeSettings, Outcome, Status
 from lqglink_controller.node import ControllerNode
@@ -22,7 +22,6 @@ from lqglink_sensor.node import SensorNode
 
 log = logging.getLogger("lqglink")
 
-_ANY_PORT = Address("127.0.0.1", 0)
 _POLL_SECONDS = 0.05
 _FAREWELL_SECONDS = 1.0  # for the plant's goodbye to end the other two
 _GRACE_SECONDS = 5.0  # before a node that was told to stop is killed
@@ -44,7 +43,7 @@ def supervise(
     try:
         for role in ROLES:
             supervisor.spawn(role)
-        supervisor.assign("plant", PlantNode, _ANY_PORT, run.plant)
+        supervisor.assign("plant", PlantNode, private_address(), run.plant)
         supervisor.watch(interrupted)
     finally:
         supervisor.stop_all()
@@ -140,7 +139,7 @@ class _Supervisor:
         """Each node starts once the addresses that it connects to are known."""
         run, plant = self._run, self._addresses["plant"]
         if role == "plant":
-            self.assign("controller", ControllerNode, plant, _ANY_PORT, run.drop, run.latency_ms)
+            self.assign("controller", ControllerNode, plant, ANY_PORT, run.drop, run.latency_ms)
         elif role == "controller":
             self.assign("sensor", SensorNode, plant, self._addresses["controller"])
         else:  # Only now, so that no node's time-out runs while another still compiles.

@@ -122,5 +122,6 @@ def _plant_columns(meter: CostMeter, recorded: RecordedRun, rows: Rows) -> Colum
     if not info.simulated:
         columns |= {"plant_clock": rows["time"], "latency": rows["latency"]}
     if info.realtime:
-        columns |= {"jitter": rows["jitter"], "input_source": rows["status"].astype(np.float64)}
+        columns |= {name: rows[name] for name in ("jitter", "overdue", "read_time", "apply_time")}
+        columns["input_source"] = rows["status"].astype(np.float64)
     return columns

@@ -15,6 +15,9 @@ class Block(Protocol):
     def __getitem__(self, column: str, /) -> NDArray[Any]: ...
 
 
+Blocks = dict[str, dict[str, NDArray[Any]]]  # by role, then by column
+
+
 class Weights(NamedTuple):
     Q: Floats
     R: Floats

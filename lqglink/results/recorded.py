@@ -80,7 +80,10 @@ class RecordedRun:
                 notices.append(f"{record.path.name} has gaps where the disk was full or slow.")
         return notices
 
-    def result(self, tally: Tally, roles: Sequence[str] = ROLES) -> Result:
+    def result(
+        self, tally: Tally, roles: Sequence[str] = ROLES, error: str | None = None
+    ) -> Result:
+        """`error` is a failure that the records may not know of."""
         notices = self.gaps(roles)
         if self.info.steps and 0 < tally.samples["plant"] < self.info.steps:
             notices.append(
@@ -89,12 +92,13 @@ class RecordedRun:
         if not self.info.state_known:
             notices.append("The driver reads outputs and not the state, so the cost is unknown.")
         last_records = [self.of(role)[-1] for role in ROLES if self.of(role)]
-        error = next((record.error for record in last_records if record.error), None)
-        return result_of(tally, notices, error)
+        error = error or next((record.error for record in last_records if record.error), None)
+        cut_short = [record.role for record in last_records if record.ending is None]
+        return result_of(tally, notices, error, cut_short)
 
 
 def result_of_outcomes(
-    design: Design, outcomes: Sequence[Outcome], roles: Sequence[str]
+    design: Design, outcomes: Sequence[Outcome], roles: Sequence[str], error: str | None
 ) -> Result | None:
     """The result of nodes that just ended, or None if they never joined a run."""
     failures = sorted({outcome.record_error for outcome in outcomes if outcome.record_error})
@@ -109,8 +113,8 @@ def result_of_outcomes(
         places = folders if roles else [outcome.record for outcome in outcomes if outcome.record]
         recorded = RecordedRun(places, infos[0].run)
     except InputError:
-        return result_of(Tally(design, infos[0]), notices)
-    result = recorded.result(recorded.tally(), roles)
+        return result_of(Tally(design, infos[0]), notices, error)
+    result = recorded.result(recorded.tally(), roles, error)
     return replace(result, notices=notices + result.notices)
 
 

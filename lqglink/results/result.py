@@ -7,6 +7,7 @@ from typing import Any
 
 from lqglink.results.tally import Tally
 from lqglink.results.traffic import Traffic, bytes_through, traffic_of
+from lqglink.results.verdict import failure_of, slow_driver, verdict_of
 from lqglink_common.design import Design
 
 _MISMATCH_FACTOR = 2.0
@@ -48,6 +49,8 @@ class Result:
     loop_seconds: float | None
     notices: list[str]
     error: str | None
+    verdict: str
+    open_samples: int = field(repr=False)
     run: str = field(repr=False)
     realtime: bool = field(repr=False)
     encrypted: bool = field(repr=False)
@@ -57,10 +60,13 @@ class Result:
     raw_float32_bytes: int = field(repr=False)
     traffic: Traffic = field(repr=False)
     missed_deadlines: int = field(repr=False)
+    skipped_samples: int = field(repr=False)
     late_inputs: int = field(repr=False)
     late_packets: int = field(repr=False)
     latency_ms: dict[str, float] | None = field(repr=False)
     jitter_ms: dict[str, float] | None = field(repr=False)
+    read_ms: dict[str, float] | None = field(repr=False)
+    apply_ms: dict[str, float] | None = field(repr=False)
     counts: dict[str, dict[str, int]] = field(repr=False)
     events: list[dict[str, Any]] = field(repr=False)
 
@@ -74,7 +80,13 @@ def design_figures(design: Design) -> dict[str, Any]:
     return {"name": design.model.name, "dt": design.model.dt, **figures, "coder": design.coder.name}
 
 
-def result_of(tally: Tally, notices: Sequence[str] = (), error: str | None = None) -> Result:
+def result_of(
+    tally: Tally,
+    notices: Sequence[str] = (),
+    error: str | None = None,
+    cut_short: Sequence[str] = (),
+) -> Result:
+    error = error or failure_of(tally)
     design, info, samples = tally.design, tally.info, tally.samples
     steps = max(samples.values(), default=0)
     link_samples = samples["sensor"] or samples["controller"]
@@ -101,8 +113,10 @@ def result_of(tally: Tally, notices: Sequence[str] = (), error: str | None = Non
         lost_packets=_lost_packets(tally),
         unsent_packets=_unsent_packets(tally),
         loop_seconds=tally.loop_seconds if steps else None,
-        notices=[*notices, *_model_check(tally)],
+        notices=[*notices, *_timing_check(tally), *([] if error else _model_check(tally))],
         error=error,
+        verdict=verdict_of(tally, error, cut_short),
+        open_samples=max(tally.open_samples.values()),
         run=info.run,
         realtime=info.realtime,
         encrypted=info.encrypted,
@@ -112,10 +126,13 @@ def result_of(tally: Tally, notices: Sequence[str] = (), error: str | None = Non
         raw_float32_bytes=_FLOAT32_BYTES * design.model.states * steps,
         traffic=traffic,
         missed_deadlines=tally.missed_deadlines,
+        skipped_samples=tally.skipped_samples,
         late_inputs=tally.late_inputs,
         late_packets=tally.late_packets,
         latency_ms=tally.latency.milliseconds(),
         jitter_ms=tally.jitter.milliseconds(),
+        read_ms=tally.read_time.milliseconds(),
+        apply_ms=tally.apply_time.milliseconds(),
         counts={role: dict(counts) for role, counts in tally.counts.items() if counts},
         events=[event._asdict() for event in sorted(tally.events)],
     )
@@ -134,6 +151,12 @@ def _unsent_packets(tally: Tally) -> int | None:
     if lost is None or not tally.samples["sensor"]:
         return None
     return max(0, tally.missing_packets - lost)
+
+
+def _timing_check(tally: Tally) -> list[str]:
+    if cause := slow_driver(tally):
+        return [f"Deadlines were missed because {cause}. Speed it up, or design with a longer dt."]
+    return []
 
 
 def _model_check(tally: Tally) -> list[str]:

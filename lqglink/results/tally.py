@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lqglink.results.costs import Block, CostMeter
+from lqglink.results.costs import Block, Blocks, CostMeter
+from lqglink.results.openness import Gaps
 from lqglink.results.statistics import Average, Durations
+from lqglink_common.arrays import Floats
 from lqglink_common.coders.registry import coder_class
 from lqglink_common.design import Design
+from lqglink_common.divergence import Divergence
 from lqglink_common.records.format import InputSource, PacketFate, RunInfo
 from lqglink_common.records.reader import Event
 
@@ -23,11 +26,15 @@ class Tally:
         self.samples: Counter[str] = Counter()  # by role
         self.cost, self.excess, self.innovation = Average(), Average(), Average()
         self.bits = Average(drifts=coder_class(design.coder.name).keeps_state)
-        self.latency, self.jitter = Durations(), Durations()
+        self.latency, self.overdue, self.jitter = Durations(), Durations(), Durations()
+        self.read_time, self.apply_time = Durations(), Durations()
+        self.divergence = Divergence(design, info.noise_scale)
         # How many codewords had each length: those the sensor sent, and those the controller used.
         self.sent: Counter[int] = Counter()
         self.used: Counter[int] = Counter()
-        self.missing_packets = self.late_packets = self.late_inputs = 0
+        self.missing_packets = self.late_packets = self.late_inputs = self.skipped_samples = 0
+        self._without_input = 0
+        self._gaps = {"controller": Gaps(design), "sensor": Gaps(design)}
         self._late_samples = [np.zeros(0, np.int64)]
         self.loop_seconds = 0.0
         self.counts: dict[str, Counter[str]] = {}  # by role
@@ -41,23 +48,56 @@ class Tally:
         """The samples whose packet or input was late. One that had both counts once."""
         return len(np.unique(np.concatenate(self._late_samples)))
 
+    @property
+    def open_samples(self) -> dict[str, int]:
+        """As each role saw it: samples without a fresh input, or without news for too long."""
+        at_ends = {role: gaps.open_samples for role, gaps in self._gaps.items()}
+        return {"plant": self._without_input} | at_ends
+
     def add(self, role: str, rows: Block) -> None:
         adders = {"plant": self._plant, "sensor": self._sensor, "controller": self._controller}
         adders[role](rows)
 
+    def add_simulated(self, blocks: Blocks) -> Blocks:
+        """Add every role's rows, up to where the loop runs away. Returns those."""
+        costs = self._meter.costs(blocks["plant"])
+        kept = self.divergence.add(blocks["plant"]["sample"], costs[0])
+        blocks = {
+            role: {name: values[:kept] for name, values in rows.items()}
+            for role, rows in blocks.items()
+        }
+        self.samples["plant"] += kept
+        self._add_costs(costs[:, :kept])
+        self._sensor(blocks["sensor"])
+        self._controller(blocks["controller"])
+        return blocks
+
     def _plant(self, rows: Block) -> None:
         self.samples["plant"] += len(rows["sample"])
+        self._without_input += int(np.count_nonzero(rows["status"] != InputSource.FRESH))
+        measured = ~np.isnan(rows["state"][:, 0])  # A device is not read in a skipped sample.
         if self.info.state_known:
-            costs, excesses = self._meter.costs(rows)
-            self.cost.add(costs)
-            if self.info.follows_model:
-                self.excess.add(excesses)
+            costs = self._meter.costs(rows)[:, measured]
+            self._add_costs(costs)
+            sizes = costs[0]
+        else:
+            sizes = self.divergence.costs_of_readings(rows["state"], rows["input"])[measured]
+        self.divergence.add(rows["sample"][measured], sizes)
         if not self.info.simulated:
             self.latency.add(rows["latency"])
+            self.read_time.add(rows["read_time"])
+            self.apply_time.add(rows["apply_time"])
         if self.info.realtime:
             self.jitter.add(rows["jitter"])
-            self._late_samples.append(rows["sample"][rows["status"] != InputSource.FRESH])
+            self.overdue.add(rows["overdue"])
+            self._late_samples.append(rows["sample"][np.isnan(rows["latency"])])
             self.late_inputs += len(self._late_samples[-1])
+            self.skipped_samples += int(np.count_nonzero(rows["status"] == InputSource.SKIPPED))
+
+    def _add_costs(self, costs: Floats) -> None:
+        self.cost.add(costs[0])
+        if self.info.follows_model:
+            self.excess.add(costs[1])
 
     def _sensor(self, rows: Block) -> None:
         # A packet that is sent again has a second row.
@@ -65,6 +105,8 @@ class Tally:
         self.samples["sensor"] += int(np.count_nonzero(steps))
         self._last_sensor_sample = int(rows["sample"][-1])
         self.bits.add(rows["bits"])
+        if not self.info.simulated:
+            self._gaps["sensor"].add(np.flatnonzero(rows["bits"]), len(steps))
         innovations = rows["innovation"][~np.isnan(rows["innovation"])]
         self.innovation.add(innovations[max(0, _SETTLING_PACKETS - self.sent.total()) :])
         self.sent.update(_length_counts(rows["bits"]))
@@ -73,6 +115,10 @@ class Tally:
         status = rows["status"]
         late = rows["sample"][status >= PacketFate.LATE]
         self.samples["controller"] += len(status) - len(late)
+        news = np.flatnonzero((status == PacketFate.USED) | (status == PacketFate.LATE))
+        if len(late):  # Their rows are no samples.
+            news -= np.cumsum(status >= PacketFate.LATE)[news]
+        self._gaps["controller"].add(news, len(status) - len(late))
         if self.info.realtime:
             self._late_samples.append(late)
             self.late_packets += len(late)

@@ -123,9 +123,13 @@ def counted(count: int, noun: str) -> str:
 
 def _timing_lines(result: Result) -> list[Line]:
     spreads = {"Loop latency": result.latency_ms, "Jitter": result.jitter_ms}
+    if result.realtime:
+        spreads["Driver's read"] = result.read_ms
     lines = [(label, _SPREAD.format(**ms)) for label, ms in spreads.items() if ms]
     if result.realtime:
         causes = f"late inputs {result.late_inputs:,}, late packets {result.late_packets:,}"
+        if result.skipped_samples:
+            causes += f", skipped samples {result.skipped_samples:,}"
         lines.append(("Deadlines", f"{result.missed_deadlines:,} missed ({causes})"))
     return lines
 

@@ -1,36 +1,32 @@
-"""The three nodes' kernels joined into one compiled loop."""
+"""The two ends and a linear plant, joined into one compiled loop."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from lqglink_common.arrays import Bytes, Floats, Ints, copy
-from lqglink_common.coders.registry import make_coder, read_codeword, write_codeword
-from lqglink_common.compiled import bind, kernel
+from lqglink.results.costs import Blocks
+from lqglink_common.arrays import Floats, Ints, copy
+from lqglink_common.coders.registry import make_coder
+from lqglink_common.compiled import bind, portable
 from lqglink_common.design import Design
-from lqglink_common.dither import draw_dither, is_dropped
+from lqglink_common.dither import is_dropped
 from lqglink_common.errors import RunError
-from lqglink_common.kalman import LinkFilter, new_filter
 from lqglink_common.records.format import PacketFate
-from lqglink_common.wire.packets import HEADER_BYTES
-from lqglink_controller.control_law import act
+from lqglink_common.wire.packets import first_packet_from
+from lqglink_controller.receiving import (
+    UNKNOWN,
+    Receiving,
+    act,
+    new_receiving,
+    notice_loss,
+    receive,
+    synchronise,
+)
 from lqglink_plant.emulator import EmulatedNoise, LinearPlant, advance, new_plant
-from lqglink_sensor.encoder import Encoder, Observer, new_encoder, new_observer, sense
+from lqglink_sensor.sending import Sending, new_sending, send
 
-_NOT_DUE, _USED, _MISSING = PacketFate.NOT_DUE, PacketFate.USED, PacketFate.MISSING
 _BLOCK_VALUES = 2**16
-
-Blocks = dict[str, dict[str, NDArray[Any]]]  # by role, then by column
-
-
-class SimulatedLink(NamedTuple):
-    interval: int  # 0 where no packet is ever due
-    drop: float
-    seed: int
-    buffer: Bytes
-    pause_at_loss: bool
 
 
 class Trace(NamedTuple):
@@ -39,50 +35,42 @@ class Trace(NamedTuple):
     outputs: Floats  # no columns where the sensor sees the state
     inputs: Floats
     bits: Ints
+    sizes: Ints
     fates: Ints
     innovations: Floats
 
 
-@kernel
+@portable
 def _run(
     plant: LinearPlant,
-    encoder: Encoder,
-    observer: Observer | None,
-    sensor: LinkFilter,
-    controller: LinkFilter,
+    sensor: Sending,
     sending_model: Any,
+    controller: Receiving,
     receiving_model: Any,
-    link: SimulatedLink,
+    drop: float,
     trace: Trace,
     first_sample: int,
     first_row: int,
 ) -> int:
-    """Fill the trace from `first_row` on, and return the row after the last one filled."""
+    """Fill the trace from `first_row` on, until it is full or the ends must resynchronise.
+
+    Returns the row after the last one filled.
+    """
     for row in range(first_row, len(trace.bits)):
         sample = first_sample + row
-        due = link.interval > 0 and sample % link.interval == 0
-        trace.innovations[row] = sense(encoder, sensor, observer, plant.measurement, sample, due)
-        bits, fate = 0, _NOT_DUE
-        if due:
-            bits = write_codeword(sending_model, sensor.symbols, sensor.dither, link.buffer)
-            if link.drop > 0 and is_dropped(link.seed, link.drop, sample // link.interval):
-                fate = _MISSING
-            else:
-                draw_dither(controller.dither, link.seed, sample)
-                at_hand = (bits + 7) & ~7
-                read = read_codeword(
-                    receiving_model, controller.symbols, controller.dither, link.buffer, at_hand
-                )
-                if read != bits:
-                    raise RunError("a codeword did not decode to its own length")
-                fate = _USED
-        act(controller, 0, fate == _USED)
-        trace.bits[row], trace.fates[row] = bits, fate
+        size, bits, innovation = send(sensor, sending_model, plant.measurement, sample, True)
+        if size > 0:
+            if drop > 0 and is_dropped(controller.seed, drop, sample // sensor.interval):
+                notice_loss(controller)
+            elif receive(controller, receiving_model, sensor.packet, size, sample)[2] != bits:
+                raise RunError("a codeword did not decode to its own length")
+        trace.fates[row] = act(controller, sample)[0]
+        trace.bits[row], trace.sizes[row], trace.innovations[row] = bits, max(size, 0), innovation
         copy(plant.state, trace.states[row])
         copy(plant.measurement, trace.outputs[row])
-        copy(controller.control, trace.inputs[row])
-        advance(plant, controller.control, trace.draws[row])
-        if link.pause_at_loss and fate == _MISSING:
+        copy(controller.link.control, trace.inputs[row])
+        advance(plant, controller.link.control, trace.draws[row])
+        if controller.now["expected"] == UNKNOWN:
             return row + 1
     return len(trace.bits)
 
@@ -94,31 +82,31 @@ class Loop:
         self._coders = sending, receiving = [
             make_coder(design.sigmas, design.coder) for _ in range(2)
         ]
+        self._controller = new_receiving(design, seed, receiving, two_way=False)
         self._run = bind(
-            _run if sending.compiled else _run.py_func,  # type: ignore[attr-defined]
+            _run,
             new_plant(design.model, self._noise, noise_scale),
-            new_encoder(design, seed),
-            new_observer(design),
-            new_filter(design, sending),
-            new_filter(design, receiving),
+            new_sending(design, seed, sending),
             sending.model,
+            self._controller,
             receiving.model,
-            SimulatedLink(
-                design.packet_interval, float(drop), seed, sending.buffer, sending.keeps_state
-            ),
+            float(drop),
             then=(self._new_trace(0), 0, 0),
+            compiled=sending.compiled,
         )
 
     def blocks(self, steps: int) -> Iterator[Blocks]:
         """The rows that the three nodes would record, a block at a time."""
         length = _BLOCK_VALUES // (self._model.states + self._model.inputs)
+        controller = self._controller
         for first in range(0, steps, length):
             trace, row = self._new_trace(min(length, steps - first)), 0
             while row < len(trace.bits):
                 row = self._run(trace, first, row)
-                if self._coders[0].keeps_state and trace.fates[row - 1] == _MISSING:
-                    for coder in self._coders:  # as the nodes resynchronise
+                if controller.now["expected"] == UNKNOWN:  # As in lockstep, this takes no time.
+                    for coder in self._coders:
                         coder.reset()
+                    synchronise(controller, first_packet_from(controller.interval, first + row))
             yield _as_blocks(trace, first)
 
     def _new_trace(self, rows: int) -> Trace:
@@ -128,6 +116,7 @@ class Loop:
             outputs=np.empty((rows, 0 if self._model.C is None else self._model.outputs)),
             inputs=np.empty((rows, self._model.inputs)),
             bits=np.empty(rows, np.int64),
+            sizes=np.empty(rows, np.int64),
             fates=np.empty(rows, np.int64),
             innovations=np.empty(rows),
         )
@@ -135,8 +124,7 @@ class Loop:
 
 def _as_blocks(trace: Trace, first: int) -> Blocks:
     sample = np.arange(first, first + len(trace.bits))
-    size = (HEADER_BYTES + ((trace.bits + 7) >> 3)) * (trace.bits > 0)
-    used = trace.fates == _USED
+    used = trace.fates == PacketFate.USED
     return {
         "plant": {
             "sample": sample,
@@ -148,13 +136,13 @@ def _as_blocks(trace: Trace, first: int) -> Blocks:
         "sensor": {
             "sample": sample,
             "bits": trace.bits,
-            "bytes": size,
+            "bytes": trace.sizes,
             "innovation": trace.innovations,
         },
         "controller": {
             "sample": sample,
             "bits": trace.bits * used,
-            "bytes": size * used,
+            "bytes": trace.sizes * used,
             "status": trace.fates,
         },
     }

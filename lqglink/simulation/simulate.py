@@ -8,15 +8,16 @@ from time import perf_counter
 
 from lqglink.results.result import Result, result_of
 from lqglink.results.tally import Tally
+from lqglink.results.verdict import failure_of
 from lqglink.simulation.loop import Loop
 from lqglink_common.coders.registry import choose_coder
-from lqglink_common.design import Design
+from lqglink_common.design import Design, checked_design
 from lqglink_common.dither import checked_seed
-from lqglink_common.errors import InputError, RunError, whole_number
+from lqglink_common.errors import RunError, whole_number
 from lqglink_common.net.keys import ROLES
 from lqglink_common.records.format import RunInfo, new_run_id
 from lqglink_common.records.recorder import Recorder, check_unused_folder
-from lqglink_common.wire.messages import MAX_SAMPLE
+from lqglink_common.wire.packets import MAX_SAMPLE
 from lqglink_controller.impairment import check_impairment
 
 DEFAULT_STEPS = 400_000
@@ -37,10 +38,10 @@ def simulate(
 
     `coder` and `cutoffs` replace the design's own. The link loses each packet with probability
     `drop`, and the plant's noise has `noise_scale` times the modelled variance. Records are
-    written if `out` names a folder. Raises RunError if the loop diverges.
+    written if `out` names a folder. Raises RunError if the loop diverges, or is open for most
+    of its samples.
     """
-    if not isinstance(design, Design):
-        raise InputError("simulate takes a Design; make one with solve or load_design")
+    checked_design("simulate", design)
     design = replace(design, coder=choose_coder(design.coder, coder, cutoffs=cutoffs))
     result = simulate_watched(
         design, steps, seed, drop, noise_scale, None if out is None else Path(out)
@@ -65,7 +66,9 @@ def simulate_watched(
     if out is not None:
         check_unused_folder(out)
     loop = Loop(design, seed, drop, noise_scale)
-    info = RunInfo(new_run_id(), seed, simulated=True, driver="linear", steps=steps)
+    info = RunInfo(
+        new_run_id(), seed, simulated=True, driver="linear", steps=steps, noise_scale=noise_scale
+    )
     tally, recorders = Tally(design, info), {}
     if out is not None:
         recorders = {role: Recorder(role) for role in ROLES}
@@ -74,16 +77,13 @@ def simulate_watched(
 
     began, error = perf_counter(), None
     try:
-        for blocks in loop.blocks(steps):
-            if not abs(blocks["plant"]["state"][-1]).max() < 1e140:
-                raise RunError(f"the loop diverged by sample {blocks['plant']['sample'][-1]:,}")
-            for role, rows in blocks.items():
-                tally.add(role, rows)
+        for blocks in map(tally.add_simulated, loop.blocks(steps)):
             for role, recorder in recorders.items():
                 recorder.add_block(blocks[role])
                 recorder.flush({})
-            if not go_on(tally.samples["plant"]):
+            if tally.divergence.runaway or not go_on(tally.samples["plant"]):
                 break
+        error = failure_of(tally)
     except RunError as failure:
         error = str(failure)
     finally:

@@ -1,5 +1,6 @@
 """Emulated plants: the linear model itself, and the noise that the nonlinear ones share."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,8 +10,8 @@ import numpy as np
 from lqglink_common.arrays import Floats, add_product, copy, covariance_root, multiply
 from lqglink_common.compiled import bind, kernel
 from lqglink_common.design import Model
+from lqglink_common.devices.driver import Driver
 from lqglink_common.errors import InputError
-from lqglink_plant.driver import Driver
 
 _NOISE_BLOCK = 256
 
@@ -86,6 +87,8 @@ def advance(plant: LinearPlant, u: Floats, draws: Floats) -> None:
 
 class Emulator(Driver):
     """A driver whose time advances by one sample with each input, and whose state is known."""
+
+    input_reach = math.inf  # past which it would clip an input itself
 
     def __init__(self, model: Model, seed: int, noise_scale: float) -> None:
         noise = EmulatedNoise(model, seed)

@@ -1,19 +1,20 @@
-"""Finding the driver that `--driver` names."""
+"""Finding the emulator or the hardware that the plant's `--driver` names."""
 
-import sys
 from collections.abc import Mapping
-from importlib import import_module
-from pathlib import Path
 
 from lqglink_common.design import Model
+from lqglink_common.devices.driver import Driver
+from lqglink_common.devices.loading import HARDWARE, is_hardware, open_hardware
 from lqglink_common.errors import InputError, unknown_name
 from lqglink_plant.cartpole import CartPole
-from lqglink_plant.driver import Driver, describe_failure
-from lqglink_plant.emulator import LinearEmulator
+from lqglink_plant.emulator import Emulator, LinearEmulator
 from lqglink_plant.mujoco_pendulum import MujocoPendulum
-from lqglink_plant.serial_driver import SerialDriver
 
-EMULATORS = {"linear": LinearEmulator, "cartpole": CartPole, "mujoco": MujocoPendulum}
+EMULATORS: dict[str, type[Emulator]] = {
+    "linear": LinearEmulator,
+    "cartpole": CartPole,
+    "mujoco": MujocoPendulum,
+}
 
 
 def open_driver(
@@ -22,25 +23,9 @@ def open_driver(
     if name in EMULATORS:
         if options:
             raise InputError(f"the {name} driver takes no --driver-option")
-        return EMULATORS[name](model, seed, noise_scale)  # type: ignore[abstract]
+        return EMULATORS[name](model, seed, noise_scale)
     if noise_scale != 1:
         raise InputError(f"--noise-scale is for the emulated plants: {', '.join(EMULATORS)}")
-    if name != "serial" and ":" not in name:
-        raise unknown_name("driver", name, [*EMULATORS, "serial", "module:Class"])
-    try:
-        driver = (SerialDriver if name == "serial" else _imported(name))(**options)
-    except InputError:
-        raise
-    except Exception as error:  # A user's module may raise anything.
-        raise InputError(f"cannot start the driver {name}: {describe_failure(error)}") from None
-    for method in ("read", "apply", "stop"):
-        if not callable(getattr(driver, method, None)):
-            raise InputError(f"the driver {name} has no {method} method; subclass lqglink.Driver")
-    return driver
-
-
-def _imported(name: str) -> type[Driver]:
-    module, _, class_name = name.rpartition(":")
-    # Last on the path, so that a stray file here cannot stand in for a library.
-    sys.path.append(str(Path.cwd()))
-    return getattr(import_module(module.removesuffix(".py")), class_name)
+    if not is_hardware(name):
+        raise unknown_name("driver", name, [*EMULATORS, *HARDWARE])
+    return open_hardware(name, options)

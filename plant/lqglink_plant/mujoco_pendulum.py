@@ -30,6 +30,7 @@ class MujocoPendulum(PendulumEmulator):
     def __init__(self, model: Model, seed: int, noise_scale: float) -> None:
         super().__init__(model, seed, noise_scale)
         self._environment = _environment()
+        self.input_reach = float(self._environment.action_space.high[0])
         if not math.isclose(self._dt, self._environment.dt):
             raise InputError(
                 f"the MuJoCo pendulum needs dt = {self._environment.dt:g}; "

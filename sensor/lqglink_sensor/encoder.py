@@ -10,7 +10,7 @@ from lqglink_common.coders.bits import MAX_MAGNITUDE
 from lqglink_common.compiled import kernel
 from lqglink_common.design import Design
 from lqglink_common.dither import draw_dither
-from lqglink_common.kalman import LinkFilter, control_and_predict, correct
+from lqglink_common.kalman import LinkFilter, control_and_predict, correct, subtract_dither
 
 _LARGEST = float(MAX_MAGNITUDE)
 
@@ -77,7 +77,8 @@ def _quantize(encoder: Encoder, link: LinkFilter, state: Floats, sample: int) ->
         if not abs(dithered) < _LARGEST:
             dithered = math.copysign(_LARGEST, dithered)
         link.symbols[component] = math.floor(dithered)
-    correct(link, link.estimate)
+    subtract_dither(link, link.innovation)
+    correct(link, link.innovation, link.estimate)
     return surprise
 
 

@@ -1,19 +1,20 @@
-"""The sensor process."""
+"""The sensor process: it joins the sensor's end to the plant, the link and a record."""
 
 import math
 from time import perf_counter
 
-from lqglink_common.errors import ProtocolError, RunError
+from lqglink_common.errors import RunError
+from lqglink_common.links.base import Joined, Link
+from lqglink_common.links.zeromq import ConnectingLink
 from lqglink_common.net.addresses import Address
-from lqglink_common.net.client import Client
-from lqglink_common.net.lane import new_ports, suits_a_lane
 from lqglink_common.net.plant_client import PlantClient
-from lqglink_common.net.sockets import LONGEST_WAIT, Waiter
-from lqglink_common.net.traffic import TrafficMeter
+from lqglink_common.net.sockets import Waiter
 from lqglink_common.node import Node, NodeSettings, Status
 from lqglink_common.wire import messages
-from lqglink_sensor.lane import SensorLane
-from lqglink_sensor.sender import Sender
+from lqglink_common.wire.packets import Resync, Sync, is_due
+from lqglink_sensor.sensor import TwoWaySensor
+
+_MOST_BACKLOG = 256  # measurements taken at one go
 
 
 class SensorNode(Node):
@@ -26,120 +27,81 @@ class SensorNode(Node):
 
     def _open(self) -> None:
         design, seed = self.settings.design, self.settings.seed
-        for address in (self._plant_address, self._link_address):
-            self.settings.security.permit(address)
-        self._sender = Sender(design, seed)
-        hello = messages.identity(design, seed, self._sender.coder)
-        self._meter = TrafficMeter(self._link_address, self.settings.security.encrypted)
-        self.on_close.callback(self._meter.close)
-        self._link = Client(self, "controller", self._link_address, lambda: hello, self._meter)
-        self._plant = PlantClient(self, self._plant_address, design.model.outputs, lambda _: None)
-        self._started = self._linked_at = perf_counter()
-        self._lane = None
-        if suits_a_lane(design, self._sender.coder):
-            ports = new_ports(self._plant.socket, self._link.socket, self._started)
-            self._lane = SensorLane(ports, self._sender, design.model)
+        plant, link = map(self.station.locate, (self._plant_address, self._link_address))
+        self._sensor = TwoWaySensor(design, seed)
+        identity = messages.identity(design, seed, self._sensor.coder)
+        self._link: Link = ConnectingLink(self.station, link, identity)
+        self._plant = PlantClient(self, plant, design.model.outputs, lambda _: None)
 
     def _loop(self) -> None:
-        waiter, plant = Waiter(self._link.socket, self._plant.socket), self._plant
+        plant = self._plant
+        self._linked_at = plant.heard_at = self.started
+        waiter, self._backlog = Waiter(self._link.pollable, plant.socket), Waiter(plant.socket)
         while not self.finished:
-            patience = LONGEST_WAIT
-            if self._lane and plant.connected and self._link.admitted and self._sender.in_step:
-                self._serve_lane(self._lane)
-                patience = 0
-            for socket, _ in waiter.wait(patience):
-                if socket is plant.socket:
-                    self._hear_plant(None)
-                else:
+            for source, _ in waiter.wait():
+                if source is not plant.socket:
                     self._hear_controller()
+                elif plant.realtime:
+                    self._hear_newest()
+                elif measurement := plant.receive():
+                    # If the controller is away, the packet is made again when it is back.
+                    self._on_measurement(*measurement, True)
             self.do_chores(perf_counter())
 
-    def _serve_lane(self, lane: SensorLane) -> None:
-        rows, frame = lane.serve()
-        if len(rows):
-            self.recorder.rows += rows.tobytes()
-            self.next_sample = self._sender.next_sample
-            self._plant.note_sample(self.next_sample - 1, self._started + float(rows["time"][-1]))
-            self._total_bits += int(rows["bits"].sum())
-            self._samples += len(rows)
-            if not rows["bytes"][-1]:
-                self._give_up_packet()
-        if frame is not None:
-            self._hear_plant(frame)
+    def _hear_newest(self) -> None:
+        """In real time only the newest news is sent. The rest is kept out of both ends' filters."""
+        waiting = [self._plant.receive()]
+        while len(waiting) < _MOST_BACKLOG and self._backlog.wait(0):
+            waiting.append(self._plant.receive())
+        measurements = list(filter(None, waiting))
+        interval = self.settings.design.packet_interval
+        newest = max((k for k, _ in measurements if is_due(interval, k)), default=None)
+        for sample, values in measurements:
+            self._on_measurement(sample, values, sample == newest and self._link.connected)
 
-    def _hear_plant(self, frame: bytes | None) -> None:
-        if measurement := self._plant.receive(frame):
-            self._on_measurement(*measurement)
-
-    def _on_measurement(self, sample: int, values: list[float]) -> None:
+    def _on_measurement(self, sample: int, values: list[float], may_send: bool) -> None:
         if sample < self.next_sample:
             self.recorder.count("stale")
             return
-        # In real time, news that cannot be sent is kept out of the filter, as at the other end.
-        # In lockstep it waits for the controller to come back.
-        linked = self._link.admitted
-        sending = self.settings.design.packet_due(sample) and (linked or not self._plant.realtime)
-        innovation = self._sender.measure(sample, values, sending)
-        bits, size = self._send_packet() if sending and linked else (0, 0)
+        size = self._send(self._sensor.take(sample, values, may_send))
         self.next_sample = sample + 1
         self._samples += 1
-        self._record(sample, bits, size, innovation)
-
-    def _send_packet(self) -> tuple[int, int]:
-        sender = self._sender
-        if not sender.needs_sync() or self._synchronise(sender.last_quantized):
-            frame, bits = sender.packet()
-            if self._link.send(frame):
-                self._total_bits += bits
-                return bits, len(frame)
-        self._give_up_packet()
-        return 0, 0
-
-    def _give_up_packet(self) -> None:
-        self._sender.lose_sync()
-        self.recorder.count("unsent")
-
-    def _synchronise(self, sample: int) -> bool:
-        sent = self._link.send_setup("sync", packet=self._sender.synchronise(sample))
-        if not sent:
-            self._sender.lose_sync()
-        return sent
+        self._record(sample, size, self._sensor.innovation)
 
     def _hear_controller(self) -> None:
         message = self._link.receive()
-        if message is None:
-            return
-        try:
-            if isinstance(message, bytes) or message["type"] not in ("welcome", "resync"):
-                raise ProtocolError("the controller sends nothing else")
-            if message["type"] == "welcome":
-                self._sender.lose_sync()
-            else:
-                self._on_resync(messages.sample_number(message.get("sample")))
-        except ProtocolError:
-            self.recorder.count("malformed")
+        if isinstance(message, Joined):
+            self._sensor.lose_sync()
+        elif isinstance(message, Resync):
+            # Joining last of all, the sensor lets the plant know that the whole loop is ready.
+            self._plant.may_join = True
+            if size := self._send(self._sensor.answer(message, not self._plant.realtime)):
+                self._record(self._sensor.last_quantized, size, math.nan)
 
-    def _on_resync(self, wanted: int) -> None:
-        # Joining last of all, the sensor lets the plant know that the whole loop is ready.
-        self._plant.may_join = True
-        last = self._sender.last_quantized
-        if self._plant.realtime or last < wanted:
-            self._synchronise(max(self.next_sample, wanted))
-        else:  # A lockstep loop is waiting for this very packet.
-            self._sender.lose_sync()
-            self._record(last, *self._send_packet(), math.nan)
+    def _send(self, outgoing: list[bytes | Sync]) -> int:
+        """The size of the packet among them, if it left."""
+        size = 0
+        for message in outgoing:
+            if not self._link.send(message):
+                self._sensor.lose_sync()
+                if self._link.connected:
+                    self.recorder.count("unsent")
+                break
+            size = len(message) if isinstance(message, bytes) else 0
+        return size
 
-    def _record(self, sample: int, bits: int, size: int, innovation: float) -> None:
-        elapsed = self._plant.heard_at - self._started
+    def _record(self, sample: int, size: int, innovation: float) -> None:
+        bits, elapsed = self._sensor.bits if size else 0, self._plant.heard_at - self.started
+        self._total_bits += bits
         self.recorder.rows += self.recorder.pack_row(sample, elapsed, bits, size, innovation)
 
     def _tend(self, now: float) -> None:
         self._link.tend(now)
-        if self._link.admitted:
+        if self._link.connected:
             self._linked_at = now
         elif now - self._linked_at > self.settings.timeout:
             raise RunError(self._link.silence_message())
-        if self._link.admitted and now - self._started > self.settings.timeout:
+        if self._link.connected and now - self.started > self.settings.timeout:
             self._plant.may_join = True  # The controller has found no plant; say so ourselves.
         self._plant.tend(now)
 
@@ -147,4 +109,4 @@ class SensorNode(Node):
         return {"bits_per_sample": self._total_bits / self._samples} if self._samples else {}
 
     def _traffic(self) -> dict[str, int]:
-        return self._meter.totals()
+        return self._link.traffic()

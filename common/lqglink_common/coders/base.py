@@ -79,8 +79,8 @@ class Coder(ABC):
         self.buffer = np.zeros(24 * width + 16, np.uint8)
         self._bytes = self.buffer.data
         arrays = model, self.symbols, self.dither, self.buffer
-        self._write = bind(type(self).write, *arrays)
-        self._read = bind(type(self).read, *arrays, then=(0,))
+        self._write = bind(type(self).write, *arrays, compiled=self.compiled)
+        self._read = bind(type(self).read, *arrays, then=(0,), compiled=self.compiled)
 
     def __getstate__(self) -> tuple[Any, ...]:
         return self.model, self.width

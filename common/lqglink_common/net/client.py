@@ -1,5 +1,6 @@
-"""The connecting end of a link. It says hello again on every new connection."""
+"""The connecting end. It says hello again on every new connection, and while its seat is taken."""
 
+import logging
 import math
 from collections.abc import Callable
 from time import perf_counter
@@ -9,37 +10,34 @@ from zmq.utils.monitor import recv_monitor_message
 
 from lqglink_common.errors import InputError, ProtocolError, RunError
 from lqglink_common.net.addresses import Address
-from lqglink_common.net.sockets import NOBLOCK, bare_send, new_socket
+from lqglink_common.net.authentication import present_key
+from lqglink_common.net.sockets import NOBLOCK, bare_send, discard_rest
+from lqglink_common.net.station import Station
 from lqglink_common.net.traffic import TrafficMeter
-from lqglink_common.node import Node
 from lqglink_common.wire import messages
 from lqglink_common.wire.messages import MAX_MESSAGE_BYTES, Message
 
 _HELLO_PERIOD = 0.25
-# Long enough for the server to find that the last holder of our seat is dead.
-_BUSY_REPLIES = 12
 _KEY_FAILURES = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 
 
 class Client:
     def __init__(
         self,
-        node: Node,
+        station: Station,
         peer: str,
         address: Address,
         hello: Callable[[], Message | None],
-        meter: TrafficMeter | None = None,
+        metered: bool = False,
     ) -> None:
         """`hello` gives the fields to introduce ourselves with, or None while it is too early."""
-        security = node.settings.security
-        security.permit(address)
-        self.peer, self.address = peer, address
+        self.peer, self.address = peer, station.locate(address)
         self.admitted = False
-        self._node, self._hello, self._meter = node, hello, meter
-        self._ever_admitted = self._handshake_failed = False
-        self._busy_replies = 0
+        self.meter = TrafficMeter(self.address, station.security.encrypted) if metered else None
+        self._station, self._recorder, self._hello = station, station.recorder, hello
+        self._ever_admitted = self._handshake_failed = self._turned_away = False
         self._hello_due = math.inf
-        self.socket = new_socket(node.context, zmq.DEALER, address, node.settings.timeout)
+        self.socket = station.new_socket(zmq.DEALER, self.address)
         self._recv, self._send = self.socket.recv, bare_send(self.socket)
         self._monitor = self.socket.get_monitor_socket(
             zmq.EVENT_CONNECTED
@@ -48,16 +46,15 @@ class Client:
             | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
             | _KEY_FAILURES
         )
-        node.on_close.callback(self._close)
-        if security.encrypted:
-            secret = security.secret_key(node.role)
-            self.socket.curve_serverkey = security.public_key(peer)
-            self.socket.curve_secretkey = secret
-            self.socket.curve_publickey = zmq.curve_public(secret)
-        self.socket.connect(str(address))
+        station.on_close.callback(self._close)
+        if station.security.encrypted:
+            present_key(station, self.socket, peer)
+        self.socket.connect(str(self.address))
 
     def silence_message(self) -> str:
-        place, seconds = f"the {self.peer} at {self.address}", self._node.settings.timeout
+        place, seconds = f"the {self.peer} at {self.address}", self._station.timeout
+        if self._turned_away:
+            return f"{place} turned this {self._station.role} away for {seconds:g} s: {self._rival}"
         if self._ever_admitted:
             return f"{place} has been quiet for {seconds:g} s"
         if self._handshake_failed:
@@ -77,41 +74,47 @@ class Client:
     def send_setup(self, kind: str, **fields: object) -> bool:
         frame = messages.pack_setup(kind, **fields)
         sent = self.send(frame, setup=True)
-        if sent and self._meter:
-            self._meter.count_message(kind, len(frame))
+        if sent and self.meter:
+            self.meter.count_message(kind, len(frame))
         return sent
 
-    def receive(self, frame: bytes | None = None) -> bytes | Message | None:
-        """Data, a set-up message to act on, or nothing. Give `frame` if it was read elsewhere."""
+    def receive(self) -> bytes | Message | None:
+        """Data, a set-up message to act on, or nothing."""
         try:
-            frame = self._recv(NOBLOCK) if frame is None else frame
+            frame = self._recv(NOBLOCK, False)
         except zmq.Again:
             return None
+        content = frame.bytes
         try:
-            if len(frame) > MAX_MESSAGE_BYTES:
-                raise ProtocolError("too large")
-            return self._on_setup(frame) if messages.is_setup(frame) else frame
+            if frame.more or len(content) > MAX_MESSAGE_BYTES:
+                discard_rest(self.socket)
+                raise ProtocolError("not one frame of a lawful size")
+            return self._on_setup(content) if messages.is_setup(content) else content
         except ProtocolError:
-            self._node.recorder.reject(frame)
+            self._recorder.reject(content)
             return None
 
     def tend(self, now: float) -> None:
-        while self._monitor.poll(0):
+        while zmq.zmq_poll([(self._monitor, zmq.POLLIN)], 0):
             event = recv_monitor_message(self._monitor)
             self._on_event(event["event"], int(event["value"]))
         if now >= self._hello_due and (fields := self._hello()) is not None:
             self._hello_due = math.inf
-            self.send_setup("hello", role=self._node.role, **fields)
+            self.send_setup("hello", role=self._station.role, answers=True, **fields)
+
+    @property
+    def _rival(self) -> str:
+        return f"another {self._station.role} holds the link"
 
     def _on_event(self, event: int, value: int) -> None:
-        if self._meter:
-            self._meter.on_event(event, value)
+        if self.meter:
+            self.meter.on_event(event, value)
         if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
             self._hello_due = 0.0
         elif event == zmq.EVENT_DISCONNECTED:
             if self.admitted:
-                self._node.recorder.event("left", f"lost the connection to the {self.peer}")
-            self.admitted, self._hello_due = False, math.inf
+                self._recorder.event("left", f"lost the connection to the {self.peer}")
+            self.admitted, self._turned_away, self._hello_due = False, False, math.inf
         elif event & _KEY_FAILURES:
             # ZeroMQ does not try again after these.
             raise self._refusal("the keys do not match; check --keys at both ends")
@@ -120,30 +123,36 @@ class Client:
 
     def _on_setup(self, frame: bytes) -> Message | None:
         message = messages.unpack_setup(frame)
-        if self._meter:
-            self._meter.count_message(message["type"], len(frame))
+        if self.meter:
+            self.meter.count_message(message["type"], len(frame))
         match message["type"]:
             case "refused":
                 raise self._refusal(messages.plain_text(message.get("reason")))
             case "busy":
-                self._busy_replies += 1
-                if self._busy_replies >= _BUSY_REPLIES and not self._ever_admitted:
-                    raise self._refusal(f"another {self._node.role} holds the link")
+                if not self._turned_away:
+                    waiting = f"{self._rival} to the {self.peer}; waiting for its seat"
+                    self._recorder.event("turned_away", waiting, logging.WARNING)
+                self.admitted, self._turned_away = False, True
                 self._hello_due = perf_counter() + _HELLO_PERIOD
                 return None
             case "probe":
+                if message.get("answer") is True:
+                    self.send_setup("alive")
                 return None
             case "welcome":
                 if message.get("protocol") != messages.PROTOCOL_VERSION:
                     raise self._refusal("mismatch in the protocol version")
                 self.admitted = self._ever_admitted = True
+                self._turned_away = False
         return message
 
     def _refusal(self, reason: str) -> Exception:
-        kind = RunError if self._ever_admitted else InputError
-        return kind(f"the {self.peer} at {self.address} refused this {self._node.role}: {reason}")
+        kind, role = RunError if self._ever_admitted else InputError, self._station.role
+        return kind(f"the {self.peer} at {self.address} refused this {role}: {reason}")
 
     def _close(self) -> None:
         self.socket.disable_monitor()
         self._monitor.close(0)
         self.socket.close(None if self.admitted else 0)
+        if self.meter:
+            self.meter.close()

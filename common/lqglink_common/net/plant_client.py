@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from time import perf_counter
 
+import msgpack
+
 from lqglink_common.errors import ProtocolError, RunError
 from lqglink_common.net.addresses import Address
 from lqglink_common.net.client import Client
@@ -20,19 +22,20 @@ class PlantClient:
         self.realtime = False
         self.may_join = False
         self.has_begun = False
-        self.heard_at = perf_counter()
+        self.joined = False
+        self.heard_at = 0.0
         self._node, self._width, self._on_welcome = node, width, on_welcome
         self._dt = design.model.dt or 0.0
         self._run: str | None = None
         self._sample = 0
+        self._takes_ages = False
+        self._pack = msgpack.Packer().pack
         self._fields = messages.identity(design, node.settings.seed)
         self._fields["interval"] = design.packet_interval
-        self._client = Client(node, "plant", address, self._hello)
-        self.socket, self.send = self._client.socket, self._client.send
-
-    @property
-    def joined(self) -> bool:
-        return self._run is not None
+        if node.role == "controller":
+            self._fields["ages"] = True
+        self._client = Client(node.station, "plant", address, self._hello)
+        self.socket = self._client.socket
 
     @property
     def connected(self) -> bool:
@@ -40,17 +43,22 @@ class PlantClient:
 
     def present_sample(self, now: float) -> int:
         """The plant's sample number, carried forward by our own clock since we last heard it."""
-        return (
-            self._sample + int((now - self.heard_at) / self._dt) if self.realtime else self._sample
+        if not self.realtime:
+            return self._sample
+        return self._sample + int((now - self.heard_at) / self._dt)
+
+    def send_input(self, sample: int, values: list[float], age: int) -> None:
+        self._client.send(
+            self._pack((sample, values, age) if self._takes_ages else (sample, values))
         )
 
-    def receive(self, frame: bytes | None = None) -> tuple[int, list[float]] | None:
-        message = self._client.receive(frame)
+    def receive(self) -> tuple[int, list[float]] | None:
+        message = self._client.receive()
         try:
-            if type(message) is bytes and self._run is not None:
-                data = messages.unpack_values(message, self._width)
-                self.note_sample(data[0], perf_counter())
-                return data
+            if type(message) is bytes and self.joined:
+                sample, values, _ = messages.unpack_values(message, self._width)
+                self.note_sample(sample, perf_counter())
+                return sample, values
             if isinstance(message, dict):
                 self._on_setup(message)
             elif message is not None:
@@ -85,8 +93,9 @@ class PlantClient:
         if message["type"] == "welcome":
             run, sample = messages.run_id(message.get("run")), message.get("sample")
             self._sample, self.heard_at = messages.sample_number(sample), perf_counter()
-            if self._run is None:
-                self._run, self.realtime = run, message.get("realtime") is True
+            self._takes_ages = message.get("ages") is True
+            if not self.joined:
+                self._run, self.realtime, self.joined = run, message.get("realtime") is True, True
                 if self.realtime and not self._dt:
                     raise RunError("the plant runs in real time, but the design has no dt")
                 self._node.begin_record(run, self.realtime, self._sample)

@@ -1,184 +1,186 @@
-"""The binding end of a link. It has one seat for each role, which a live peer keeps."""
+"""The binding end of a connection. It has one seat for each role, which a live peer keeps."""
 
+import errno
 import logging
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from time import perf_counter
 
 import zmq
 
-from lqglink_common.errors import InputError, ProtocolError
+from lqglink_common.errors import InputError, NotYet, ProtocolError
 from lqglink_common.net.addresses import Address, parse_address
-from lqglink_common.net.sockets import (
-    NOBLOCK,
-    SNDMORE_NOBLOCK,
-    bare_send,
-    discard_rest,
-    new_socket,
-)
-from lqglink_common.node import Node
+from lqglink_common.net.authentication import demand_keys, key_of
+from lqglink_common.net.sockets import NOBLOCK, SNDMORE_NOBLOCK, bare_send, discard_rest
+from lqglink_common.net.station import Station
 from lqglink_common.wire import messages
 from lqglink_common.wire.messages import MAX_MESSAGE_BYTES, Message
 
-_DOMAIN = "lqglink"
+_SOURCE = int(zmq.SRCFD)
+# A holder that promised answers loses a contested seat after both of these.
+_MOST_UNANSWERED_PROBES = 4
+_MOST_UNANSWERED_SECONDS = 2.0
+
+
+@dataclass
+class _Seat:
+    role: str
+    routing_id: bytes
+    connection: object  # A peer chooses its routing id, so that alone does not prove who it is.
+    answers_probes: bool
+    unanswered: list[float] = field(default_factory=list)  # when each probe was sent
 
 
 class Server:
     def __init__(
         self,
-        node: Node,
+        station: Station,
         address: Address,
         identity: Message,
         roles: Sequence[str],
         on_join: Callable[[str, Message], Message],
     ) -> None:
         """`on_join` gets each admitted peer's role and hello, and gives the welcome's fields."""
-        security = node.settings.security
-        security.permit(address)
-        self._node, self._identity, self._roles, self._on_join = node, identity, roles, on_join
-        self.seats: dict[str, bytes] = {}  # the routing identity of each role's holder
-        self._role_of: dict[bytes, str] = {}
+        address, security = station.locate(address), station.security
+        self._station, self._recorder = station, station.recorder
+        self._identity, self._roles, self._on_join = identity, roles, on_join
+        self.seats: dict[str, _Seat] = {}
+        self._seat_of: dict[bytes, _Seat] = {}
         self._last_refusal = ""
         self._keys = {role: security.public_key(role) for role in roles if security.encrypted}
-        self.socket = new_socket(node.context, zmq.ROUTER, address, node.settings.timeout)
-        node.on_close.callback(self.socket.close)
+        self.socket = station.new_socket(zmq.ROUTER, address)
+        station.on_close.callback(self.socket.close)
         self._recv, self._send = self.socket.recv, bare_send(self.socket)
-        self.socket.router_mandatory = True
+        self.socket.router_mandatory = self.socket.router_handover = True
         if security.encrypted:
-            self._demand_keys(security.secret_key(node.role))
-        try:
-            self.socket.bind(str(address))
-        except zmq.ZMQError as error:
-            raise InputError(
-                f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}"
-            ) from None
-        node.address = parse_address(self.socket.get_string(zmq.LAST_ENDPOINT), address.port)
+            demand_keys(station, self.socket, list(self._keys.values()))
+        self.address = station.persist(lambda: self._bind(address))
 
     def silence_message(self, role: str, ever_heard: bool) -> str:
-        seconds = self._node.settings.timeout
+        seconds = self._station.timeout
         if ever_heard:
-            return f"the {role} on {self._node.address} has been quiet for {seconds:g} s"
+            return f"the {role} on {self.address} has been quiet for {seconds:g} s"
         hint = self._last_refusal or "start it, or check its address and keys"
-        return f"no {role} joined {self._node.address} within {seconds:g} s; {hint}"
+        return f"no {role} joined {self.address} within {seconds:g} s; {hint}"
 
     def send(self, role: str, frame: bytes) -> bool:
         """Never blocks. False if that peer is absent or its queue is full."""
-        return role in self.seats and self._send_to(self.seats[role], frame)
+        return role in self.seats and self._send_to(self.seats[role].routing_id, frame)
 
-    def receive(self, flags: int = NOBLOCK) -> tuple[str, bytes] | None:
-        """The role and frame of a seated peer's message; b"" for a peer that just joined."""
-        try:
-            peer = self._recv(flags)
-        except zmq.Again:
-            return None
-        return self.hear(peer, None)
-
-    def hear(self, peer: bytes, frame: bytes | None) -> tuple[str, bytes] | None:
-        """The rest of `receive`, for a message that was begun elsewhere."""
-        role = self._role_of.get(peer)
-        if role is None:
-            return self._meet(peer)
-        try:
-            frame = self._recv(NOBLOCK) if frame is None else frame
-        except zmq.Again:
-            frame = b""
-        if 0 < len(frame) <= MAX_MESSAGE_BYTES:
-            return role, frame
-        discard_rest(self.socket)
-        self._node.recorder.reject(frame)
-        return None
-
-    def _meet(self, peer: bytes) -> tuple[str, bytes] | None:
-        if not self.socket.get(zmq.RCVMORE):  # No peer at all, but a message's surplus frame.
-            self._node.recorder.reject(peer)
-            return None
-        frame = self.socket.recv(NOBLOCK, copy=False)
-        discard_rest(self.socket)
-        try:
-            if frame.more or len(frame) > MAX_MESSAGE_BYTES:
-                raise ProtocolError("not one frame of a lawful size")
-            hello = messages.unpack_setup(frame.bytes)
-            role = hello.get("role")
-            if hello["type"] != "hello" or not isinstance(role, str):
-                raise ProtocolError("a stranger must say hello first")
-            if reason := self._objection(role, hello, frame):
-                self._refuse(peer, reason)
-            elif self._is_taken(role):
-                self._node.recorder.count("turned_away")
-                self._send_to(peer, messages.pack_setup("busy"))
-            else:
-                fields = self._on_join(role, hello)
-                self.seats[role], self._role_of[peer] = peer, role
-                welcome = messages.pack_setup(
-                    "welcome", protocol=messages.PROTOCOL_VERSION, **fields
-                )
-                self._send_to(peer, welcome)
-                return role, b""
-        except ProtocolError:
-            self._node.recorder.reject(frame.bytes)
-        return None
-
-    def _objection(self, role: str, hello: Message, frame: zmq.Frame) -> str | None:
-        if role not in self._roles:
-            return f"this address is the {self._node.role}'s, which takes no {role:.20} here"
-        # Checked again here, and by role, so that no fault in the authenticator lets anyone in.
-        if self._keys and _key_of(frame) != self._keys[role]:
-            return f"its key is not the one in {role}.public"
-        return messages.mismatch(self._node.role, self._identity, hello)
-
-    def _refuse(self, peer: bytes, reason: str) -> None:
-        reason = messages.plain_text(reason)
-        self._last_refusal = f"one was refused: {reason}"
-        self._node.recorder.count("refused")
-        self._node.recorder.event("refused", f"refused a peer: {reason}", logging.WARNING)
-        self._send_to(peer, messages.pack_setup("refused", reason=reason))
-
-    def _is_taken(self, role: str) -> bool:
-        # The probe fails at once on a closed connection, and makes a half-open one close.
+    def is_connected(self, role: str) -> bool:
+        """The probe fails at once on a closed connection, and makes a half-open one close."""
         self.send(role, messages.pack_setup("probe"))
         return role in self.seats
 
-    def _send_to(self, peer: bytes, frame: bytes) -> bool:
+    def receive(self, flags: int = NOBLOCK) -> tuple[str, bytes | Message] | None:
+        """A seated peer's role, and its data or set-up message: a hello if it has just joined."""
         try:
-            self._send(peer, SNDMORE_NOBLOCK)
+            routing_id = self._recv(flags)
+        except zmq.Again:
+            return None
+        frame = self._recv(NOBLOCK, False)
+        content = frame.bytes
+        if frame.more or not 0 < len(content) <= MAX_MESSAGE_BYTES:
+            discard_rest(self.socket)
+            self._recorder.reject(content)
+            return None
+        connection = (frame.get(_SOURCE), key_of(frame)) if self._keys else frame.get(_SOURCE)
+        seat = self._seat_of.get(routing_id)
+        if seat is not None and seat.connection != connection:
+            self._vacate(seat, "was replaced by a new connection")
+            seat = None
+        if seat is not None:
+            seat.unanswered.clear()
+            if not messages.is_setup(content):
+                return seat.role, content
+        try:
+            message = messages.unpack_setup(content)
+            if message["type"] == "hello":
+                return self._meet(routing_id, connection, frame, message)
+            if seat is None:
+                raise ProtocolError("a stranger must say hello first")
+        except ProtocolError:
+            self._recorder.reject(content)
+            return None
+        return None if message["type"] == "alive" else (seat.role, message)
+
+    def _bind(self, address: Address) -> Address:
+        try:
+            self.socket.bind(str(address))
+        except zmq.ZMQError as error:
+            cause = f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}"
+            is_early = error.errno in (zmq.EADDRNOTAVAIL, zmq.ENETDOWN, errno.ENODEV)
+            raise (NotYet if is_early else InputError)(cause) from None
+        if address.port:
+            return address
+        return parse_address(self.socket.get_string(zmq.LAST_ENDPOINT), 0)
+
+    def _meet(
+        self, routing_id: bytes, connection: object, frame: zmq.Frame, hello: Message
+    ) -> tuple[str, Message] | None:
+        role = hello.get("role")
+        if not isinstance(role, str):
+            raise ProtocolError("a hello must name a role")
+        if seat := self._seat_of.get(routing_id):
+            self._vacate(seat, "has started afresh")
+        if reason := self._objection(role, hello, frame):
+            self._refuse(routing_id, reason)
+            return None
+        if self._is_taken(role):
+            self._recorder.count("turned_away")
+            self._send_to(routing_id, messages.pack_setup("busy"))
+            return None
+        fields = self._on_join(role, hello)
+        seat = _Seat(role, routing_id, connection, hello.get("answers") is True)
+        self.seats[role] = self._seat_of[routing_id] = seat
+        welcome = messages.pack_setup("welcome", protocol=messages.PROTOCOL_VERSION, **fields)
+        self._send_to(routing_id, welcome)
+        return role, hello
+
+    def _objection(self, role: str, hello: Message, frame: zmq.Frame) -> str | None:
+        own_role = self._station.role
+        if role not in self._roles:
+            return f"this address is the {own_role}'s, which takes no {role:.20} here"
+        # Checked again here, and by role, so that no fault in the authenticator lets anyone in.
+        if self._keys and key_of(frame) != self._keys[role]:
+            return f"its key is not the one in {role}.public"
+        return messages.mismatch(own_role, self._identity, hello)
+
+    def _refuse(self, routing_id: bytes, reason: str) -> None:
+        reason = messages.plain_text(reason)
+        self._last_refusal = f"one was refused: {reason}"
+        self._recorder.count("refused")
+        self._recorder.event("refused", f"refused a peer: {reason}", logging.WARNING)
+        self._send_to(routing_id, messages.pack_setup("refused", reason=reason))
+
+    def _is_taken(self, role: str) -> bool:
+        seat = self.seats.get(role)
+        if seat is None or not seat.answers_probes:
+            return self.is_connected(role)
+        now, probes = perf_counter(), seat.unanswered
+        if len(probes) >= _MOST_UNANSWERED_PROBES and now - probes[0] > _MOST_UNANSWERED_SECONDS:
+            self._vacate(seat, "does not answer, and has lost its seat to another")
+            self._send_to(seat.routing_id, messages.pack_setup("busy"))
+            return False
+        if len(probes) < _MOST_UNANSWERED_PROBES:
+            probes.append(now)
+        self.send(role, messages.pack_setup("probe", answer=True))
+        return role in self.seats
+
+    def _vacate(self, seat: _Seat, why: str) -> None:
+        del self.seats[seat.role], self._seat_of[seat.routing_id]
+        self._recorder.event("left", f"the {seat.role} {why}")
+
+    def _send_to(self, routing_id: bytes, frame: bytes) -> bool:
+        try:
+            self._send(routing_id, SNDMORE_NOBLOCK)
             self._send(frame, NOBLOCK)
         except zmq.Again:
             return False
         except zmq.ZMQError as error:
             if error.errno != zmq.EHOSTUNREACH:
                 raise
-            if role := self._role_of.pop(peer, None):
-                del self.seats[role]
-                self._node.recorder.event("left", f"the {role} disconnected")
+            if seat := self._seat_of.get(routing_id):
+                self._vacate(seat, "disconnected")
             return False
         return True
-
-    def _demand_keys(self, secret: bytes) -> None:
-        from zmq.auth.thread import ThreadAuthenticator
-
-        authenticator = ThreadAuthenticator(self._node.context)
-        authenticator.start()
-        self._node.on_close.callback(authenticator.stop)
-        authenticator.configure_curve_callback(
-            _DOMAIN, _KeyList(self._node, list(self._keys.values()))
-        )
-        self.socket.curve_secretkey = secret
-        self.socket.curve_server = True
-        # Without these two, ZeroMQ admits everyone should the authenticator ever stop.
-        self.socket.zap_domain = _DOMAIN.encode()
-        self.socket.zap_enforce_domain = True
-
-
-class _KeyList:
-    def __init__(self, node: Node, keys: list[bytes]) -> None:
-        self._recorder, self._keys = node.recorder, keys
-
-    def callback(self, _domain: str, key: bytes) -> bool:
-        if key not in self._keys:
-            self._recorder.count("unlisted_key")
-        return key in self._keys
-
-
-def _key_of(frame: zmq.Frame) -> bytes | None:
-    try:
-        return str(frame.get("User-Id")).encode()
-    except zmq.ZMQError:
-        return None

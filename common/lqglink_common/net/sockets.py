@@ -1,4 +1,4 @@
-"""Socket options, and waiting on sockets with a resolution finer than a millisecond."""
+"""Quick calls on ZeroMQ's sockets, and waiting with a resolution finer than a millisecond."""
 
 import select
 from collections.abc import Callable
@@ -6,8 +6,6 @@ from types import MethodType
 from typing import Any
 
 import zmq
-
-from lqglink_common.net.addresses import Address
 
 Socket = zmq.Socket[bytes]
 Context = zmq.Context[Socket]
@@ -19,22 +17,6 @@ BLOCK = 0  # for LONGEST_WAIT at most
 
 # No wait is longer, so that signals and time-outs are noticed.
 LONGEST_WAIT = 0.02
-
-# ZeroMQ cuts the connection for a larger frame. Up to here we count and drop it ourselves.
-_LARGEST_FRAME = 2**20
-
-
-def new_socket(context: Context, kind: int, address: Address, timeout: float) -> Socket:
-    socket = context.socket(kind)
-    socket.linger = 500
-    socket.rcvtimeo = round(1000 * LONGEST_WAIT)
-    socket.sndhwm = 4096
-    socket.rcvhwm = 256
-    socket.maxmsgsize = _LARGEST_FRAME
-    socket.ipv6 = address.is_ipv6
-    # Give up on a connection whose data goes unacknowledged, so that a new one can be made.
-    socket.tcp_maxrt = round(1000 * min(max(timeout, 1.0), 3600))
-    return socket
 
 
 def bare_send(socket: Socket) -> Callable[[bytes, int], Any]:
@@ -48,9 +30,9 @@ def discard_rest(socket: Socket) -> None:
 
 
 class Waiter:
-    def __init__(self, *sockets: Socket) -> None:
+    def __init__(self, *sockets: Socket | int) -> None:
         self._items = [(socket, int(zmq.POLLIN)) for socket in sockets]
-        self._descriptors = [socket.fileno() for socket in sockets]
+        self._descriptors = [each if isinstance(each, int) else each.fileno() for each in sockets]
 
     def wait(self, seconds: float = LONGEST_WAIT) -> list[tuple[Any, int]]:
         """The readable sockets, each with its event mask. It may return early with none."""

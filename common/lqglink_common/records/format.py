@@ -10,12 +10,13 @@ from typing import Any
 
 import msgpack
 import numpy as np
+from numpy.typing import NDArray
 
 from lqglink_common.design import Model
 
 SIGNATURE = b"lqglink-record\n"
 SUFFIX = ".lqr"
-VERSION = 1
+VERSION = 2
 ENTRY_PREFIX = struct.Struct("<II")
 
 # Each column's name, its struct code, and how many values it has (0 for a plain number).
@@ -34,6 +35,10 @@ class RunInfo:
     state_known: bool = True  # otherwise its `state` column holds the measurement
     follows_model: bool = True
     steps: int | None = None
+    noise_scale: float = 1.0
+    limits: dict[str, list[float]] | None = None  # those that were given, in the device's units
+    watchdog: float | None = None  # seconds
+    on_silence: str | None = None  # stop or wait
 
 
 class PacketFate:
@@ -53,6 +58,7 @@ class InputSource(IntEnum):
     FRESH = 0
     HELD = 1
     SAFE = 2
+    SKIPPED = 3  # The plant was too late to take this sample, and the input stayed as it was.
 
 
 def new_run_id() -> str:
@@ -70,6 +76,9 @@ def columns_of(role: str, model: Model, state_known: bool) -> Columns:
         *first,
         ("jitter", "f", 0),
         ("latency", "f", 0),
+        ("overdue", "f", 0),
+        ("read_time", "f", 0),
+        ("apply_time", "f", 0),
         ("status", "B", 0),
         ("state", "d", model.states if state_known else model.outputs),
         *outputs,
@@ -85,6 +94,14 @@ def row_dtype(columns: Columns) -> np.dtype[np.void]:
     return np.dtype(
         [(name, f"<{code}", (count,) if count else ()) for name, code, count in columns]
     )
+
+
+def rows_of(dtype: np.dtype[np.void], columns: dict[str, NDArray[Any]]) -> NDArray[np.void]:
+    """A column that is left out becomes NaN."""
+    rows = np.empty(len(columns["sample"]), dtype)
+    for name in dtype.names or ():
+        rows[name] = columns.get(name, np.nan)
+    return rows
 
 
 def pack_entry(kind: str, /, **fields: Any) -> bytes:

@@ -52,6 +52,8 @@ class Record:
             self.info = format.RunInfo(**header["info"])
             self.design = from_document(json.loads(header["design"]))
             self._dtype = format.row_dtype(header["columns"])
+            columns = format.columns_of(self.role, self.design.model, self.info.state_known)
+            self._present_dtype = format.row_dtype(columns)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         except (StopIteration, LookupError, TypeError, ValueError):
@@ -61,13 +63,19 @@ class Record:
         self.events = []
         for entry in self._entries():
             if entry["type"] == "rows" and entry["data"]:
-                yield np.frombuffer(entry["data"], self._dtype)
+                yield self._migrated(np.frombuffer(entry["data"], self._dtype))
             elif entry["type"] == "event":
                 self.events.append(Event(entry["sample"], self.role, entry["kind"], entry["text"]))
             elif entry["type"] == "status":
                 self.counts, self.traffic = entry["counts"], entry["traffic"]
             elif entry["type"] == "end":
                 self.ending, self.error = entry["ending"], entry["error"]
+
+    def _migrated(self, rows: Rows) -> Rows:
+        """A column that the record's version did not have is NaN."""
+        if rows.dtype == self._present_dtype:
+            return rows
+        return format.rows_of(self._present_dtype, {n: rows[n] for n in rows.dtype.names or ()})
 
     def _entries(self) -> Iterator[dict[str, Any]]:
         try:

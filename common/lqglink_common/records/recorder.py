@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import os
 import queue
 import threading
@@ -28,6 +29,8 @@ log = logging.getLogger("lqglink")
 # A flood of one kind of event must not fill the disk or the terminal.
 _MOST_EVENTS = 1000
 _MOST_LOGGED = 20
+_MOST_WAITING = 240  # blocks, which is a minute of a node's
+_CLOSING_SECONDS = 10
 
 
 def check_folder(folder: Path) -> None:
@@ -47,7 +50,7 @@ def check_unused_folder(folder: Path) -> None:
 
 
 class Recorder:
-    """A thread does the writing, so a slow or full disk never holds up a real-time loop."""
+    """A thread does the writing, so a slow or full disk never holds up a node's loop."""
 
     def __init__(self, role: str, current_sample: Callable[[], int] = lambda: 0) -> None:
         self.path: Path | None = None
@@ -58,13 +61,13 @@ class Recorder:
         self._counts: Counter[str] = Counter()
         self._events: Counter[str] = Counter()
         self._entries: list[bytes] = []
-        self._realtime = False
+        self._realtime = self._may_wait = False
         self._writer: threading.Thread | None = None
 
     def begin(self, folder: Path, design: Design, info: format.RunInfo) -> None:
         columns = format.columns_of(self._role, design.model, info.state_known)
         self.pack_row, self._dtype = format.row_struct(columns).pack, format.row_dtype(columns)
-        self._realtime = info.realtime
+        self._realtime, self._may_wait = info.realtime, info.simulated
         header = format.pack_entry(
             "header",
             version=format.VERSION,
@@ -74,7 +77,7 @@ class Recorder:
             design=json.dumps(to_document(design)),
             info=asdict(info),
         )
-        self._queue: queue.Queue[bytes | None] = queue.Queue(maxsize=240 if info.realtime else 2)
+        self._queue: queue.Queue[bytes | None] = queue.Queue(2 if self._may_wait else 0)
         arguments = folder, f"{self._role}-{info.run}", format.SIGNATURE + header
         self._writer = threading.Thread(target=self._write, args=arguments, daemon=True)
         self._writer.start()
@@ -96,35 +99,33 @@ class Recorder:
             self._entries.append(format.pack_entry("event", kind=kind, text=text, sample=sample))
 
     def add_block(self, columns: dict[str, NDArray[np.generic]]) -> None:
-        """Append many rows at once. A column that is left out becomes NaN."""
-        rows = np.empty(len(columns["sample"]), self._dtype)
-        for name in self._dtype.names or ():
-            rows[name] = columns.get(name, np.nan)
-        self.rows += rows.tobytes()
+        self.rows += format.rows_of(self._dtype, columns).tobytes()
 
     def flush(self, traffic: dict[str, int]) -> None:
         if self.error and not self._realtime:
             raise RunError(self.error)
-        self._hand_over(traffic, wait=not self._realtime)
+        self._hand_over(traffic, _MOST_WAITING)
 
     def close(self, ending: str, error: str | None, traffic: dict[str, int]) -> None:
         if self._writer is not None:
-            self._hand_over(traffic, wait=True)
+            self._hand_over(traffic, math.inf)
             self._queue.put(format.pack_entry("end", ending=ending, error=error))
             self._queue.put(None)
-            self._writer.join()
+            self._writer.join(None if self._may_wait else _CLOSING_SECONDS)
+            if self._writer.is_alive():
+                self._fail(f"the disk has not taken the rest within {_CLOSING_SECONDS} s")
             self._writer = None
 
-    def _hand_over(self, traffic: dict[str, int], wait: bool) -> None:
+    def _hand_over(self, traffic: dict[str, int], most_waiting: float) -> None:
         if self._writer is None:
             return
         entries, self._entries = self._entries, []
         entries.append(format.pack_entry("rows", data=self.rows))
         entries.append(format.pack_entry("status", counts=dict(self._counts), traffic=traffic))
         self.rows.clear()
-        try:
-            self._queue.put(b"".join(entries), block=wait)
-        except queue.Full:
+        if self._queue.qsize() < most_waiting:
+            self._queue.put(b"".join(entries))
+        else:
             self._fail("the disk has not kept up for a minute")
 
     def _write(self, folder: Path, stem: str, header: bytes) -> None:

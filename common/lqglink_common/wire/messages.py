@@ -10,10 +10,10 @@ from lqglink_common.coders.base import Coder
 from lqglink_common.design import Design
 from lqglink_common.design_file import fingerprint
 from lqglink_common.errors import ProtocolError
+from lqglink_common.wire.packets import MAX_SAMPLE
 
 PROTOCOL_VERSION = 1
 MAX_MESSAGE_BYTES = 16_384
-MAX_SAMPLE = 2**53
 
 Message = dict[str, Any]
 
@@ -78,16 +78,17 @@ def plain_text(value: Any) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in str(value)[:400])
 
 
-def unpack_values(frame: bytes, count: int) -> tuple[int, list[float]]:
+def unpack_values(frame: bytes, count: int) -> tuple[int, list[float], int | None]:
+    """The sample, the values, and the age that may follow an input."""
     message = _unpack(frame)
     try:
-        sample, values = message
+        sample, values, *rest = message
         valid = type(values) is list and len(values) == count and math.isfinite(sum(values))
     except (TypeError, ValueError):
         valid = False
-    if not valid:
+    if not valid or len(rest) > 1:
         raise ProtocolError(f"expected a sample number and {count} finite numbers")
-    return sample_number(sample), values
+    return sample_number(sample), values, sample_number(rest[0]) if rest else None
 
 
 def _unpack(frame: bytes) -> Any:

@@ -1,23 +1,63 @@
-"""Data packets: one header byte, then the codeword padded with zeros to whole bytes.
+"""What the two ends say to each other, and when.
 
-The header is the packet's number modulo 128. Its top bit stays clear, which tells a packet from
-a set-up message.
+A data packet is one header byte, then the codeword padded with zeros to whole bytes. The header
+is the packet's number modulo 128. Its top bit stays clear, which tells it from a set-up message.
 """
 
+from dataclasses import dataclass
+
+from lqglink_common.compiled import portable
+from lqglink_common.errors import whole_number
+
+MAX_SAMPLE = 2**53
 HEADER_BYTES = 1
 COUNTER_PERIOD = 128
 # The counter names a packet only while fewer than this many have gone missing. The other half
 # of its values mark packets that came before.
 WINDOW = COUNTER_PERIOD // 2
 
-_HEADERS = [bytes([counter]) for counter in range(COUNTER_PERIOD)]
+
+@dataclass(frozen=True)
+class Resync:
+    """From the controller: I cannot decode, so start afresh at this sample or later."""
+
+    sample: int
 
 
-def data_packet(number: int, codeword: bytes) -> bytes:
-    return _HEADERS[number % COUNTER_PERIOD] + codeword
+@dataclass(frozen=True)
+class Sync:
+    """From the sensor: my coder is reset, and the next packet has this number."""
+
+    packet: int
 
 
-def packet_number(header: int, expected: int) -> int | None:
-    """The number that a header stands for, or None for a packet that was already due earlier."""
-    missing = (header - expected) % COUNTER_PERIOD
-    return expected + missing if missing < WINDOW else None
+def checked_skip(samples: object, sample: int) -> int:
+    return whole_number("the samples to skip", samples, 0, MAX_SAMPLE - sample)
+
+
+@portable
+def is_due(interval: int, sample: int) -> bool:
+    """`interval` is 0 where no packet ever is."""
+    return interval > 0 and sample % interval == 0
+
+
+@portable
+def first_packet_from(interval: int, sample: int) -> int:
+    """The number of the packet for this sample, or else of the next one."""
+    return -(-sample // max(interval, 1))
+
+
+@portable
+def header_of(number: int) -> int:
+    return number % COUNTER_PERIOD
+
+
+@portable
+def number_of(header: int, expected: int) -> int:
+    """Of the numbers with this header, the one nearest to `expected`."""
+    return expected + (header - expected + WINDOW) % COUNTER_PERIOD - WINDOW
+
+
+@portable
+def packet_bytes(bits: int) -> int:
+    return HEADER_BYTES + (bits + 7) // 8

@@ -1,4 +1,4 @@
-"""What the plant process needs from a piece of hardware."""
+"""What a node needs from a piece of hardware."""
 
 import importlib
 import traceback
@@ -15,7 +15,10 @@ class Driver(ABC):
 
     Each `--driver-option NAME=VALUE` reaches the constructor as a string keyword. Every sample
     calls `read` once and then `apply` once, in the device's own units. Neither may block for long.
+    A driver may count damaged or lost replies in `line_errors`, which the summary then shows.
     """
+
+    line_errors = 0
 
     @abstractmethod
     def read(self) -> ArrayLike:
@@ -30,9 +33,14 @@ class Driver(ABC):
 
 
 def describe_failure(error: BaseException) -> str:
-    """An exception from a driver in one line, with the place in the driver's own code."""
+    """An exception from a driver in one line."""
+    return f"{type(error).__name__}: {error}{place_in_driver(error)}"
+
+
+def place_in_driver(error: BaseException) -> str:
+    """Found without reading any source file, since the safe input is still to come."""
     ours = str(Path(__file__).parent), "<", str(Path(importlib.__file__).parent)
-    frames = traceback.extract_tb(error.__traceback__)
-    theirs = [frame for frame in frames if not frame.filename.startswith(ours)]
-    place = f" ({theirs[0].filename}, line {theirs[0].lineno})" if theirs else ""
-    return f"{type(error).__name__}: {error}{place}"
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        if not frame.f_code.co_filename.startswith(ours):
+            return f" ({frame.f_code.co_filename}, line {line})"
+    return ""

@@ -1,15 +1,11 @@
-"""The layer between the loop and a driver: operating point, limits and the safe input."""
+"""A device's operating point, its limits and its safe input."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
 
 from lqglink_common.design import Model
-from lqglink_common.errors import InputError, RunError
-from lqglink_plant.driver import Driver, describe_failure
+from lqglink_common.errors import InputError, RunError, Tripped
 
 Vector = Sequence[float] | None
 
@@ -45,16 +41,16 @@ class Guard:
         self._low = vector("input_min", model.inputs, -math.inf)
         self._high = vector("input_max", model.inputs, math.inf)
         self._reach = vector("state_limit", model.outputs, math.inf)
-        self._safe = vector("safe_input", model.inputs, 0.0)
+        self.safe = vector("safe_input", model.inputs, 0.0)
         if any(low > high for low, high in zip(self._low, self._high, strict=True)):
             raise InputError("--input-min lies above --input-max")
-        if self._clipped(self._safe) != self._safe:
+        if self._clipped(self.safe) != self.safe:
             raise InputError("the safe input lies outside the input limits; set --safe-input")
         if min(self._reach) <= 0:
             raise InputError("--state-limit must be above 0")
         if emulated:  # It works in deviations, so the limits come to it and not the reverse.
-            self._low, self._high, self._safe = map(
-                self._deviation, (self._low, self._high, self._safe)
+            self._low, self._high, self.safe = map(
+                self._deviation, (self._low, self._high, self.safe)
             )
             self._point, self._offset = [0.0] * model.outputs, [0.0] * model.inputs
         self._names = (
@@ -63,47 +59,43 @@ class Guard:
         self._shapes_readings = bool(limits.operating_point or limits.state_limit)
         self._shapes_inputs = bool(limits.operating_input or limits.input_min or limits.input_max)
         self.saturated = 0
-        self.safe_deviation = self._deviation(self._safe)
+        self.safe_deviation = self._deviation(self.safe)
 
-    def read(self, driver: Driver) -> list[float]:
-        values: list[float] = _call("read", _reading, driver)
+    def narrow(self, reach: float) -> None:
+        """Take in an emulator's own limit on every input, so that its clipping is counted too."""
+        if reach < math.inf:
+            self._low = [min(max(low, -reach), reach) for low in self._low]
+            self._high = [min(max(high, -reach), reach) for high in self._high]
+            self._shapes_inputs = True
+
+    def reading(self, values: list[float]) -> list[float]:
+        """The deviations of what the driver read."""
         if len(values) != len(self._point):
             raise RunError(
                 f"the driver read {len(values)} values, and the design has {len(self._point)}"
             )
         if not math.isfinite(sum(values)):
-            raise RunError(f"the watchdog tripped: a reading is not finite ({values!s:.200})")
+            raise Tripped(f"a reading is not finite ({values!s:.200})")
         if self._shapes_readings:
             values = [value - point for value, point in zip(values, self._point, strict=True)]
             for name, value, reach in zip(self._names, values, self._reach, strict=True):
                 if abs(value) > reach:
-                    raise RunError(
-                        f"the watchdog tripped: {name} is out of bounds at {value:.4g} from the "
+                    raise Tripped(
+                        f"{name} is out of bounds at {value:.4g} from the "
                         f"operating point, where the limit is {reach:g}"
                     )
         return values
 
-    def apply(self, driver: Driver, deviation: list[float]) -> list[float]:
-        """Apply what the limits allow, and return that."""
-        values = deviation
-        if self._shapes_inputs:
-            wanted = [value + offset for value, offset in zip(deviation, self._offset, strict=True)]
-            values = self._clipped(wanted)
-            if values != wanted:
-                self.saturated += 1
-                deviation = self._deviation(values)
-        _call("apply", driver.apply, np.array(values, np.float64))
-        return deviation
-
-    def apply_safe(self, driver: Driver) -> list[float]:
-        _call("apply", driver.apply, np.array(self._safe))
-        return self.safe_deviation
-
-    def shut_down(self, driver: Driver) -> None:
-        try:
-            self.apply_safe(driver)
-        finally:
-            _call("stop", driver.stop)
+    def input(self, deviation: list[float]) -> tuple[list[float], list[float]]:
+        """What the limits allow: in the device's units, and as a deviation."""
+        if not self._shapes_inputs:
+            return deviation, deviation
+        wanted = [value + offset for value, offset in zip(deviation, self._offset, strict=True)]
+        values = self._clipped(wanted)
+        if values == wanted:
+            return values, deviation
+        self.saturated += 1
+        return values, self._deviation(values)
 
     def _clipped(self, values: list[float]) -> list[float]:
         limits = zip(values, self._low, self._high, strict=True)
@@ -111,19 +103,3 @@ class Guard:
 
     def _deviation(self, values: list[float]) -> list[float]:
         return [value - offset for value, offset in zip(values, self._offset, strict=True)]
-
-
-def _reading(driver: Driver) -> list[float]:
-    reading = driver.read()
-    if reading is None:
-        raise RunError("the driver's read returned None, and not a measurement")
-    return np.asarray(reading, np.float64).ravel().tolist()
-
-
-def _call(name: str, method: Callable[..., Any], *arguments: Any) -> Any:
-    try:
-        return method(*arguments)
-    except RunError:
-        raise
-    except (Exception, SystemExit) as error:  # A user's driver may raise anything.
-        raise RunError(f"the driver failed in {name}: {describe_failure(error)}") from error

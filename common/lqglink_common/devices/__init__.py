@@ -1,0 +1,1 @@
+"""Hardware: drivers, and the safety layer that any node holds them behind."""

@@ -1,0 +1,162 @@
+"""A driver behind the whole safety layer: limits, the watchdog, and an alarm for a hung call."""
+
+import logging
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from lqglink_common.devices.driver import Driver, describe_failure, place_in_driver
+from lqglink_common.devices.hangs import FIRST_READ, HangAlarm, Hung
+from lqglink_common.devices.limits import Guard, Limits
+from lqglink_common.devices.watchdog import Watchdog
+from lqglink_common.errors import RunError, Tripped
+from lqglink_common.records.format import InputSource
+from lqglink_common.records.recorder import Recorder
+
+_FRESH, _HELD, _SAFE = map(int, (InputSource.FRESH, InputSource.HELD, InputSource.SAFE))
+
+
+@dataclass(frozen=True)
+class SafetySettings:
+    limits: Limits = field(default_factory=Limits)
+    watchdog: float | None = None
+    on_silence: str = "auto"
+
+    def given_limits(self) -> dict[str, list[float]]:
+        return {name: list(values) for name, values in asdict(self.limits).items() if values}
+
+
+class Device:
+    """Readings and inputs are deviations from the operating point. A fault raises RunError."""
+
+    def __init__(
+        self,
+        driver: Driver,
+        guard: Guard,
+        watchdog: Watchdog,
+        recorder: Recorder,
+        why_no_command: Callable[[], str],
+    ) -> None:
+        self.applied = guard.safe_deviation  # the input that the device holds
+        self.read_seconds = self.apply_seconds = 0.0  # of the last calls
+        self.tripped = False
+        self._driver, self._guard, self._watchdog = driver, guard, watchdog
+        self._recorder, self._why_no_command = recorder, why_no_command
+        self._alarm: HangAlarm | None = None
+        self._patience, self._is_open = watchdog.seconds, True
+
+    def watch_calls(self, alarm: HangAlarm, patience: float) -> None:
+        """No input is held yet at the first read, or any more at `stop`, so they get `patience`."""
+        self._alarm, self._patience = alarm, max(patience, self._watchdog.seconds)
+
+    def start(self) -> list[float]:
+        """The first reading, from which the watchdog runs."""
+        reading = self._guard.reading(self._call(FIRST_READ, self._patience, _read, self._driver))
+        self._watchdog.start(perf_counter())
+        return reading
+
+    def read(self) -> list[float]:
+        began = perf_counter()
+        values = self._call("read", self._watchdog.seconds, _read, self._driver)
+        self.read_seconds = perf_counter() - began
+        return self._guard.reading(values)
+
+    def command(self, deviation: list[float], age: int, now: float) -> int:
+        """Apply this input, if the watchdog trusts it. Returns the source of what was applied."""
+        self._watchdog.feed(now, age)
+        if self._watchdog.has_expired(now):
+            return self.hold(now)
+        if self.tripped:
+            self.tripped = False
+            self._recorder.event("resumed", "inputs rest on measurements again, so control resumes")
+        self._apply(*self._guard.input(deviation))
+        return _FRESH
+
+    def hold(self, now: float) -> int:
+        """For a sample without a command. Returns the source of what was applied."""
+        self.trips(now)
+        if self.tripped:
+            self.make_safe()
+            return _SAFE
+        self._apply(*self._guard.input(self.applied))
+        return _HELD
+
+    def trips(self, now: float) -> bool:
+        """True once for each silence, unless that ends the run."""
+        watchdog = self._watchdog
+        if self.tripped or not watchdog.has_expired(now):
+            return False
+        self.tripped = True
+        blind = (
+            f"the controller has had no usable packet from the sensor for {watchdog.seconds:g} s, "
+            "so its inputs are mere predictions"
+        )
+        trip = Tripped(blind if watchdog.is_fed_blindly else self._why_no_command())
+        if watchdog.ends_run:
+            raise trip
+        self._recorder.event("watchdog", f"{trip}; holding the safe input", logging.WARNING)
+        return True
+
+    def make_safe(self) -> None:
+        self._apply(self._guard.safe, self._guard.safe_deviation)
+
+    def shut_down(self) -> str | None:
+        """The safe input and then `stop`, once. Returns what went wrong, if anything."""
+        if not self._is_open:
+            return None
+        self._is_open, trouble = False, None
+        for step in (self.make_safe, lambda: self._call("stop", self._patience, self._driver.stop)):
+            try:
+                step()
+            except RunError as error:
+                trouble = trouble or f"the safe input may not have arrived: {error}"
+        if trouble:
+            self._recorder.event("unsafe", trouble, logging.ERROR)
+        return trouble
+
+    def shut_down_beside(self) -> None:
+        """Try it on a new thread, while a call is stuck on the main one."""
+        self._alarm = None
+        attempt = threading.Thread(target=self.shut_down, daemon=True)
+        was_open = self._is_open
+        attempt.start()
+        attempt.join(self._watchdog.seconds)
+        if attempt.is_alive() or not was_open:
+            self._is_open = False
+            self._recorder.event("unsafe", "the safe input may not have arrived", logging.ERROR)
+
+    def counts(self) -> dict[str, int]:
+        counts = {"saturated_inputs": self._guard.saturated}
+        with suppress(AttributeError, TypeError, ValueError):
+            counts["line_errors"] = int(self._driver.line_errors)
+        return {name: count for name, count in counts.items() if count}
+
+    def _apply(self, values: list[float], deviation: list[float]) -> None:
+        began = perf_counter()
+        self._call("apply", self._watchdog.seconds, self._driver.apply, np.array(values, float))
+        self.applied, self.apply_seconds = deviation, perf_counter() - began
+
+    def _call(self, name: str, seconds: float, method: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            if self._alarm is None:
+                return method(*arguments)
+            return self._alarm.call(name, seconds, method, *arguments)
+        except RunError:
+            raise
+        except Hung as hang:
+            self._patience = self._watchdog.seconds
+            raise Tripped(f"{hang}{place_in_driver(hang)}") from None
+        except (Exception, SystemExit) as error:  # A user's driver may raise anything.
+            raise RunError(f"the driver failed in {name}: {describe_failure(error)}") from error
+
+
+def _read(driver: Driver) -> list[float]:
+    reading = driver.read()
+    if reading is None:
+        raise RunError("the driver's read returned None, and not a measurement")
+    return np.asarray(reading, np.float64).ravel().tolist()

@@ -1,0 +1,116 @@
+"""A plant behind a serial port, which may reset, drop off the bus, or damage a reply."""
+
+import errno
+import math
+import time
+from collections import deque
+from contextlib import suppress
+from time import perf_counter
+from typing import Any
+
+from lqglink_common.arrays import Floats
+from lqglink_common.devices.driver import Driver
+from lqglink_common.devices.hangs import Hung
+from lqglink_common.devices.serial_frames import (
+    INPUT,
+    MEASUREMENT,
+    READ,
+    STOP,
+    pack_frame,
+    take_frame,
+)
+from lqglink_common.errors import InputError, NotYet
+
+_SLICE = 0.001  # seconds: the longest that one read of the port waits
+_REOPEN_PERIOD = 0.02
+_REMEMBERED_REPLIES = 15
+
+
+class SerialDriver(Driver):
+    """It never gives up by itself, since the safety layer ends a call that takes too long."""
+
+    def __init__(self, port: str, baud: str = "115200", timeout: str = "0.1") -> None:
+        try:
+            import serial
+        except ImportError:
+            raise InputError(
+                "pyserial is not installed; in the lqglink folder, run pip install '.[serial]'"
+            ) from None
+        self._timeout = float(timeout)
+        if not 0 < self._timeout < math.inf:
+            raise InputError(f"the serial driver's timeout must be above 0 seconds, not {timeout}")
+        self._port: Any = serial.Serial(
+            None, int(baud), timeout=_SLICE, write_timeout=self._timeout, exclusive=True
+        )
+        self._port.port = port
+        self._received = bytearray()
+        self._sequence = 0
+        self._reply_times: deque[float] = deque(maxlen=_REMEMBERED_REPLIES)
+        try:
+            self._port.open()
+        except OSError as error:
+            if error.errno == errno.ENOENT:
+                raise NotYet(f"there is no serial port {port}") from None
+            raise
+
+    def read(self) -> tuple[float, ...]:
+        self._sequence = (self._sequence + 1) % 256
+        began, patience, is_awake = perf_counter(), self._usual_wait(), bool(self._reply_times)
+        try:
+            while (values := self._ask(patience)) is None:
+                self.line_errors += is_awake  # A board that resets on opening has made no error.
+                patience = min(2 * patience, self._timeout)
+        except Hung:
+            waited = perf_counter() - began
+            raise Hung(
+                f"the device on {self._port.port} has not answered for {waited:.2g} s"
+            ) from None
+        self._reply_times.append(perf_counter() - began)
+        return values
+
+    def apply(self, u: Floats) -> None:
+        self._deliver(pack_frame(INPUT, self._sequence, u.tolist()))
+
+    def stop(self) -> None:
+        try:
+            self._deliver(pack_frame(STOP, self._sequence))
+        finally:
+            self._port.close()
+
+    def _usual_wait(self) -> float:
+        """Half as long again as a reply mostly takes, so that a damaged one costs little."""
+        if not self._reply_times:
+            return self._timeout
+        median = sorted(self._reply_times)[(len(self._reply_times) - 1) // 2]
+        return min(1.5 * median + _SLICE, self._timeout)
+
+    def _ask(self, patience: float) -> tuple[float, ...] | None:
+        """A request that is repeated keeps its number, so that a slow reply is as good as any."""
+        self._deliver(pack_frame(READ, self._sequence))
+        deadline = perf_counter() + patience
+        while True:
+            is_last_look = perf_counter() >= deadline
+            try:
+                self._received += self._port.read(max(1, self._port.in_waiting))
+            except OSError:
+                self._port.close()
+                return None
+            while frame := take_frame(self._received):
+                if frame[:2] == (MEASUREMENT, self._sequence):
+                    return frame[2]
+                if frame[0] == MEASUREMENT:  # It answers a request that was taken for lost.
+                    self.line_errors = max(0, self.line_errors - 1)
+            if is_last_look:
+                return None
+
+    def _deliver(self, frame: bytes) -> None:
+        """A board with USB of its own takes its port away while it resets."""
+        while True:
+            with suppress(OSError):
+                if not self._port.is_open:
+                    self._port.open()
+                self._port.write(frame)
+                return
+            with suppress(OSError):
+                self._port.close()
+            time.sleep(_REOPEN_PERIOD)

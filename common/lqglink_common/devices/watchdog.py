@@ -1,0 +1,48 @@
+"""When inputs can no longer be trusted, and what to do then."""
+
+import numpy as np
+
+from lqglink_common.design import Design
+from lqglink_common.errors import InputError, unknown_name
+
+POLICIES = ("auto", "stop", "wait")
+
+_DEFAULT_SECONDS = 0.5
+_DEFAULT_SAMPLES = 3
+# A mode that decays by less than this a sample is an undamped one, give or take its round-off.
+_LEAST_DECAY = 1e-6
+
+
+class Watchdog:
+    """It expires after `seconds` without an input that rests on a recent measurement."""
+
+    def __init__(self, design: Design, seconds: float | None, policy: str) -> None:
+        if policy not in POLICIES:
+            raise unknown_name("policy", policy, POLICIES)
+        if seconds is not None and not seconds > 0:
+            raise InputError(f"the watchdog time must be above 0 seconds, not {seconds}")
+        self._dt, self._silence = design.model.dt or 0.0, design.longest_silence
+        self.seconds = seconds or max(_DEFAULT_SECONDS, _DEFAULT_SAMPLES * self._dt)
+        # Left alone, such a plant may move beyond where its linear controller can be trusted.
+        comes_to_rest = abs(np.linalg.eigvals(design.model.A)).max() < 1 - _LEAST_DECAY
+        self.ends_run = policy == "stop" or (policy == "auto" and not comes_to_rest)
+        self._commanded_at = self._informed_at = 0.0
+
+    def start(self, now: float) -> None:
+        self._commanded_at = self._informed_at = now
+
+    def feed(self, now: float, age: int) -> None:
+        """A command has come, whose newest measurement is `age` samples old."""
+        self._commanded_at = now
+        if age <= self._silence:
+            self._informed_at = now
+        else:
+            self._informed_at = max(self._informed_at, now - (age - self._silence) * self._dt)
+
+    def has_expired(self, now: float) -> bool:
+        return now - self._informed_at >= self.seconds
+
+    @property
+    def is_fed_blindly(self) -> bool:
+        """Whether commands went on coming for most of the silence, as mere predictions."""
+        return self._commanded_at - self._informed_at > self.seconds / 2

@@ -1,0 +1,61 @@
+"""Telling a loop that has diverged from one that is merely noisy."""
+
+import numpy as np
+
+from lqglink_common.arrays import Floats, Ints
+from lqglink_common.design import Design
+
+# As multiples of the ordinary cost. A hard knock can pass the first and be recovered from, so it
+# counts only where the run ends there. The second is 10,000 times the ordinary swing.
+_ASTRAY = 1e4
+_RUNAWAY = 1e8
+
+
+class Divergence:
+    """It is shown a plant's samples in order, though not necessarily all of them.
+
+    The ordinary cost is the design's, or that of the first samples where the plant starts far out
+    or is much noisier than its model.
+    """
+
+    def __init__(self, design: Design, noise_scale: float) -> None:
+        model = design.model
+        self.runaway: str | None = None  # why the run must stop now
+        self._astray: str | None = None
+        self._model, self._target = model, design.target_cost
+        self._ordinary = design.target_cost * max(1.0, noise_scale)
+        self._settling = model.states + 2  # By then every state has shown in the cost.
+        self._state_of_outputs = None if model.C is None else np.linalg.pinv(model.C)
+
+    @property
+    def verdict(self) -> str | None:
+        """Why the run has failed, if it ends here."""
+        return self.runaway or self._astray
+
+    def costs_of_readings(self, readings: Floats, inputs: Floats) -> Floats:
+        """Where only outputs are read, the smallest state that explains them stands in."""
+        model, inverse = self._model, self._state_of_outputs
+        with np.errstate(all="ignore"):
+            states = readings if inverse is None else readings @ inverse.T
+            return np.sum(states @ model.Q * states, 1) + np.sum(inputs @ model.R * inputs, 1)
+
+    def add(self, samples: Ints, costs: Floats) -> int:
+        """How many of them there are up to and including the first that has run away."""
+        if self._settling > 0:
+            first = costs[: self._settling]
+            self._ordinary = float(first[np.isfinite(first)].max(initial=self._ordinary))
+            self._settling -= len(costs)
+        if not costs.max(initial=0.0) < _RUNAWAY * self._ordinary:
+            row = int(np.argmin(costs < _RUNAWAY * self._ordinary))
+            self.runaway = self.runaway or self._finding(samples[row], costs[row])
+            return row + 1
+        if len(costs):
+            is_astray = costs[-1] > _ASTRAY * self._ordinary
+            self._astray = self._finding(samples[-1], costs[-1]) if is_astray else None
+        return len(costs)
+
+    def _finding(self, sample: int, cost: float) -> str:
+        return (
+            f"the loop diverged: sample {sample:,} cost {cost:.3g}, where the target is "
+            f"{self._target:.4g}"
+        )

@@ -1,0 +1,1 @@
+"""The measured link: one small interface, and a file for each kind."""

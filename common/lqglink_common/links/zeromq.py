@@ -1,0 +1,89 @@
+"""The measured link over ZeroMQ and TCP. The controller listens, and the sensor connects."""
+
+from dataclasses import asdict
+
+from lqglink_common.errors import ProtocolError
+from lqglink_common.links.base import Joined, Link
+from lqglink_common.net.addresses import Address
+from lqglink_common.net.client import Client
+from lqglink_common.net.server import Server
+from lqglink_common.net.station import Station
+from lqglink_common.wire import messages
+from lqglink_common.wire.messages import Message
+from lqglink_common.wire.packets import Resync, Sync
+
+_TYPES = {Sync: "sync", Resync: "resync"}
+
+
+class ConnectingLink(Link):
+    def __init__(self, station: Station, address: Address, identity: Message) -> None:
+        self._client = Client(station, "controller", address, lambda: identity, metered=True)
+        self._recorder = station.recorder
+        self.address, self.pollable = self._client.address, self._client.socket
+
+    @property
+    def connected(self) -> bool:
+        return self._client.admitted
+
+    def send(self, message: bytes | Sync | Resync) -> bool:
+        if isinstance(message, bytes):
+            return self._client.send(message)
+        return self.connected and self._client.send_setup(_TYPES[type(message)], **asdict(message))
+
+    def receive(self) -> Resync | Joined | None:
+        try:
+            match self._client.receive():
+                case None:
+                    return None
+                case {"type": "welcome"}:
+                    return Joined()
+                case {"type": "resync", "sample": sample}:
+                    return Resync(messages.sample_number(sample))
+            raise ProtocolError("the controller sends nothing else")
+        except ProtocolError:
+            self._recorder.count("malformed")
+            return None
+
+    def silence_message(self) -> str:
+        return self._client.silence_message()
+
+    def tend(self, now: float) -> None:
+        self._client.tend(now)
+
+    def traffic(self) -> dict[str, int]:
+        return self._client.meter.totals() if self._client.meter else {}
+
+
+class ListeningLink(Link):
+    def __init__(self, station: Station, address: Address, identity: Message) -> None:
+        self._server = Server(station, address, identity, ["sensor"], lambda role, hello: {})
+        self._recorder, self._ever_joined = station.recorder, False
+        self.address, self.pollable = self._server.address, self._server.socket
+
+    @property
+    def connected(self) -> bool:
+        return "sensor" in self._server.seats
+
+    def send(self, message: bytes | Sync | Resync) -> bool:
+        if not isinstance(message, bytes):
+            message = messages.pack_setup(_TYPES[type(message)], **asdict(message))
+        return self._server.send("sensor", message)
+
+    def receive(self) -> bytes | Sync | Joined | None:
+        _, message = self._server.receive() or (None, None)
+        if not isinstance(message, dict):
+            return message
+        try:
+            match message:
+                case {"type": "hello"}:
+                    self._ever_joined = True
+                    return Joined()
+                case {"type": "sync", "packet": packet}:
+                    return Sync(messages.sample_number(packet))
+            raise ProtocolError("the sensor sends nothing else")
+        except ProtocolError:
+            self._recorder.count("malformed")
+            return None
+
+    def silence_message(self) -> str:
+        return self._server.silence_message("sensor", self._ever_joined)

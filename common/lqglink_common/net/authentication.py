@@ -1,0 +1,47 @@
+"""CURVE on a socket: encrypt, and admit only the listed keys."""
+
+import zmq
+
+from lqglink_common.net.sockets import Socket
+from lqglink_common.net.station import Station
+from lqglink_common.records.recorder import Recorder
+
+_DOMAIN = "lqglink"
+
+
+def demand_keys(station: Station, socket: Socket, keys: list[bytes]) -> None:
+    from zmq.auth.thread import ThreadAuthenticator
+
+    socket.curve_secretkey = station.security.secret_key(station.role)
+    authenticator = ThreadAuthenticator(station.context)
+    authenticator.start()
+    station.on_close.callback(authenticator.stop)
+    authenticator.configure_curve_callback(_DOMAIN, _KeyList(station.recorder, keys))
+    socket.curve_server = True
+    # Without these two, ZeroMQ admits everyone should the authenticator ever stop.
+    socket.zap_domain = _DOMAIN.encode()
+    socket.zap_enforce_domain = True
+
+
+def present_key(station: Station, socket: Socket, peer: str) -> None:
+    secret = station.security.secret_key(station.role)
+    socket.curve_serverkey = station.security.public_key(peer)
+    socket.curve_secretkey = secret
+    socket.curve_publickey = zmq.curve_public(secret)
+
+
+def key_of(frame: zmq.Frame) -> bytes | None:
+    try:
+        return str(frame.get("User-Id")).encode()
+    except zmq.ZMQError:
+        return None
+
+
+class _KeyList:
+    def __init__(self, recorder: Recorder, keys: list[bytes]) -> None:
+        self._recorder, self._keys = recorder, keys
+
+    def callback(self, _domain: str, key: bytes) -> bool:
+        if key not in self._keys:
+            self._recorder.count("unlisted_key")
+        return key in self._keys

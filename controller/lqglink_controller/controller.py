@@ -1,0 +1,113 @@
+"""The controller's end of the link, with no sockets and no clock."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+
+from lqglink_common.arrays import Floats
+from lqglink_common.coders.registry import make_coder
+from lqglink_common.compiled import bind
+from lqglink_common.design import Design, checked_design
+from lqglink_common.dither import checked_seed
+from lqglink_common.errors import InputError, whole_number
+from lqglink_common.wire.packets import HEADER_BYTES, MAX_SAMPLE, checked_skip, first_packet_from
+from lqglink_controller import receiving
+from lqglink_controller.receiving import REJECTIONS, UNKNOWN, new_receiving
+
+
+class Controller:
+    """Turns the packets of a `Sensor` with the same design and seed into inputs.
+
+    `sample` is the number of the next sample. `age` is how many samples the last input trailed
+    the newest measurement in it: watch it, since without packets the input is a prediction.
+    `rejected` counts the packets that were not decoded, by cause.
+    """
+
+    _two_way = False
+
+    def __init__(self, design: Design, seed: int = 0) -> None:
+        self.sample = self.age = 0
+        self.rejected: Counter[str] = Counter()
+        self._coder = coder = make_coder(checked_design("Controller", design).sigmas, design.coder)
+        self._end = end = new_receiving(design, checked_seed(seed), coder, self._two_way)
+        packet = np.zeros(HEADER_BYTES + len(coder.buffer), np.uint8)
+        self._packet, self._input = packet.data, end.link.control
+        self._act = bind(receiving.act, end, then=(0,))
+        self._receive = bind(
+            receiving.receive, end, coder.model, packet, then=(0, 0), compiled=coder.compiled
+        )
+        if not coder.compiled:  # Now, and not in the middle of the first sample.
+            bind(receiving.admit, end, packet, then=(0, 0))
+            bind(receiving.take, end, then=(0, 0))
+
+    def step(self, packets: Iterable[bytes | None] = ()) -> Floats:
+        """This sample's input u, given the packets that have arrived since the last step.
+
+        An early packet waits until it is due, and a late one is still used. One that is repeated
+        or cannot be decoded is counted and dropped, and None is passed over.
+        """
+        if isinstance(packets, bytes | bytearray | str) or not hasattr(packets, "__iter__"):
+            raise InputError("step takes a list of packets, such as [packet] or []")
+        for packet in packets:
+            if packet is not None:
+                fate, _, _ = self._hear(packet, self.sample)
+                if fate in REJECTIONS:
+                    self.rejected[REJECTIONS[fate]] += 1
+        _, self.age = self._act(self.sample)
+        self.sample += 1
+        return self._input.copy()
+
+    def skip(self, samples: int = 1) -> None:
+        """Let samples pass for which no input is wanted."""
+        if samples := checked_skip(samples, self.sample):
+            self.sample += samples
+            _, self.age = self._act(self.sample - 1)
+
+    @property
+    def needs_resync(self) -> bool:
+        """Whether a coder that learns has missed a packet, and can decode none until `resync`."""
+        return bool(self._end.now["expected"] == UNKNOWN)
+
+    def resync(self, packet: int) -> None:
+        """Start afresh. `packet` is what `Sensor.resync` returned."""
+        receiving.synchronise(self._end, whole_number("the packet", packet, 0, MAX_SAMPLE))
+        self._coder.reset()
+
+    def _hear(self, packet: bytes, present: int) -> tuple[int, int, int]:
+        try:
+            size = len(packet)
+            if size <= len(self._packet):
+                self._packet[:size] = packet
+        except (TypeError, ValueError):
+            raise InputError(f"a packet is bytes, not {packet!r:.200}") from None
+        return self._receive(size, present)
+
+
+class TwoWayController(Controller):
+    """A controller that can ask the sensor to start afresh, and may join a loop that is running."""
+
+    _two_way = True
+    hear = Controller._hear
+
+    def __init__(self, design: Design, seed: int) -> None:
+        super().__init__(design, seed)
+        self.coder = self._coder
+
+    def act(self, sample: int) -> int:
+        """`step` for a sample that may lie ahead. Returns the fate of its packet."""
+        fate, self.age = self._act(sample)
+        self.sample = sample + 1
+        return fate
+
+    def last_input(self) -> list[float]:
+        return self._input.tolist()
+
+    def lose_sync(self) -> None:
+        """The sensor is a new one."""
+        self._end.now["expected"] = UNKNOWN
+
+    def notice_loss(self, present: int) -> int:
+        """The next packet from sample `present` on is known to be lost. Returns its sample."""
+        receiving.notice_loss(self._end)
+        return first_packet_from(self._end.interval, present) * self._end.interval

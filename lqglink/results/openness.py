@@ -1,0 +1,27 @@
+"""For how many samples the loop was open."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lqglink_common.design import Design
+
+# Prediction bridges a lost packet or two. From the third in a row, the loop counts as open.
+_BRIDGED_SILENCES = 3
+
+
+class Gaps:
+    """Counts the samples at one end of the link that follow too long a run without news."""
+
+    def __init__(self, design: Design) -> None:
+        self.open_samples = 0
+        self._bridged = _BRIDGED_SILENCES * (design.longest_silence + 1)
+        self._running = 0  # the samples so far of the stretch that began with the last news
+
+    def add(self, news: NDArray[Any], samples: int) -> None:
+        """`news` says which of the next `samples` samples saw a packet, late ones included."""
+        stretches = np.diff(news, prepend=-self._running, append=samples)
+        counted = max(0.0, self._running - self._bridged)
+        self.open_samples += int(np.maximum(stretches - self._bridged, 0).sum() - counted)
+        self._running = int(stretches[-1])

@@ -1,0 +1,62 @@
+"""Whether the loop was under control, and if not, why."""
+
+from collections.abc import Sequence
+
+from lqglink.results.tally import Tally
+
+_WELL_OVER_TARGET = 1.5
+_MANY = 0.05  # as a share of the samples
+
+
+def failure_of(tally: Tally) -> str | None:
+    """Why a run that came to its end without an error has failed all the same."""
+    if tally.divergence.verdict:
+        return tally.divergence.verdict
+    for role, count in tally.open_samples.items():
+        if count > tally.samples[role] / 2:
+            share = count / tally.samples[role]
+            return f"the loop was open for {share:.0%} of its samples: {_why_open(tally, role)}"
+    return None
+
+
+def verdict_of(tally: Tally, error: str | None, cut_short: Sequence[str]) -> str:
+    """`cut_short` has the roles whose last record has no ending."""
+    if error:
+        return f"The run failed: {error}."
+    if cut_short:
+        return f"The run is unfinished: the {cut_short[0]} was killed, or is still running."
+    if not tally.samples["plant"]:
+        return "Without samples from the plant, it is not known whether the loop was under control."
+    reservations = []
+    if count := max(tally.open_samples.values()):
+        reservations.append(f"it was open for {count:,} of {max(tally.samples.values()):,} samples")
+    cost, target = tally.cost.mean or 0.0, tally.design.target_cost
+    if cost - (tally.cost.half_width or cost) > _WELL_OVER_TARGET * target:
+        reservations.append(f"it cost {cost / target:.3g} times its target")
+    if reservations:
+        return f"The loop held, but {' and '.join(reservations)}."
+    return "The loop was under control."
+
+
+def slow_driver(tally: Tally) -> str | None:
+    """A driver that takes so much of each sample that many deadlines were missed."""
+    if not tally.info.realtime or tally.late_inputs <= _MANY * tally.samples["plant"]:
+        return None
+    period = 1000 * (tally.design.model.dt or 0.0)
+    for call, durations in (("read", tally.read_time), ("apply", tally.apply_time)):
+        if (spread := durations.milliseconds()) and spread["median"] > period / 2:
+            return (
+                f"the driver's {call} takes {spread['median']:.3g} ms of a {period:.3g} ms sample"
+            )
+    return None
+
+
+def _why_open(tally: Tally, role: str) -> str:
+    if role == "sensor":
+        return "the sensor could send no packets"
+    if role == "controller":
+        due = -(-tally.samples[role] // tally.design.interval)
+        return f"the controller got {tally.used.total():,} of {due:,} packets in time to use them"
+    trips = [event.text for event in tally.events if event.kind == "watchdog"]
+    cause = trips[-1].removesuffix("; holding the safe input") if trips else None
+    return slow_driver(tally) or cause or "most inputs did not reach the plant in time"

@@ -1,0 +1,129 @@
+"""The sensor's end of the link, with no sockets and no clock."""
+
+import struct
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lqglink_common.coders.registry import make_coder
+from lqglink_common.compiled import bind
+from lqglink_common.design import Design, checked_design
+from lqglink_common.dither import checked_seed
+from lqglink_common.errors import InputError
+from lqglink_common.kalman import LONGEST_COAST
+from lqglink_common.wire.packets import (
+    WINDOW,
+    Resync,
+    Sync,
+    checked_skip,
+    first_packet_from,
+    is_due,
+)
+from lqglink_sensor.encoder import coast
+from lqglink_sensor.sending import NOT_FINITE, measure, new_sending, send, write_packet
+
+
+class Sensor:
+    """Turns measurements into packets, for a `Controller` with the same design and seed.
+
+    Both ends count samples from 0, so call `step` or `skip` for every sample at each of them.
+    `sample` is the number of the next one, and `bits` the length of the last step's codeword.
+    """
+
+    def __init__(self, design: Design, seed: int = 0) -> None:
+        self.sample = self.bits = 0
+        self._coder = coder = make_coder(checked_design("Sensor", design).sigmas, design.coder)
+        self._end = end = new_sending(design, checked_seed(seed), coder)
+        self._measurement = values = np.zeros(design.model.outputs)
+        self._packet = end.packet.data
+        self._coast = bind(coast, end.link, end.observer, then=(0,))
+        self._send = bind(send, end, coder.model, values, then=(0, True), compiled=coder.compiled)
+        if not coder.compiled:  # Now, and not in the middle of the first sample.
+            bind(measure, end, values, then=(0, True))
+
+    def step(self, measurement: ArrayLike) -> bytes | None:
+        """This sample's packet, or None when nothing is due.
+
+        The measurement is the state, or y where the problem has C and V. One of the wrong size,
+        or that is not finite, raises InputError and does not count as a sample.
+        """
+        try:
+            values = np.asarray(measurement).reshape(len(self._measurement))
+            np.copyto(self._measurement, values)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"a measurement is {len(self._measurement)} real numbers, not {measurement!r:.200}"
+            ) from None
+        size, self.bits, _ = self._send(self.sample, True)
+        if size == NOT_FINITE:
+            raise InputError(f"the measurement {values!s:.200} is not finite; skip this sample")
+        self.sample += 1
+        return self._packet[:size].tobytes() if size else None
+
+    def skip(self, samples: int = 1) -> None:
+        """Let samples pass that were not measured."""
+        samples = checked_skip(samples, self.sample)
+        self._coast(min(samples, LONGEST_COAST))
+        self.sample += samples
+
+    def resync(self) -> int:
+        """Make a coder that learns start afresh. Give the result to `Controller.resync`."""
+        self._coder.reset()
+        return first_packet_from(self._end.interval, self.sample)
+
+
+class TwoWaySensor(Sensor):
+    """A sensor that hears the controller's requests, and may join a loop that is running.
+
+    Its methods return what to send, in order. `innovation` is the last step's.
+    """
+
+    def __init__(self, design: Design, seed: int) -> None:
+        super().__init__(design, seed)
+        self.coder, self.innovation = self._coder, 0.0
+        self.last_quantized = -1
+        self._interval = design.packet_interval
+        self._announced: int | None = None  # the packet number that the controller expects next
+        self._bridged = 1 if self.coder.keeps_state else WINDOW // 2
+        layout = struct.Struct(f"{design.model.outputs}d")
+        self._fill = partial(layout.pack_into, self._measurement.data, 0)
+        self._rewrite = bind(
+            write_packet, self._end, self.coder.model, then=(0,), compiled=self.coder.compiled
+        )
+
+    def take(self, sample: int, values: list[float], may_send: bool) -> list[bytes | Sync]:
+        """`step`, for finite values from a sample that may lie ahead."""
+        if sample > self.sample:
+            self.skip(sample - self.sample)
+        messages: list[bytes | Sync] = []
+        if may_send and is_due(self._interval, sample):
+            self.last_quantized, number = sample, sample // self._interval
+            # The header alone would leave the controller unsure of this packet.
+            if self._announced is None or not 0 <= number - self._announced < self._bridged:
+                messages.append(self._sync(sample))
+            self._announced = number + 1
+        self._fill(*values)
+        size, self.bits, self.innovation = self._send(sample, may_send)
+        self.sample = sample + 1
+        if size:
+            messages.append(self._packet[:size].tobytes())
+        return messages
+
+    def answer(self, request: Resync, loop_waits: bool) -> list[bytes | Sync]:
+        """If the loop waits for a packet that was already made, that is written again."""
+        if not loop_waits or self.last_quantized < request.sample:
+            return [self._sync(max(self.sample, request.sample))]
+        sync = self._sync(self.last_quantized)
+        size, self.bits = self._rewrite(self.last_quantized)
+        self._announced = sync.packet + 1
+        return [sync, self._packet[:size].tobytes()]
+
+    def lose_sync(self) -> None:
+        """A message did not leave, or the controller is a new one."""
+        self._announced = None
+
+    def _sync(self, sample: int) -> Sync:
+        self.coder.reset()
+        self._announced = first_packet_from(self._interval, sample)
+        return Sync(self._announced)
