@@ -81,12 +81,14 @@ def lockstep(samples: int = 15_000) -> Findings:
     yield Finding("lockstep sample, over a bare ring", measured, "≤ 1.5×", ratio <= 1.5)
 
 
-def realtime(rounds: int = 12, samples: int = 5_000, dt: float = 0.001) -> Findings:
+def realtime(rounds: int = 30, samples: int = 2_000, dt: float = 0.001) -> Findings:
     """Short runs in turn, so that both meet the same moods of the machine."""
     ours = bare = 0.0
     for _ in range(rounds):
         bare += ring.paced_misses(samples, dt) / (rounds * samples)
-        result = command_json(f"run spring --dt {dt} --realtime --steps {samples}")
+        result = command_json(
+            f"run spring --solver riccati --dt {dt} --realtime --steps {samples}", True
+        )
         ours += result["missed_deadlines"] / (rounds * samples)
     priority = "with" if any(e["kind"] == "priority" for e in result["events"]) else "without"
     measured = f"{ours:.3%} against a bare ring's {bare:.3%}, {priority} priority"

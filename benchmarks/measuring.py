@@ -20,11 +20,12 @@ class Finding(NamedTuple):
 Findings = Iterator[Finding]
 
 
-def command_json(arguments: str) -> dict[str, Any]:
+def command_json(arguments: str, may_fail: bool = False) -> dict[str, Any]:
     """Run a command in a scratch folder, and return its JSON."""
     with tempfile.TemporaryDirectory() as folder:
         command = [*LQGLINK, *arguments.split(), "--json"]
-        return json.loads(subprocess.check_output(command, cwd=folder))
+        done = subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, check=not may_fail)
+        return json.loads(done.stdout)
 
 
 def seconds_and_peak_megabytes(arguments: str, folder: str) -> tuple[float, float]:

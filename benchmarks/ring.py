@@ -11,6 +11,7 @@ import zmq
 
 from lqglink_common.net.sockets import Socket, Waiter
 from lqglink_common.priority import Priority
+from lqglink_common.records.format import new_run_id
 from lqglink_plant.pacing import PACKET_PATIENCE
 
 _PAYLOAD = bytes(32)
@@ -72,7 +73,8 @@ def _paced_misses(samples: int, dt: float) -> int:
     A sample is missed if it is skipped, if no reply comes in time, or if the first reply is to
     the tick that takes the short cut when the way round is slow.
     """
-    Priority().claim()  # The ring's threads and processes inherit what the nodes would claim.
+    # The ring's threads and processes inherit the priority and the core that the nodes claim.
+    Priority().claim(new_run_id(), dt)
     misses = 0
     with _ring() as (outbox, short_cut, inbox):
         waiter, origin = Waiter(inbox), time.perf_counter()

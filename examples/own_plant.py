@@ -34,7 +34,9 @@ def main(address: str, steps: int) -> None:
         send("sensor", [sample, [position, velocity]])
         if interval == 0 or sample % interval:  # No packet will tell the controller the time.
             send("controller", [sample, []])
-        _, (force,) = msgpack.unpackb(socket.recv_multipart()[1])
+        while (message := socket.recv_multipart())[0] != peers["controller"]:
+            pass  # Only the controller gives inputs.
+        _, (force,) = msgpack.unpackb(message[1])
         cost += 100 * position**2 + velocity**2 + 0.1 * force**2
         velocity += DT * (force - 4 * position - 0.4 * velocity) + random.gauss(0, 0.01)
         position += DT * velocity

@@ -46,6 +46,10 @@ def label_text(text: str, width: int = 60) -> str:
     return (line if len(line) <= width else line[: width - 1] + "…").replace("$", r"\$")
 
 
+def legend_above(axes: Any, columns: int = 4) -> None:
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, borderaxespad=0)
+
+
 def check_format(name: str) -> None:
     if name not in FORMATS:
         raise InputError(f"a figure can be {', '.join(FORMATS)}, not {name!r}")

@@ -1,9 +1,12 @@
 """Telling a loop that has diverged from one that is merely noisy."""
 
+import math
+
 import numpy as np
 
 from lqglink_common.arrays import Floats, Ints
 from lqglink_common.design import Design
+from lqglink_common.errors import RunError
 
 # As multiples of the ordinary cost. A hard knock can pass the first and be recovered from, so it
 # counts only where the run ends there. The second is 10,000 times the ordinary swing.
@@ -24,7 +27,8 @@ class Divergence:
         self._astray: str | None = None
         self._model, self._target = model, design.target_cost
         self._ordinary = design.target_cost * max(1.0, noise_scale)
-        self._settling = model.states + 2  # By then every state has shown in the cost.
+        self._settled_at = math.inf  # the sample by which every state has shown in the cost
+        self._largest = 0.0
         self._state_of_outputs = None if model.C is None else np.linalg.pinv(model.C)
 
     @property
@@ -41,10 +45,10 @@ class Divergence:
 
     def add(self, samples: Ints, costs: Floats) -> int:
         """How many of them there are up to and including the first that has run away."""
-        if self._settling > 0:
-            first = costs[: self._settling]
-            self._ordinary = float(first[np.isfinite(first)].max(initial=self._ordinary))
-            self._settling -= len(costs)
+        if len(samples) and samples[0] < self._settled_at:
+            self._settled_at = min(self._settled_at, samples[0] + self._model.states + 2)
+            first = costs[(samples < self._settled_at) & np.isfinite(costs)]
+            self._ordinary = float(first.max(initial=self._ordinary))
         if not costs.max(initial=0.0) < _RUNAWAY * self._ordinary:
             row = int(np.argmin(costs < _RUNAWAY * self._ordinary))
             self.runaway = self.runaway or self._finding(samples[row], costs[row])
@@ -53,6 +57,15 @@ class Divergence:
             is_astray = costs[-1] > _ASTRAY * self._ordinary
             self._astray = self._finding(samples[-1], costs[-1]) if is_astray else None
         return len(costs)
+
+    def watch(self, sample: int, reading: list[float], inputs: list[float]) -> None:
+        """For a loop that is running, and has no time to spare. Raises RunError if it runs away."""
+        if (size := sum(map(abs, reading + inputs))) > self._largest:
+            self._largest = size
+            costs = self.costs_of_readings(np.array([reading]), np.array([inputs]))
+            self.add(np.array([sample]), costs)
+            if self.runaway:
+                raise RunError(self.runaway)
 
     def _finding(self, sample: int, cost: float) -> str:
         return (

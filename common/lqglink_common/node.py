@@ -2,8 +2,10 @@
 
 import gc
 import logging
+import math
 import os
 import signal
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -12,11 +14,14 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any, ClassVar, NoReturn, Self
 
+import numpy as np
+from numpy.typing import NDArray
+
 from lqglink_common.design import Design
 from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError, RunError, Tripped
 from lqglink_common.net.addresses import Address
-from lqglink_common.net.keys import Security
+from lqglink_common.net.keys import ROLES, Security
 from lqglink_common.net.sockets import LONGEST_WAIT
 from lqglink_common.net.station import Station
 from lqglink_common.priority import Priority
@@ -29,6 +34,7 @@ DEFAULT_TIMEOUT = 30.0
 RUNS_FOLDER = Path("runs")
 
 _STATUS_PERIOD = 0.25
+_SAMPLE_UNDER_WAY = 0.00015  # seconds, from the sensor to the plant on one machine
 
 Status = dict[str, Any]
 
@@ -138,10 +144,21 @@ class Node(ABC):
         self.recorder.begin(settings.out or RUNS_FOLDER / run, settings.design, self._info)
         verb = "rejoined" if sample else "joined"
         self.recorder.event(verb, f"the {self.role} {verb} run {run}", sample=sample)
-        if realtime and self._priority.claim():
+        if realtime and self._priority.claim(run, settings.design.model.dt or 0.0):
             self.recorder.event(
                 "priority", f"the {self.role} has real-time priority", sample=sample
             )
+
+    def pump_times(self) -> tuple[float, float]:
+        """The time on the record's clock: now, and when a pump must let the node do its chores."""
+        return perf_counter() - self.started, self._status_due - self.started
+
+    def record_pumped(self, rows: NDArray[np.void]) -> None:
+        if self._info and self._info.realtime and perf_counter() >= self._status_due:
+            time.sleep(_SAMPLE_UNDER_WAY)  # The nodes may share a core, and the chores can wait.
+        self.recorder.rows += rows.tobytes()
+        self.recorder.pumped += len(rows)
+        self.next_sample += len(rows)
 
     def do_chores(self, now: float) -> None:
         """Call this after every wait. Most calls return at once."""
@@ -153,7 +170,9 @@ class Node(ABC):
         if not self.finished:
             self._tend(now)
         if now >= self._status_due:
-            self._status_due = perf_counter() + _STATUS_PERIOD
+            # Each role has a third of the period, so that no sample waits for two of them.
+            turn = ROLES.index(self.role) / len(ROLES)
+            self._status_due = (math.floor(now / _STATUS_PERIOD - turn) + 1 + turn) * _STATUS_PERIOD
             if self._priority.yields_to_overload(now):
                 self.recorder.event("priority", f"the {self.role} is too busy to keep its priority")
             self.recorder.flush(self._traffic())

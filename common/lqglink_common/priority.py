@@ -1,7 +1,9 @@
-"""Real-time scheduling priority, so that other work on the machine does not delay a sample."""
+"""Real-time scheduling, so that other work on the machine does not delay a sample."""
 
 import os
 import sys
+import threading
+import zlib
 from contextlib import suppress
 from pathlib import Path
 from time import perf_counter, process_time
@@ -10,17 +12,26 @@ from time import perf_counter, process_time
 # Where the three nodes fill one core, the plant has a little under half of it.
 _MOST_LOAD = 0.4
 _LOAD_WINDOW = 2.0  # seconds
+# The nodes take turns, and waking another core for each turn doubles a sample's latency. That
+# matters only in a loop faster than this.
+_SHORT_SAMPLE = 0.005  # seconds
 
 
 class Priority:
     def __init__(self) -> None:
         self._held = False
+        self._cores: set[int] = set()  # those that the process was allowed
         self._window_start = 0.0, 0.0
 
-    def claim(self) -> bool:
-        """False where the system does not allow it. A policy that the user has set stays."""
+    def claim(self, run: str, dt: float) -> bool:
+        """False where the system does not allow it. A policy that the user has set stays.
+
+        The nodes of a fast run that share a machine all keep to one core, chosen by the run's name.
+        """
         if sys.platform == "linux" and os.sched_getscheduler(0) == os.SCHED_OTHER:
-            self._held = _schedule_threads(os.SCHED_RR, 1)
+            self._cores = os.sched_getaffinity(0)
+            core = sorted(self._cores)[zlib.crc32(run.encode()) % len(self._cores)]
+            self._held = _schedule(os.SCHED_RR, 1, {core} if dt < _SHORT_SAMPLE else self._cores)
             self._window_start = perf_counter(), process_time()
         return self._held
 
@@ -37,16 +48,23 @@ class Priority:
 
     def release(self) -> None:
         if self._held:
-            _schedule_threads(os.SCHED_OTHER, 0)
+            _schedule(os.SCHED_OTHER, 0, self._cores)
         self._held = False
 
 
-def _schedule_threads(policy: int, level: int) -> bool:
-    """Every thread, since ZeroMQ's own carry each message."""
+def _schedule(policy: int, level: int, cores: set[int]) -> bool:
+    """The policy is for every thread, since any may hold Python's lock.
+
+    The cores are for those that carry each message: the main one, and ZeroMQ's.
+    """
     try:
-        for thread in Path("/proc/self/task").iterdir():
-            with suppress(ProcessLookupError):  # It has just ended.
-                os.sched_setscheduler(int(thread.name), policy, os.sched_param(level))
+        for task in Path("/proc/self/task").iterdir():
+            with suppress(ProcessLookupError, FileNotFoundError):  # It has just ended.
+                thread = int(task.name)
+                os.sched_setscheduler(thread, policy, os.sched_param(level))
+                is_main = thread == threading.main_thread().native_id
+                if is_main or (task / "comm").read_bytes().startswith(b"ZMQ"):
+                    os.sched_setaffinity(thread, cores)
     except OSError:
         return False
     return True

@@ -11,7 +11,7 @@ from lqglink_common.compiled import bind
 from lqglink_common.design import Design, checked_design
 from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError, whole_number
-from lqglink_common.wire.packets import HEADER_BYTES, MAX_SAMPLE, checked_skip, first_packet_from
+from lqglink_common.wire.packets import MAX_SAMPLE, checked_skip, first_packet_from
 from lqglink_controller import receiving
 from lqglink_controller.receiving import REJECTIONS, UNKNOWN, new_receiving
 
@@ -31,7 +31,7 @@ class Controller:
         self.rejected: Counter[str] = Counter()
         self._coder = coder = make_coder(checked_design("Controller", design).sigmas, design.coder)
         self._end = end = new_receiving(design, checked_seed(seed), coder, self._two_way)
-        packet = np.zeros(HEADER_BYTES + len(coder.buffer), np.uint8)
+        packet = np.zeros(end.longest_packet, np.uint8)
         self._packet, self._input = packet.data, end.link.control
         self._act = bind(receiving.act, end, then=(0,))
         self._receive = bind(
@@ -92,13 +92,18 @@ class TwoWayController(Controller):
 
     def __init__(self, design: Design, seed: int) -> None:
         super().__init__(design, seed)
-        self.coder = self._coder
+        self.end, self.coder = self._end, self._coder
 
     def act(self, sample: int) -> int:
         """`step` for a sample that may lie ahead. Returns the fate of its packet."""
         fate, self.age = self._act(sample)
         self.sample = sample + 1
         return fate
+
+    def count_as_acted(self, samples: int) -> None:
+        """Catch up with a pump, which has called `act` for so many samples, each with a packet."""
+        if samples:
+            self.sample, self.age = self.sample + samples, 0
 
     def last_input(self) -> list[float]:
         return self._input.tolist()

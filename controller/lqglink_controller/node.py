@@ -4,10 +4,11 @@ import math
 from time import perf_counter
 
 from lqglink_common.errors import RunError
-from lqglink_common.links.base import Joined, Link
+from lqglink_common.links.base import Joined
 from lqglink_common.links.zeromq import ListeningLink
 from lqglink_common.net.addresses import Address
 from lqglink_common.net.plant_client import PlantClient
+from lqglink_common.net.pumping import suits_a_pump
 from lqglink_common.net.sockets import Waiter
 from lqglink_common.node import Node, NodeSettings, Status
 from lqglink_common.records.format import PacketFate
@@ -15,6 +16,7 @@ from lqglink_common.wire import messages
 from lqglink_common.wire.packets import Resync, Sync, is_due
 from lqglink_controller.controller import TwoWayController
 from lqglink_controller.impairment import Impairment
+from lqglink_controller.pump import ControllerPump
 from lqglink_controller.receiving import REJECTIONS
 
 
@@ -43,10 +45,14 @@ class ControllerNode(Node):
         plant, bind = map(self.station.locate, (self._plant_address, self._bind))
         self._controller = TwoWayController(design, seed)
         identity = messages.identity(design, seed, self._controller.coder)
-        self._link: Link = ListeningLink(self.station, bind, identity)
+        self._link = ListeningLink(self.station, bind, identity)
         self.address = self._link.address
         self._plant = PlantClient(self, plant, 0, self._on_plant_welcome)
         self._plant.may_join = True
+        self._pump = None
+        if not self._impairment and suits_a_pump(design, self._controller.coder):
+            sockets = self._link.server, self._plant.socket
+            self._pump = ControllerPump(self._controller, *sockets, design.model)
 
     def _loop(self) -> None:
         plant, impairment = self._plant, self._impairment
@@ -54,6 +60,10 @@ class ControllerNode(Node):
         waiter = Waiter(self._link.pollable, plant.socket)
         while not self.finished:
             patience = impairment.next_arrival - perf_counter() if impairment else math.inf
+            is_plain = plant.connected and self._link.connected
+            if self._pump and is_plain and self._controller.sample == self.next_sample:
+                self._turn(self._pump)
+                patience = 0
             for source, _ in waiter.wait(patience):
                 if source is not plant.socket:
                     self._hear_sensor()
@@ -63,6 +73,17 @@ class ControllerNode(Node):
             for message in impairment.arrivals(now) if impairment else ():
                 self._on_arrival(message, now)
             self.do_chores(now)
+
+    def _turn(self, pump: ControllerPump) -> None:
+        rows, rejection = pump.turn(self._plant.takes_ages, *self.pump_times())
+        if len(rows):
+            self.record_pumped(rows)
+            self._sensor_heard_at = self.started + float(rows["time"][-1])
+            self._plant.note_sample(self.next_sample - 1, self._sensor_heard_at)
+        if rejection:
+            self._reject(rejection)
+        elif self._link.server.unread:
+            self._hear_sensor()
 
     def _on_plant_welcome(self, sample: int) -> None:
         if sample == self._controller.sample - 1:
@@ -119,8 +140,7 @@ class ControllerNode(Node):
         present = plant.present_sample(now) if runs_on else self.next_sample
         fate, sample, bits = self._controller.hear(packet, present)
         if fate in REJECTIONS:
-            self.recorder.count(REJECTIONS[fate])
-            self._request_sync_if_needed()
+            self._reject(fate)
         elif sample >= self.next_sample:  # A packet tells the time as well as a tick does.
             self._act(sample, now, bits, len(packet))
             plant.note_sample(sample, now)
@@ -129,6 +149,10 @@ class ControllerNode(Node):
             self._record(sample, now, fate, 0, 0)
         else:
             self._record(sample, now, PacketFate.LATE, bits, len(packet))
+
+    def _reject(self, rejection: int) -> None:
+        self.recorder.count(REJECTIONS[rejection])
+        self._request_sync_if_needed()
 
     def _request_sync_if_needed(self) -> None:
         if self._plant.joined and self._controller.needs_resync and not self._sync_requested:

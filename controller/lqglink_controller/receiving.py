@@ -56,6 +56,7 @@ class Receiving(NamedTuple):
     learns: bool  # so that a codeword can be read only after all before it
     two_way: bool  # so that a doubt can be put to the sensor
     most_early: int  # samples
+    longest_packet: int  # bytes
     now: np.void  # a record of _PROGRESS
     numbers: Ints  # by header: the last packet that was decoded with it
     innovations: Floats  # likewise
@@ -70,6 +71,7 @@ def new_receiving(design: Design, seed: int, coder: Coder, two_way: bool) -> Rec
         learns=coder.keeps_state,
         two_way=two_way,
         most_early=_MOST_OVERTAKEN if two_way else WINDOW // 2 * design.interval,
+        longest_packet=HEADER_BYTES + len(coder.buffer),
         now=np.array([(0, -1, UNKNOWN if two_way else 0, 0)], _PROGRESS)[0],
         numbers=np.full(COUNTER_PERIOD, -1),
         innovations=np.zeros((COUNTER_PERIOD, design.rank)),
@@ -96,7 +98,11 @@ def receive(
 @kernel
 def admit(end: Receiving, packet: Bytes, size: int, present: int) -> int:
     """The packet's number, with its dither drawn, or why it cannot be decoded."""
-    if not HEADER_BYTES <= size <= len(packet) or packet[0] >= COUNTER_PERIOD or not end.interval:
+    if (
+        not HEADER_BYTES <= size <= end.longest_packet
+        or packet[0] >= COUNTER_PERIOD
+        or not end.interval
+    ):
         return MALFORMED
     _notice_time(end, present)
     now = end.now

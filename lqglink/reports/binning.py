@@ -1,12 +1,14 @@
 """A run of any length boiled down to as many points as a plot can show."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from lqglink.results.columns import column_blocks, sample_span
 from lqglink.results.recorded import RecordedRun
 from lqglink_common.arrays import Floats, Ints
+from lqglink_common.records.format import InputSource
 
 _MOST_BINS = 600
 
@@ -39,12 +41,21 @@ class BinnedRun:
         if stop - first > 20 * interval:
             self.width = -(-self.width // interval) * interval
         self.edges = np.append(np.arange(first, stop, self.width), stop)
+        self.dt = recorded.design.model.dt
+        self.unit = self.dt or 1.0
         self.columns: dict[str, Bins] = {}
         for samples, block in column_blocks(recorded):
             places = (samples - first) // self.width
             starts = np.flatnonzero(np.diff(places, prepend=-1))
+            if (source := block.get("input_source")) is not None:
+                block["input_held"] = np.isin(source, (InputSource.HELD, InputSource.SKIPPED))
+                block["input_safe"] = source == InputSource.SAFE
             for name, values in block.items():
                 self._add(name, places[starts], starts, values.astype(np.float64))
+
+    def label_time(self, axes: Any) -> None:
+        axes.set_xlabel("Plant time (s)" if self.dt else "Sample")
+        axes.set_xlim(self.edges[0] * self.unit, self.edges[-1] * self.unit)
 
     def _add(self, name: str, places: Ints, starts: Ints, values: Floats) -> None:
         size = len(self.edges) - 1

@@ -4,33 +4,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lqglink.plotting import BOUND_COLOUR, COLOURS, label_text
+from lqglink.plotting import BOUND_COLOUR, COLOURS, label_text, legend_above
 from lqglink.reports.binning import BinnedRun, Bins
+from lqglink.reports.faults import Faults
 from lqglink.results.result import Result
 from lqglink.results.tally import Tally
 from lqglink.results.traffic import LABELS
-from lqglink_common.arrays import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_STATES, MOST_INPUTS = 8, 4
 
-_EVENT_MARKS = {
-    "rejoined": ("restart", "^", COLOURS[2]),
-    "left": ("lost a peer", "x", COLOURS[1]),
-    "watchdog": ("watchdog: safe input", "v", COLOURS[3]),
-    "resumed": ("control resumed", "o", COLOURS[0]),
-}
-
 
 class Charts:
     def __init__(self, binned: BinnedRun, tally: Tally, result: Result) -> None:
         self._columns, self._tally, self._result = binned.columns, tally, result
         self._model, self._width = tally.design.model, binned.width
-        self._unit = self._model.dt or 1.0
-        self._edges = binned.edges
-        self._time = (binned.edges[:-1] + binned.edges[1:] - 1) / 2 * self._unit
+        self._binned, self.faults = binned, Faults(binned, tally)
+        self._time = (binned.edges[:-1] + binned.edges[1:] - 1) / 2 * self._binned.unit
 
     def bitrate(self, figure: "Figure") -> bool:
         if "bits" not in self._columns:
@@ -79,7 +71,10 @@ class Charts:
             )
             axes.plot(self._time, bins.mean, color=colour, linewidth=0.8)
             axes.set_title(label_text(names[column]), loc="left", fontsize=10)
-        self._time_axis(axes)
+            self.faults.mark(axes)
+        if (marks := axes.get_legend_handles_labels())[0]:
+            figure.legend(*marks, loc="outside upper left", ncols=5)
+        self._binned.label_time(axes)
         return True
 
     def lengths(self, figure: "Figure") -> bool:
@@ -109,71 +104,44 @@ class Charts:
 
     def latency(self, figure: "Figure") -> bool:
         durations = self._tally.latency
-        if not durations.counts.any():
+        if not (durations.counts.any() or self._tally.late_inputs):
             return False
         over_time, spread = figure.subplots(1, 2, width_ratios=(3, 2))
         bins = self._columns["latency"]
         over_time.plot(self._time, 1000 * bins.most, color=COLOURS[1], linewidth=0.8, label="worst")
         over_time.plot(self._time, 1000 * bins.mean, color=COLOURS[0], linewidth=0.8, label="mean")
         if self._result.realtime:
-            over_time.axhline(
-                1000 * self._unit, color=BOUND_COLOUR, linestyle="--", label="deadline"
-            )
+            self._late_inputs(over_time, spread)
         over_time.set(ylabel="Loop latency (ms)", yscale="log")
         low, high = over_time.get_ylim()
         over_time.locator_params(axis="y", subs=(1, 2, 5) if high < 1000 * low else (1,))
         over_time.yaxis.set_major_formatter("{x:g}")
         over_time.yaxis.set_minor_formatter("")
-        self._time_axis(over_time)
-        _legend_above(over_time)
-        filled = np.flatnonzero(durations.counts)
-        slower = np.cumsum(durations.counts[filled][::-1])[::-1] / durations.counts.sum()
+        self._binned.label_time(over_time)
+        legend_above(over_time, columns=3)
+        counts, late = durations.counts, self._tally.late_inputs
+        filled = np.flatnonzero(counts)
+        slower = (np.cumsum(counts[filled][::-1])[::-1] + late) / (counts.sum() + late)
         spread.step(1000 * durations.edges[filled], 100 * slower, color=COLOURS[0])
         spread.set(xlabel="Loop latency (ms)", ylabel="Slower samples (%)", yscale="log")
         return True
 
-    def timeline(self, figure: "Figure") -> bool:
-        shares = self._fault_shares()
-        if not shares:
-            return False
-        figure.set_figheight(4)
-        faults, events = figure.subplots(2, sharex=True, height_ratios=(3, 2))
-        for (label, share), colour, style in zip(
-            shares.items(), COLOURS[1:], ("-", "--", ":"), strict=False
-        ):
-            faults.plot(
-                self._time, 100 * share, style, color=colour, label=label, drawstyle="steps-mid"
-            )
-        faults.set(ylabel="Share (%)", ylim=(-3, 103))
-        _legend_above(faults)
-        roles = ["controller", "sensor", "plant"]
-        for kind, (label, marker, colour) in _EVENT_MARKS.items():
-            if marked := [event for event in self._tally.events if event.kind == kind]:
-                times = [event.sample * self._unit for event in marked]
-                lanes = [roles.index(event.role) for event in marked]
-                events.plot(times, lanes, marker, color=colour, label=label)
-        events.set(yticks=range(len(roles)), yticklabels=roles, ylim=(-0.6, 2.6))
-        if events.lines:
-            _legend_above(events)
-        else:
-            events.set_title("No restarts or outages", fontsize=10, loc="left")
-        self._time_axis(events)
-        return True
-
-    def _fault_shares(self) -> dict[str, Floats]:
-        columns, shares = self._columns, {}
-        if "packet_used" in columns:
-            due = np.diff(-(-self._edges // self._result.interval)) * (self._result.rank > 0)
-            late = columns["packet_late"].total
-            lost = np.maximum(due - columns["packet_used"].total - late, 0)
-            shares["packets lost or never sent"] = lost / np.maximum(due, 1)
-            if self._result.realtime:
-                shares["packets late"] = late / np.maximum(due, 1)
-        if "input_source" in columns:  # A latency is recorded for each input that came in time.
-            shares["samples without a fresh input"] = 1 - columns["latency"].count / np.diff(
-                self._edges
-            )
-        return shares
+    def _late_inputs(self, over_time: Any, spread: Any) -> None:
+        deadline, late = 1000 * self._binned.unit, self._tally.late_inputs
+        over_time.axhline(deadline, color=BOUND_COLOUR, linestyle="--", label="deadline")
+        if not late:
+            return
+        overdue, style = self._columns["overdue"], {"color": COLOURS[3], "markersize": 4}
+        if overdue.count.any():
+            over_time.plot(self._time, 1000 * overdue.most, "o", label="came late", **style)
+        times = self._time[self._columns["latency"].count < self._columns["input_source"].count]
+        label = f"no input in time ({late:,})"
+        over_time.plot(
+            times, np.full(len(times), deadline), "x", color="black", markersize=4, label=label
+        )
+        share = 100 * late / self._tally.samples["plant"]
+        spread.plot(deadline, share, "x", color="black", label=f"{share:.3g}% past the deadline")
+        legend_above(spread)
 
     def _averages(self, axes: Any, bins: Bins, levels: dict[str, float]) -> Any:
         each = f"mean of {self._width:,} samples" if self._width > 1 else "each sample"
@@ -183,14 +151,6 @@ class Charts:
         )
         for (label, level), style in zip(reversed(levels.items()), ("--", "-"), strict=False):
             axes.axhline(level, color=BOUND_COLOUR, linestyle=style, linewidth=1, label=label)
-        self._time_axis(axes)
-        _legend_above(axes)
+        self._binned.label_time(axes)
+        legend_above(axes)
         return axes
-
-    def _time_axis(self, axes: Any) -> None:
-        axes.set_xlabel("Plant time (s)" if self._model.dt else "Sample")
-        axes.set_xlim(self._edges[0] * self._unit, self._edges[-1] * self._unit)
-
-
-def _legend_above(axes: Any) -> None:
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0)

@@ -14,6 +14,7 @@ from lqglink.results import wording
 from lqglink.results.recorded import RecordedRun
 from lqglink.results.result import Result
 from lqglink.results.tally import Tally
+from lqglink.results.verdict import UNDER_CONTROL
 from lqglink_common.errors import InputError
 from lqglink_common.files import check_replaceable, first_bytes, replacing
 
@@ -43,9 +44,11 @@ def write_page(recorded: RecordedRun, tally: Tally, result: Result, path: Path) 
     template = environment.from_string((files("lqglink.reports") / "page.html").read_text("utf-8"))
     page = template.render(
         result=result,
+        is_clean=result.verdict == UNDER_CONTROL,
         title=wording.title(result),
         description=recorded.design.model.description,
         lines=wording.result_lines(result),
+        setup=wording.setup_lines(recorded.design, recorded.info),
         sections=_sections(recorded, tally, result) if result.steps else [],
         traffic_headings=wording.TRAFFIC_HEADINGS,
         traffic_rows=wording.traffic_rows(result),
@@ -88,10 +91,10 @@ def _sections(recorded: RecordedRun, tally: Tally, result: Result) -> list[Secti
         (
             "Latency",
             charts.latency,
-            "From measurement to input, on the plant's own clock.",
+            "From measurement to input, on the plant's own clock. A late input is not applied.",
             no_clock,
         ),
-        ("Losses and restarts", charts.timeline, "", "This needs the controller's record."),
+        ("Losses and restarts", charts.faults.timeline, "", "This needs the controller's record."),
     ]
     sections = []
     for heading, draw, caption, excuse in plan:

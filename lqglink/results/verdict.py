@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 from lqglink.results.tally import Tally
 
+UNDER_CONTROL = "The loop was under control."
+
 _WELL_OVER_TARGET = 1.5
 _MANY = 0.05  # as a share of the samples
 
@@ -35,7 +37,7 @@ def verdict_of(tally: Tally, error: str | None, cut_short: Sequence[str]) -> str
         reservations.append(f"it cost {cost / target:.3g} times its target")
     if reservations:
         return f"The loop held, but {' and '.join(reservations)}."
-    return "The loop was under control."
+    return UNDER_CONTROL
 
 
 def slow_driver(tally: Tally) -> str | None:

@@ -5,6 +5,7 @@ from collections import Counter
 from lqglink.results.result import Result
 from lqglink.results.traffic import LABELS
 from lqglink_common.design import Design
+from lqglink_common.records.format import RunInfo
 
 Line = tuple[str, str]
 
@@ -32,12 +33,23 @@ def design_lines(design: Design, predicted_bits: float) -> list[Line]:
     ]
     if design.rank:
         lines.insert(-1, ("Deviations", f"{_numbers(design.sigmas.tolist())} quantizer steps"))
-    if design.K.size <= 24:
-        lines += [
-            ("K in u = Kx" * (index == 0), _numbers(row))
-            for index, row in enumerate(design.K.tolist())
-        ]
-    return lines
+    return lines + (_gain_lines(design) if design.K.size <= 24 else [])
+
+
+def setup_lines(design: Design, info: RunInfo) -> list[Line]:
+    """What the plant ran with, as far as its record says, and the gain."""
+    lines = []
+    if info.driver is not None:
+        noise = f", with {info.noise_scale:g} times the modelled noise" * (info.noise_scale != 1)
+        lines.append(("Driver", info.driver + noise))
+    if info.limits is not None:
+        given = [f"{key.replace('_', ' ')} {_numbers(value)}" for key, value in info.limits.items()]
+        lines.append(("Limits", "; ".join(given) or "none were given; the safe input is 0"))
+    if info.watchdog is not None:
+        lines.append(
+            ("Watchdog", f"{info.watchdog:g} s, then the safe input, and {info.on_silence}")
+        )
+    return lines + _gain_lines(design)
 
 
 def title(result: Result) -> str:
@@ -119,6 +131,11 @@ def with_interval(value: float, half_width: float | None, digits: int) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _gain_lines(design: Design) -> list[Line]:
+    rows = design.K.tolist()
+    return [("K in u = Kx" * (index == 0), _numbers(row)) for index, row in enumerate(rows)]
 
 
 def _timing_lines(result: Result) -> list[Line]:

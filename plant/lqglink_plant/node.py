@@ -6,14 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from time import perf_counter
 
-import numpy as np
-
 from lqglink_common.devices.device import Device, SafetySettings
 from lqglink_common.devices.hangs import HangAlarm
 from lqglink_common.devices.limits import Guard
 from lqglink_common.devices.watchdog import Watchdog
 from lqglink_common.divergence import Divergence
-from lqglink_common.errors import InputError, RunError, Tripped, whole_number
+from lqglink_common.errors import InputError, Tripped, whole_number
 from lqglink_common.net.addresses import Address
 from lqglink_common.net.sockets import BLOCK
 from lqglink_common.node import Node, NodeSettings, Status
@@ -52,7 +50,6 @@ class PlantNode(Node):
         if emulated and not plant.realtime:  # Its time stands still while it waits.
             self._watchdog.seconds = math.inf
         self._divergence = Divergence(design, plant.noise_scale)
-        self._judged = -1  # the last sample that it was shown
         self._run: str | None = None
 
     def _open(self) -> None:
@@ -112,12 +109,8 @@ class PlantNode(Node):
 
     def _tend(self, now: float) -> None:
         self._peers.tend(now, self.started)
-        if self._pace.reading and self.next_sample > self._judged:
-            self._judged, divergence = self.next_sample, self._divergence
-            readings, inputs = np.array([self._pace.reading]), np.array([self._device.applied])
-            divergence.add(np.array([self._judged]), divergence.costs_of_readings(readings, inputs))
-            if divergence.runaway:
-                raise RunError(divergence.runaway)
+        if self._pace.reading:
+            self._divergence.watch(self.next_sample, self._pace.reading, self._device.applied)
 
     def _status(self) -> Status:
         pace = self._pace

@@ -18,6 +18,7 @@ from lqglink_plant.peers import Command, Peers
 # In real time a packet gets this share of what is left of a period once the measurement is out.
 # The rest is for the way to a predicted input.
 PACKET_PATIENCE = 0.6
+_SETTLING_SECONDS = 0.05  # for the peers to begin their records, before the first deadline
 
 
 class Pace(ABC):
@@ -86,6 +87,7 @@ class RealTime(Pace):
         self._waiter = Waiter(self._peers.socket)
         self._hold_up: str | None = None  # what made the plant skip, while it does
         self._overdue = self._last_overdue = math.nan
+        time.sleep(_SETTLING_SECONDS)
         self.reading = self._device.start()
         # Counted from one origin, so that no delay ever adds up to a drift.
         self._origin = perf_counter() - samples.start * dt

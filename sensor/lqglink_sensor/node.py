@@ -4,14 +4,16 @@ import math
 from time import perf_counter
 
 from lqglink_common.errors import RunError
-from lqglink_common.links.base import Joined, Link
+from lqglink_common.links.base import Joined
 from lqglink_common.links.zeromq import ConnectingLink
 from lqglink_common.net.addresses import Address
 from lqglink_common.net.plant_client import PlantClient
-from lqglink_common.net.sockets import Waiter
+from lqglink_common.net.pumping import suits_a_pump
+from lqglink_common.net.sockets import LONGEST_WAIT, Waiter
 from lqglink_common.node import Node, NodeSettings, Status
 from lqglink_common.wire import messages
 from lqglink_common.wire.packets import Resync, Sync, is_due
+from lqglink_sensor.pump import SensorPump
 from lqglink_sensor.sensor import TwoWaySensor
 
 _MOST_BACKLOG = 256  # measurements taken at one go
@@ -30,23 +32,47 @@ class SensorNode(Node):
         plant, link = map(self.station.locate, (self._plant_address, self._link_address))
         self._sensor = TwoWaySensor(design, seed)
         identity = messages.identity(design, seed, self._sensor.coder)
-        self._link: Link = ConnectingLink(self.station, link, identity)
+        self._link = ConnectingLink(self.station, link, identity)
         self._plant = PlantClient(self, plant, design.model.outputs, lambda _: None)
+        self._pump = None
+        if suits_a_pump(design, self._sensor.coder):
+            sockets = self._plant.client, self._link.pollable
+            self._pump = SensorPump(self._sensor, *sockets, design.model)
 
     def _loop(self) -> None:
         plant = self._plant
         self._linked_at = plant.heard_at = self.started
         waiter, self._backlog = Waiter(self._link.pollable, plant.socket), Waiter(plant.socket)
         while not self.finished:
-            for source, _ in waiter.wait():
-                if source is not plant.socket:
+            patience = LONGEST_WAIT
+            if self._pump and plant.connected and self._link.connected and self._sensor.in_step:
+                self._turn(self._pump)
+                patience = 0
+            for source, _ in waiter.wait(patience):
+                if source is plant.socket:
+                    self._hear_plant()
+                else:
                     self._hear_controller()
-                elif plant.realtime:
-                    self._hear_newest()
-                elif measurement := plant.receive():
-                    # If the controller is away, the packet is made again when it is back.
-                    self._on_measurement(*measurement, True)
             self.do_chores(perf_counter())
+
+    def _turn(self, pump: SensorPump) -> None:
+        rows = pump.turn(*self.pump_times())
+        if len(rows):
+            self.record_pumped(rows)
+            self._plant.note_sample(self.next_sample - 1, self.started + float(rows["time"][-1]))
+            self._total_bits += sum(rows["bits"].tolist())
+            self._samples += len(rows)
+            if not rows["bytes"][-1]:
+                self._give_up_packet()
+        if self._plant.client.unread:
+            self._hear_plant()
+
+    def _hear_plant(self) -> None:
+        if self._plant.realtime:
+            self._hear_newest()
+        elif measurement := self._plant.receive():
+            # If the controller is away, the packet is made again when it is back.
+            self._on_measurement(*measurement, True)
 
     def _hear_newest(self) -> None:
         """In real time only the newest news is sent. The rest is kept out of both ends' filters."""
@@ -83,12 +109,15 @@ class SensorNode(Node):
         size = 0
         for message in outgoing:
             if not self._link.send(message):
-                self._sensor.lose_sync()
-                if self._link.connected:
-                    self.recorder.count("unsent")
+                self._give_up_packet()
                 break
             size = len(message) if isinstance(message, bytes) else 0
         return size
+
+    def _give_up_packet(self) -> None:
+        self._sensor.lose_sync()
+        if self._link.connected:
+            self.recorder.count("unsent")
 
     def _record(self, sample: int, size: int, innovation: float) -> None:
         bits, elapsed = self._sensor.bits if size else 0, self._plant.heard_at - self.started

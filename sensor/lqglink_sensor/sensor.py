@@ -81,7 +81,7 @@ class TwoWaySensor(Sensor):
 
     def __init__(self, design: Design, seed: int) -> None:
         super().__init__(design, seed)
-        self.coder, self.innovation = self._coder, 0.0
+        self.end, self.coder, self.innovation = self._end, self._coder, 0.0
         self.last_quantized = -1
         self._interval = design.packet_interval
         self._announced: int | None = None  # the packet number that the controller expects next
@@ -118,6 +118,17 @@ class TwoWaySensor(Sensor):
         size, self.bits = self._rewrite(self.last_quantized)
         self._announced = sync.packet + 1
         return [sync, self._packet[:size].tobytes()]
+
+    @property
+    def in_step(self) -> bool:
+        """Whether the controller expects just the next packet, so that `send` alone will do."""
+        return self._announced == first_packet_from(self._interval, self.sample)
+
+    def count_as_sent(self, samples: int) -> None:
+        """Catch up with a pump, which has called `send` for so many samples, each with a packet."""
+        if samples:
+            self._announced = self.sample = self.sample + samples
+            self.last_quantized = self.sample - 1
 
     def lose_sync(self) -> None:
         """A message did not leave, or the controller is a new one."""

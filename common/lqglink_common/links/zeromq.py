@@ -17,22 +17,22 @@ _TYPES = {Sync: "sync", Resync: "resync"}
 
 class ConnectingLink(Link):
     def __init__(self, station: Station, address: Address, identity: Message) -> None:
-        self._client = Client(station, "controller", address, lambda: identity, metered=True)
+        self.client = Client(station, "controller", address, lambda: identity, metered=True)
         self._recorder = station.recorder
-        self.address, self.pollable = self._client.address, self._client.socket
+        self.address, self.pollable = self.client.address, self.client.socket
 
     @property
     def connected(self) -> bool:
-        return self._client.admitted
+        return self.client.admitted
 
     def send(self, message: bytes | Sync | Resync) -> bool:
         if isinstance(message, bytes):
-            return self._client.send(message)
-        return self.connected and self._client.send_setup(_TYPES[type(message)], **asdict(message))
+            return self.client.send(message)
+        return self.connected and self.client.send_setup(_TYPES[type(message)], **asdict(message))
 
     def receive(self) -> Resync | Joined | None:
         try:
-            match self._client.receive():
+            match self.client.receive():
                 case None:
                     return None
                 case {"type": "welcome"}:
@@ -45,32 +45,32 @@ class ConnectingLink(Link):
             return None
 
     def silence_message(self) -> str:
-        return self._client.silence_message()
+        return self.client.silence_message()
 
     def tend(self, now: float) -> None:
-        self._client.tend(now)
+        self.client.tend(now)
 
     def traffic(self) -> dict[str, int]:
-        return self._client.meter.totals() if self._client.meter else {}
+        return self.client.meter.totals() if self.client.meter else {}
 
 
 class ListeningLink(Link):
     def __init__(self, station: Station, address: Address, identity: Message) -> None:
-        self._server = Server(station, address, identity, ["sensor"], lambda role, hello: {})
+        self.server = Server(station, address, identity, ["sensor"], lambda role, hello: {})
         self._recorder, self._ever_joined = station.recorder, False
-        self.address, self.pollable = self._server.address, self._server.socket
+        self.address, self.pollable = self.server.address, self.server.socket
 
     @property
     def connected(self) -> bool:
-        return "sensor" in self._server.seats
+        return "sensor" in self.server.seats
 
     def send(self, message: bytes | Sync | Resync) -> bool:
         if not isinstance(message, bytes):
             message = messages.pack_setup(_TYPES[type(message)], **asdict(message))
-        return self._server.send("sensor", message)
+        return self.server.send("sensor", message)
 
     def receive(self) -> bytes | Sync | Joined | None:
-        _, message = self._server.receive() or (None, None)
+        _, message = self.server.receive() or (None, None)
         if not isinstance(message, dict):
             return message
         try:
@@ -86,4 +86,4 @@ class ListeningLink(Link):
             return None
 
     def silence_message(self) -> str:
-        return self._server.silence_message("sensor", self._ever_joined)
+        return self.server.silence_message("sensor", self._ever_joined)

@@ -2,7 +2,7 @@
 
 import zmq
 
-from lqglink_common.net.sockets import Socket
+from lqglink_common.net.sockets import Frame, Socket
 from lqglink_common.net.station import Station
 from lqglink_common.records.recorder import Recorder
 
@@ -30,7 +30,7 @@ def present_key(station: Station, socket: Socket, peer: str) -> None:
     socket.curve_publickey = zmq.curve_public(secret)
 
 
-def key_of(frame: zmq.Frame) -> bytes | None:
+def key_of(frame: Frame) -> bytes | None:
     try:
         return str(frame.get("User-Id")).encode()
     except zmq.ZMQError:

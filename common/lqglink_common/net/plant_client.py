@@ -28,18 +28,18 @@ class PlantClient:
         self._dt = design.model.dt or 0.0
         self._run: str | None = None
         self._sample = 0
-        self._takes_ages = False
+        self.takes_ages = False
         self._pack = msgpack.Packer().pack
         self._fields = messages.identity(design, node.settings.seed)
         self._fields["interval"] = design.packet_interval
         if node.role == "controller":
             self._fields["ages"] = True
-        self._client = Client(node.station, "plant", address, self._hello)
-        self.socket = self._client.socket
+        self.client = Client(node.station, "plant", address, self._hello)
+        self.socket = self.client.socket
 
     @property
     def connected(self) -> bool:
-        return self.joined and self._client.admitted
+        return self.joined and self.client.admitted
 
     def present_sample(self, now: float) -> int:
         """The plant's sample number, carried forward by our own clock since we last heard it."""
@@ -48,12 +48,10 @@ class PlantClient:
         return self._sample + int((now - self.heard_at) / self._dt)
 
     def send_input(self, sample: int, values: list[float], age: int) -> None:
-        self._client.send(
-            self._pack((sample, values, age) if self._takes_ages else (sample, values))
-        )
+        self.client.send(self._pack((sample, values, age) if self.takes_ages else (sample, values)))
 
     def receive(self) -> tuple[int, list[float]] | None:
-        message = self._client.receive()
+        message = self.client.receive()
         try:
             if type(message) is bytes and self.joined:
                 sample, values, _ = messages.unpack_values(message, self._width)
@@ -72,15 +70,15 @@ class PlantClient:
         self._sample, self.heard_at, self.has_begun = sample, heard_at, True
 
     def tend(self, now: float) -> None:
-        self._client.tend(now)
+        self.client.tend(now)
         waited = now - self.heard_at - (self._dt if self.realtime else 0)
         if self.may_join and waited > self._node.settings.timeout:
-            if self._client.admitted and not self.has_begun and not self._node.next_sample:
+            if self.client.admitted and not self.has_begun and not self._node.next_sample:
                 other = "controller" if self._node.role == "sensor" else "sensor"
                 raise RunError(
-                    f"{self._client.silence_message()}; it may be waiting for the {other}"
+                    f"{self.client.silence_message()}; it may be waiting for the {other}"
                 )
-            raise RunError(self._client.silence_message())
+            raise RunError(self.client.silence_message())
 
     def _hello(self) -> Message | None:
         if not self.may_join:
@@ -93,14 +91,14 @@ class PlantClient:
         if message["type"] == "welcome":
             run, sample = messages.run_id(message.get("run")), message.get("sample")
             self._sample, self.heard_at = messages.sample_number(sample), perf_counter()
-            self._takes_ages = message.get("ages") is True
+            self.takes_ages = message.get("ages") is True
             if not self.joined:
                 self._run, self.realtime, self.joined = run, message.get("realtime") is True, True
                 if self.realtime and not self._dt:
                     raise RunError("the plant runs in real time, but the design has no dt")
                 self._node.begin_record(run, self.realtime, self._sample)
             elif run != self._run:
-                raise RunError(f"the plant at {self._client.address} has begun another run")
+                raise RunError(f"the plant at {self.client.address} has begun another run")
             self._on_welcome(self._sample)
         elif message["type"] == "bye":
             if message.get("error"):

@@ -11,12 +11,18 @@ import zmq
 from lqglink_common.errors import InputError, NotYet, ProtocolError
 from lqglink_common.net.addresses import Address, parse_address
 from lqglink_common.net.authentication import demand_keys, key_of
-from lqglink_common.net.sockets import NOBLOCK, SNDMORE_NOBLOCK, bare_send, discard_rest
+from lqglink_common.net.sockets import (
+    NOBLOCK,
+    SNDMORE_NOBLOCK,
+    SOURCE,
+    Frame,
+    bare_send,
+    discard_rest,
+)
 from lqglink_common.net.station import Station
 from lqglink_common.wire import messages
 from lqglink_common.wire.messages import MAX_MESSAGE_BYTES, Message
 
-_SOURCE = int(zmq.SRCFD)
 # A holder that promised answers loses a contested seat after both of these.
 _MOST_UNANSWERED_PROBES = 4
 _MOST_UNANSWERED_SECONDS = 2.0
@@ -26,7 +32,7 @@ _MOST_UNANSWERED_SECONDS = 2.0
 class _Seat:
     role: str
     routing_id: bytes
-    connection: object  # A peer chooses its routing id, so that alone does not prove who it is.
+    connection: int  # A peer chooses its routing id, so that alone does not prove who it is.
     answers_probes: bool
     unanswered: list[float] = field(default_factory=list)  # when each probe was sent
 
@@ -46,6 +52,7 @@ class Server:
         self._identity, self._roles, self._on_join = identity, roles, on_join
         self.seats: dict[str, _Seat] = {}
         self._seat_of: dict[bytes, _Seat] = {}
+        self.unread: tuple[bytes, Frame | None] | None = None  # as far as a pump has read it
         self._last_refusal = ""
         self._keys = {role: security.public_key(role) for role in roles if security.encrypted}
         self.socket = station.new_socket(zmq.ROUTER, address)
@@ -75,18 +82,21 @@ class Server:
     def receive(self, flags: int = NOBLOCK) -> tuple[str, bytes | Message] | None:
         """A seated peer's role, and its data or set-up message: a hello if it has just joined."""
         try:
-            routing_id = self._recv(flags)
+            (routing_id, frame), self.unread = self.unread or (self._recv(flags), None), None
         except zmq.Again:
             return None
-        frame = self._recv(NOBLOCK, False)
+        if frame is None:
+            frame = self._recv(NOBLOCK, False)
         content = frame.bytes
         if frame.more or not 0 < len(content) <= MAX_MESSAGE_BYTES:
             discard_rest(self.socket)
             self._recorder.reject(content)
             return None
-        connection = (frame.get(_SOURCE), key_of(frame)) if self._keys else frame.get(_SOURCE)
         seat = self._seat_of.get(routing_id)
-        if seat is not None and seat.connection != connection:
+        if seat is not None and (
+            frame.get(SOURCE) != seat.connection
+            or (self._keys and key_of(frame) != self._keys[seat.role])
+        ):
             self._vacate(seat, "was replaced by a new connection")
             seat = None
         if seat is not None:
@@ -96,7 +106,7 @@ class Server:
         try:
             message = messages.unpack_setup(content)
             if message["type"] == "hello":
-                return self._meet(routing_id, connection, frame, message)
+                return self._meet(routing_id, frame, message)
             if seat is None:
                 raise ProtocolError("a stranger must say hello first")
         except ProtocolError:
@@ -115,9 +125,7 @@ class Server:
             return address
         return parse_address(self.socket.get_string(zmq.LAST_ENDPOINT), 0)
 
-    def _meet(
-        self, routing_id: bytes, connection: object, frame: zmq.Frame, hello: Message
-    ) -> tuple[str, Message] | None:
+    def _meet(self, routing_id: bytes, frame: Frame, hello: Message) -> tuple[str, Message] | None:
         role = hello.get("role")
         if not isinstance(role, str):
             raise ProtocolError("a hello must name a role")
@@ -131,13 +139,13 @@ class Server:
             self._send_to(routing_id, messages.pack_setup("busy"))
             return None
         fields = self._on_join(role, hello)
-        seat = _Seat(role, routing_id, connection, hello.get("answers") is True)
+        seat = _Seat(role, routing_id, frame.get(SOURCE), hello.get("answers") is True)
         self.seats[role] = self._seat_of[routing_id] = seat
         welcome = messages.pack_setup("welcome", protocol=messages.PROTOCOL_VERSION, **fields)
         self._send_to(routing_id, welcome)
         return role, hello
 
-    def _objection(self, role: str, hello: Message, frame: zmq.Frame) -> str | None:
+    def _objection(self, role: str, hello: Message, frame: Frame) -> str | None:
         own_role = self._station.role
         if role not in self._roles:
             return f"this address is the {own_role}'s, which takes no {role:.20} here"

@@ -3,7 +3,7 @@
 import select
 from collections.abc import Callable
 from types import MethodType
-from typing import Any
+from typing import Any, Protocol
 
 import zmq
 
@@ -13,10 +13,21 @@ Context = zmq.Context[Socket]
 # Plain integers, because pyzmq's enumerations cost a microsecond each time they are combined.
 NOBLOCK = int(zmq.NOBLOCK)
 SNDMORE_NOBLOCK = int(zmq.SNDMORE | zmq.NOBLOCK)
+SOURCE = int(zmq.SRCFD)  # a frame's property: the descriptor of its connection
 BLOCK = 0  # for LONGEST_WAIT at most
 
 # No wait is longer, so that signals and time-outs are noticed.
 LONGEST_WAIT = 0.02
+
+
+class Frame(Protocol):
+    @property
+    def bytes(self) -> bytes: ...
+
+    @property
+    def more(self) -> bool: ...
+
+    def get(self, option: Any, /) -> Any: ...
 
 
 def bare_send(socket: Socket) -> Callable[[bytes, int], Any]:

@@ -39,6 +39,7 @@ class Record:
         self.ending: str | None = None  # None for a node that was killed or still runs
         self.error: str | None = None
         self.damaged = False
+        self.pumped = 0
         self._size: int | None = None
         try:
             header = next(self._entries())
@@ -70,6 +71,7 @@ class Record:
                 self.counts, self.traffic = entry["counts"], entry["traffic"]
             elif entry["type"] == "end":
                 self.ending, self.error = entry["ending"], entry["error"]
+                self.pumped = entry.get("pumped", 0)
 
     def _migrated(self, rows: Rows) -> Rows:
         """A column that the record's version did not have is NaN."""
