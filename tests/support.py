@@ -55,10 +55,10 @@ def require_namespaces():
     subprocess.run(["ip", "netns", "delete", name], check=True)
 
 
-def cli(arguments, status=0):
+def cli(arguments, status=0, patience=PATIENCE):
     """Run a command to its end. `arguments` is a list, or a string that spaces divide."""
     words = arguments.split() if isinstance(arguments, str) else map(str, arguments)
-    done = subprocess.run([*LQGLINK, *words], capture_output=True, text=True, timeout=PATIENCE)
+    done = subprocess.run([*LQGLINK, *words], capture_output=True, text=True, timeout=patience)
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stderr
     return done

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -131,14 +132,38 @@ def test_priority_is_kept_at_rest_and_given_up_under_load():
 import os, time
 from lqglink_common.priority import Priority
 
-priority = Priority()
-assert priority.claim()
+priority, cores = Priority(), os.sched_getaffinity(0)
+assert priority.claim("run", 0.001)
 time.sleep(2.1)
 assert not priority.yields_to_overload(time.perf_counter())
 assert os.sched_getscheduler(0) == os.SCHED_RR
+assert len(os.sched_getaffinity(0)) == 1
 give_up = time.perf_counter() + 10
 while not priority.yields_to_overload(time.perf_counter()):
     assert time.perf_counter() < give_up
 assert os.sched_getscheduler(0) == os.SCHED_OTHER
+assert os.sched_getaffinity(0) == cores
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_the_summary_is_worked_out_without_priority(nodes):
+    require(os.geteuid() == 0, "needs root, for real-time priority")
+    Path("watching.py").write_text("""
+import atexit, os, lqglink
+
+class Rig(lqglink.Driver):
+    def read(self):
+        return [0, 0]
+
+    def apply(self, u):
+        self.policy = os.sched_getscheduler(0)
+
+    def stop(self):
+        atexit.register(self.at_exit)
+
+    def at_exit(self):
+        open("policies", "w").write(f"{self.policy} {os.sched_getscheduler(0)}")
+""")
+    nodes.start_all("--realtime --steps 20 --driver watching:Rig")[0].finish()
+    assert Path("policies").read_text() == f"{os.SCHED_RR} {os.SCHED_OTHER}"

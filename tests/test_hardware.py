@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import lqglink
+from lqglink_common.devices.limits import Guard, Limits
 from lqglink_plant.cartpole import linearised_cartpole, rate_of_change
 from lqglink_plant.loading import open_driver
-from lqglink_plant.safety import Guard, Limits
 from support import EXAMPLES, cli, cli_json, refusal, require_module, wait_until
 
 RIG = """
@@ -133,6 +133,13 @@ def test_nonlinear_pendulums_stay_up_for_a_minute(design_file, name, steps, angl
     result = cli_json(f"run {design_file(name)} --driver {name} --steps {steps}")
     assert result["steps"] * result["dt"] == 60
     assert 0.01 < abs(lqglink.read_columns(result["records"])[f"x{angle}"]).max() < 0.3
+
+
+def test_mujocos_own_clipping_is_counted_and_recorded(design_file):
+    require_module("mujoco", "mujoco")
+    command = f"run {design_file('mujoco')} --driver mujoco --noise-scale 100 --out out --json"
+    assert json.loads(cli(command, status=1).stdout)["counts"]["plant"]["saturated_inputs"] > 0
+    assert abs(lqglink.read_columns("out")["u0"]).max() == 3
 
 
 def test_the_cart_pole_falls_under_the_papers_noise(design_file):

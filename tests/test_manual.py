@@ -20,9 +20,9 @@ import lqglink
 from lqglink.cli.main import build_app
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.registry import make_coder
+from lqglink_common.devices.serial_frames import pack_frame
 from lqglink_common.dither import draw_dither
-from lqglink_common.wire.packets import data_packet
-from lqglink_plant.serial_driver import pack_frame
+from lqglink_common.wire.packets import header_of
 from manual import PAGES, blocks_of, shell_environment
 from support import EXAMPLES, ROOT, require_module
 
@@ -91,7 +91,7 @@ def test_the_protocols_test_vectors():
         name = vector["coder"]
         coder = coders.setdefault(name, make_coder(np.ones(1), CoderSettings(name)))
         word = coder.encode([vector["q"]], dither)
-        packet = data_packet(vector["sample"], bytes(word)).hex()
+        packet = bytes([header_of(vector["sample"]), *bytes(word)]).hex()
         assert (dither[0], str(word), packet) == (vector["δ"], vector["bits"], vector["packet"])
     assert len(coders) == 4
 

@@ -65,7 +65,7 @@ def test_a_port_in_use_is_refused(nodes):
 def test_strangers_and_a_second_sensor_do_not_disturb_a_live_loop(nodes, pace):
     _, first, _ = nodes.start_all(plant=pace)
     nodes.advance(10)
-    second = nodes.start("sensor")
+    second = nodes.start("sensor", "--timeout 3")
     for address in (nodes.link_address, nodes.plant_address):
         with dealer(address) as peer:
             for frame in (b"", b"\x00\x80", b"\xc1", msgpack.packb([5, [1e9]]), bytes(20_000)):
@@ -73,8 +73,8 @@ def test_strangers_and_a_second_sensor_do_not_disturb_a_live_loop(nodes, pace):
             peer.send_multipart([b"\x01", b"\x02", b"\x03"])
             peer.send(hello(nodes.design))
             assert answer(peer) == {"type": "busy"}
-    second.finish(2)
-    assert "another sensor holds the link" in second.stderr
+    second.finish(1)
+    assert "away for 3 s: another sensor holds the link" in second.stderr
     nodes.running["sensor"] = first
     result = nodes.interrupt()
     for role in ("plant", "controller"):

@@ -125,7 +125,7 @@ def test_a_record_that_still_grows_is_read_as_it_first_stood(design):
 
 
 def test_a_newer_or_foreign_record_is_refused():
-    Path("new.lqr").write_bytes(format.SIGNATURE + format.pack_entry("header", version=2))
+    Path("new.lqr").write_bytes(format.SIGNATURE + format.pack_entry("header", version=99))
     assert "upgrade lqglink" in refusal(lqglink.read_columns, "new.lqr")
     Path("other.lqr").write_bytes(msgpack.packb([1, 2]))
     assert "not a run record" in refusal(lqglink.read_columns, "other.lqr")

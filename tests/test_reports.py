@@ -103,3 +103,20 @@ def test_every_export_holds_the_same_columns_and_all_the_bits(pendulum):
     assert columns["payload_bytes"].sum() == result.payload_bytes
     assert columns["packet_missing"].sum() == result.lost_packets
     assert columns["cost"].mean() == pytest.approx(result.cost)
+
+
+def test_the_page_shows_a_fatal_trip_and_what_the_plant_ran_with(nodes):
+    plant, _, controller = nodes.start_all("--realtime --on-silence stop --input-max 7.25")
+    nodes.advance(20)
+    controller.kill()
+    plant.finish(1)
+    page = page_of("out")
+    assert re.search(r"</h1>\s*<p[^>]*>The run failed: the watchdog tripped", page)
+    assert re.search(r"<td>plant</td><td>the watchdog tripped", page)
+    for words in ("<td>linear</td>", "input max 7.25", "-26.668, -7.5463"):
+        assert words in page
+    charts = charts_of(page)
+    for chart in ("States and inputs", "Losses and restarts"):
+        assert "watchdog tripped" in charts[chart]
+        assert "input held" in charts[chart]
+    assert "no input in time" in charts["Latency"]

@@ -9,6 +9,7 @@ import psutil
 import pytest
 
 import lqglink
+from lqglink_common.records.reader import Record
 from support import CODERS, LQGLINK, cli, cli_json, last_recorded_sample, wait_until
 
 SAME = ["steps", "total_bits", "cost", "excess_cost", "packets", "lost_packets", "payload_bytes"]
@@ -25,6 +26,10 @@ def assert_run_equals_simulate(path, coder="gaussian", drop=0.0, steps=1500, ext
 def test_run_equals_simulate(design_file, coder):
     ran = assert_run_equals_simulate(design_file(cost=23), coder)
     assert (ran["missed_deadlines"], ran["counts"], ran["notices"]) == (0, {}, [])
+    for role in ("sensor", "controller"):
+        (record,) = map(Record, Path(ran["records"]).glob(f"{role}*"))
+        assert sum(map(len, record.blocks())) == 1500
+        assert (record.pumped > 1000) == (coder != "envelope")
 
 
 @pytest.mark.parametrize("coder", ["gaussian", "adaptive"])

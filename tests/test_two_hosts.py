@@ -15,7 +15,7 @@ from lqglink_common.net.keys import ROLES, generate_keys
 from manual import blocks_of, shell_environment
 from support import PATIENCE, ROOT, cli, cli_json, require_namespaces, require_tool
 
-FIELD, REMOTE = f"lqglink-test-field-{os.getpid()}", f"lqglink-test-remote-{os.getpid()}"
+FIELD, REMOTE, REBOOTED = (f"lqglink-test-{name}-{os.getpid()}" for name in ("a", "b", "c"))
 ETHERNET_HEADER = 14
 
 
@@ -27,6 +27,12 @@ def on(host):
     return ["ip", "netns", "exec", host]
 
 
+def connect(host, number):
+    ip(f"-n {host} link set lo up")
+    ip(f"-n {host} link set wire up")
+    ip(f"-n {host} address add 192.0.2.{number}/24 dev wire")
+
+
 @pytest.fixture
 def hosts():
     require_namespaces()
@@ -35,13 +41,11 @@ def hosts():
         ip(f"netns add {REMOTE}")
         ip(f"-n {FIELD} link add wire type veth peer name wire netns {REMOTE}")
         for number, host in enumerate((FIELD, REMOTE), start=1):
-            ip(f"-n {host} address add 192.0.2.{number}/24 dev wire")
-            ip(f"-n {host} link set lo up")
-            ip(f"-n {host} link set wire up")
+            connect(host, number)
         yield
     finally:
-        for host in (FIELD, REMOTE):
-            subprocess.run(["ip", "netns", "delete", host])
+        for host in (FIELD, REMOTE, REBOOTED):
+            subprocess.run(["ip", "netns", "delete", host], capture_output=True)
 
 
 @pytest.fixture
@@ -118,6 +122,29 @@ def test_a_stable_plant_survives_a_partition_and_every_restart(apart):
     assert re.search(r"Restarts +sensor 1, controller 1, plant 1", summary)
     assert "applied the safe input" in summary
     assert "the watchdog tripped" in Path("out/report.html").read_text()
+
+
+def test_a_controller_whose_machine_lost_power_rejoins(apart):
+    plant, _, controller = apart.start_all("--realtime")
+    apart.advance(50)
+    rival = apart.start("controller", "--bind 192.0.2.2:5699 --timeout 3")
+    rival.finish(1)
+    assert "another controller holds the link" in rival.stderr
+    # The machine goes with all that it knew of its connections, and tells nobody.
+    ip(f"-n {REMOTE} link set wire down")
+    controller.kill()
+    ip(f"netns add {REBOOTED}")
+    ip(f"-n {REMOTE} link set wire netns {REBOOTED}")
+    time.sleep(15)
+    apart.prefix["controller"] = on(REBOOTED)
+    ip(f"-n {REBOOTED} link set lo up")
+    controller = apart.start("controller").wait_for("Cannot assign requested address; trying")
+    connect(REBOOTED, 2)
+    plant.wait_for("control resumes")
+    assert "holds the link" not in controller.stderr
+    apart.advance(100)
+    apart.interrupt()
+    assert lqglink.read_columns("out")["packet_used"][-50:].mean() > 0.5
 
 
 def test_under_a_partition_the_pendulums_watchdog_trips(apart, design_file):

@@ -10,11 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lqglink import ProtocolError
-from lqglink_common.net import lane
+from lqglink_common.devices.serial_frames import pack_frame, take_frame
 from lqglink_common.net.addresses import Address, parse_address
 from lqglink_common.net.traffic import TrafficMeter
-from lqglink_common.wire import messages
-from lqglink_plant.serial_driver import pack_frame, take_frame
+from lqglink_common.wire import messages, plain_values
 from support import refusal
 
 finite = st.floats(-1e300, 1e300)
@@ -36,7 +35,7 @@ def test_any_frame_is_a_message_or_a_protocol_error(frames):
             if messages.is_setup(frame):
                 assert isinstance(messages.unpack_setup(frame)["type"], str)
             else:
-                sample, values = messages.unpack_values(frame, 1)
+                sample, values, _ = messages.unpack_values(frame, 1)
                 assert sample >= 0
                 assert math.isfinite(values[0])
         except ProtocolError:
@@ -54,6 +53,8 @@ def test_any_frame_is_a_message_or_a_protocol_error(frames):
         [0.5, [0.0]],
         [0, [msgpack.ExtType(1, b"")]],
         [0, b"\0"],
+        [0, [0.0], -1],
+        [0, [0.0], 0, 0],
     ],
 )
 def test_values_that_could_harm_the_loop_are_refused(message):
@@ -62,15 +63,17 @@ def test_values_that_could_harm_the_loop_are_refused(message):
 
 
 @given(st.integers(0, 53), st.integers(-1, 0), st.lists(finite, min_size=1, max_size=20))
-def test_a_lane_writes_and_reads_what_msgpack_does(exponent, offset, values):
-    sample, (inbox, outbox) = 2**exponent + offset, np.zeros((2, 400), np.uint8)
-    size = lane.write_values(inbox, sample, np.array(values))
-    assert inbox[:size].tobytes() == msgpack.packb([sample, values])
-    ports, read = lane.Ports(0, 0, np.zeros(0), inbox, outbox, 0, 0.0), np.zeros(len(values))
-    assert lane.read_values(ports, size, sample, read)
+def test_a_pump_writes_and_reads_what_msgpack_does(exponent, offset, values):
+    sample, (frame, scratch) = 2**exponent + offset, np.zeros((2, 400), np.uint8)
+    size = plain_values.write_values(frame, sample, np.array(values), sample)
+    assert frame[:size].tobytes() == msgpack.packb([sample, values, sample])
+    size = plain_values.write_values(frame, sample, np.array(values), plain_values.NO_AGE)
+    assert frame[:size].tobytes() == msgpack.packb([sample, values])
+    read = np.zeros(len(values))
+    assert plain_values.read_values(frame[:size], sample, read, scratch)
     assert read.tolist() == values
-    assert not lane.read_values(ports, size, sample + 1, read)
-    assert not lane.read_values(ports, size - 1, sample, read)
+    assert not plain_values.read_values(frame[:size], sample + 1, read, scratch)
+    assert not plain_values.read_values(frame[: size - 1], sample, read, scratch)
 
 
 @given(st.binary(max_size=20), st.lists(st.floats(width=32, allow_nan=False), max_size=5))
@@ -94,7 +97,7 @@ def test_a_serial_frame_is_found_after_noise_and_byte_by_byte(noise, values):
     ],
 )
 def test_addresses(text, address):
-    assert str(parse_address(text, 7)) == address
+    assert str(parse_address(text, 7).resolved()) == address
 
 
 @pytest.mark.parametrize("text", ["", "ipc:///tmp/x", "127.0.0.1:99999", "127.0.0.1:x", ":80"])

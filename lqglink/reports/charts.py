@@ -113,10 +113,6 @@ class Charts:
         if self._result.realtime:
             self._late_inputs(over_time, spread)
         over_time.set(ylabel="Loop latency (ms)", yscale="log")
-        low, high = over_time.get_ylim()
-        over_time.locator_params(axis="y", subs=(1, 2, 5) if high < 1000 * low else (1,))
-        over_time.yaxis.set_major_formatter("{x:g}")
-        over_time.yaxis.set_minor_formatter("")
         self._binned.label_time(over_time)
         legend_above(over_time, columns=3)
         counts, late = durations.counts, self._tally.late_inputs
@@ -124,6 +120,11 @@ class Charts:
         slower = (np.cumsum(counts[filled][::-1])[::-1] + late) / (counts.sum() + late)
         spread.step(1000 * durations.edges[filled], 100 * slower, color=COLOURS[0])
         spread.set(xlabel="Loop latency (ms)", ylabel="Slower samples (%)", yscale="log")
+        for axes in (over_time, spread):
+            low, high = axes.get_ylim()
+            axes.locator_params(axis="y", subs=(1, 2, 5) if high < 1000 * low else (1,))
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter("")
         return True
 
     def _late_inputs(self, over_time: Any, spread: Any) -> None:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _MOST_BARS = 50
 _FEWEST_PACKETS_A_BAR = 20
+_PACKETS = "Packets (%)"
 _RED = "#C0392B"
 
 _EVENT_MARKS = {
@@ -46,7 +47,7 @@ class Faults:
                     due - columns["packet_used"].total - late, 0
                 )
             }
-            self._panels["Packets (%)"] = (
+            self._panels[_PACKETS] = (
                 due,
                 kinds | ({"packets late": late} if late.any() else {}),
             )
@@ -60,13 +61,15 @@ class Faults:
     def mark(self, axes: Any) -> None:
         """Shade the stretches that were mostly faulty, and draw a line at each event."""
         edges = self._binned.edges * self._binned.unit
-        for chances, kinds in self._panels.values():
+        for panel, (chances, kinds) in self._panels.items():
+            # Packets get a strip of their own, since colours that overlap would match no legend.
+            band, alpha = ((0, 0.1), 1.0) if panel == _PACKETS else ((0.1, 0.9), 0.25)
             for label, counts in kinds.items():
                 changes = np.flatnonzero(np.diff(counts > chances / 2, prepend=False, append=False))
                 if spans := [(edges[a], edges[b] - edges[a]) for a, b in changes.reshape(-1, 2)]:
-                    style = {"color": _COLOURS[label], "alpha": 0.25, "linewidth": 0, "zorder": 0}
+                    style = {"color": _COLOURS[label], "alpha": alpha, "linewidth": 0, "zorder": 0}
                     transform = axes.get_xaxis_transform()
-                    axes.broken_barh(spans, (0, 1), transform=transform, label=label, **style)
+                    axes.broken_barh(spans, band, transform=transform, label=label, **style)
         for kind, (label, _, colour) in _EVENT_MARKS.items():
             if times := self._times(kind):
                 style = {"color": colour, "linewidth": 1.2, "linestyle": "--", "clip_on": False}

@@ -12,7 +12,7 @@ _BRIDGED_SILENCES = 3
 
 
 class Gaps:
-    """Counts the samples at one end of the link that follow too long a run without news."""
+    """Counts the samples at the controller that follow too long a run without news."""
 
     def __init__(self, design: Design) -> None:
         self.open_samples = 0

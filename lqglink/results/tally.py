@@ -34,7 +34,7 @@ class Tally:
         self.used: Counter[int] = Counter()
         self.missing_packets = self.late_packets = self.late_inputs = self.skipped_samples = 0
         self._without_input = 0
-        self._gaps = {"controller": Gaps(design), "sensor": Gaps(design)}
+        self._gaps = Gaps(design)
         self._late_samples = [np.zeros(0, np.int64)]
         self.loop_seconds = 0.0
         self.counts: dict[str, Counter[str]] = {}  # by role
@@ -51,8 +51,7 @@ class Tally:
     @property
     def open_samples(self) -> dict[str, int]:
         """As each role saw it: samples without a fresh input, or without news for too long."""
-        at_ends = {role: gaps.open_samples for role, gaps in self._gaps.items()}
-        return {"plant": self._without_input} | at_ends
+        return {"plant": self._without_input, "controller": self._gaps.open_samples}
 
     def add(self, role: str, rows: Block) -> None:
         adders = {"plant": self._plant, "sensor": self._sensor, "controller": self._controller}
@@ -105,8 +104,6 @@ class Tally:
         self.samples["sensor"] += int(np.count_nonzero(steps))
         self._last_sensor_sample = int(rows["sample"][-1])
         self.bits.add(rows["bits"])
-        if not self.info.simulated:
-            self._gaps["sensor"].add(np.flatnonzero(rows["bits"]), len(steps))
         innovations = rows["innovation"][~np.isnan(rows["innovation"])]
         self.innovation.add(innovations[max(0, _SETTLING_PACKETS - self.sent.total()) :])
         self.sent.update(_length_counts(rows["bits"]))
@@ -118,7 +115,7 @@ class Tally:
         news = np.flatnonzero((status == PacketFate.USED) | (status == PacketFate.LATE))
         if len(late):  # Their rows are no samples.
             news -= np.cumsum(status >= PacketFate.LATE)[news]
-        self._gaps["controller"].add(news, len(status) - len(late))
+        self._gaps.add(news, len(status) - len(late))
         if self.info.realtime:
             self._late_samples.append(late)
             self.late_packets += len(late)

@@ -54,8 +54,6 @@ def slow_driver(tally: Tally) -> str | None:
 
 
 def _why_open(tally: Tally, role: str) -> str:
-    if role == "sensor":
-        return "the sensor could send no packets"
     if role == "controller":
         due = -(-tally.samples[role] // tally.design.interval)
         return f"the controller got {tally.used.total():,} of {due:,} packets in time to use them"

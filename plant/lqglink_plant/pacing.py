@@ -32,8 +32,7 @@ class Pace(ABC):
     def run(self, samples: range) -> None: ...
 
     def why_no_command(self, seconds: float) -> str:
-        place = self._peers.address
-        return f"no command came in time from the controller on {place} for {seconds:g} s"
+        return f"no command came in time from the controller for {seconds:g} s"
 
     def _state(self) -> list[float]:
         """What the record keeps of the plant, after a reading."""

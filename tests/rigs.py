@@ -1,0 +1,79 @@
+"""A driver that logs its calls to the file `calls`, and misbehaves on request."""
+
+import ctypes
+import json
+import os
+import signal
+import time
+from pathlib import Path
+
+import lqglink
+
+SAFE = 2.5
+OPTIONS = f"--driver rigs:Rig --safe-input {SAFE}"
+
+
+class Rig(lqglink.Driver):
+    """It reads a small, steady state. `read` and `apply` name what else those calls do."""
+
+    def __init__(self, states="2", read="behave", apply="behave", after="20"):
+        self.reading, self.reads, self.after = [0.01] * int(states), 0, int(after)
+        self.on_read, self.on_apply = globals()[read], globals()[apply]
+        self.log = Path("calls").open("w", buffering=1)  # noqa: SIM115
+
+    def read(self):
+        self.reads += 1
+        if self.reads > self.after:
+            self.on_read()
+        return self.reading
+
+    def apply(self, u):
+        if self.reads > self.after and u[0] != SAFE:
+            self.on_apply()
+        print(json.dumps([time.perf_counter(), u[0]]), file=self.log)
+
+    def stop(self):
+        print(json.dumps([time.perf_counter(), "stop"]), file=self.log)
+
+
+def calls():
+    """The time and the input of each call of `apply`, and the same for `stop`."""
+    text = Path("calls").read_text() if Path("calls").exists() else ""
+    return [json.loads(line) for line in text.split("\n")[:-1]]
+
+
+def behave():
+    pass
+
+
+def dawdle():
+    time.sleep(0.015)
+
+
+def chatter():
+    print("From Python. " * 100)
+    os.write(1, b"From a library. " * 100)
+
+
+def hang():
+    while True:
+        try:  # noqa: SIM105
+            time.sleep(1000)
+        except Exception:
+            pass
+
+
+def hang_in_a_library():
+    signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+    ctypes.CDLL(None).sleep(1000)
+
+
+def stall_the_disk():
+    from lqglink_common.records import recorder
+
+    def slowly(content):
+        while not Path("disk-is-back").exists():
+            time.sleep(0.05)
+        return memoryview(content)
+
+    recorder.memoryview = slowly

@@ -1,0 +1,59 @@
+"""A run says whether its loop was under control."""
+
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import lqglink
+from support import cli
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("simulate pendulum --drop 0.9", "the loop diverged"),
+        ("run pendulum --drop 0.9", "the loop diverged"),
+        ("simulate spring --drop 0.99", "the loop was open for 9"),
+        ("run spring --drop 0.99 --steps 2000", "the loop was open for 9"),
+        ("run pendulum --input-min -1 --input-max 1", "the loop diverged"),
+    ],
+)
+def test_a_loop_out_of_control_fails_and_its_report_opens_with_why(design_file, command, words):
+    name, example, options = command.split(maxsplit=2)
+    done = cli(f"{name} {design_file(example)} {options} --json --out out", status=1)
+    assert f"Error: {words}" in done.stderr
+    assert json.loads(done.stdout)["error"].startswith(words)
+    assert f"The run failed: {words}" in cli("report out").stdout.splitlines()[1]
+
+
+def test_a_short_run_that_ends_far_out_has_diverged(design):
+    with pytest.raises(lqglink.RunError, match="diverged"):
+        lqglink.simulate(design, 160, drop=0.999)
+
+
+@pytest.mark.parametrize(("X0", "noise_scale"), [(1e12, 1), (0.05, 1e12), (0, 0)])
+def test_a_far_start_or_a_noisy_plant_is_no_divergence(X0, noise_scale):
+    design = lqglink.solve(lqglink.load_problem("pendulum", X0=X0))
+    for steps in (1, 30, 5000):
+        assert lqglink.simulate(design, steps, noise_scale=noise_scale).error is None
+
+
+def test_the_verdict_has_its_reservations(design):
+    assert lqglink.simulate(design, 20_000).verdict == "The loop was under control."
+    lossy = lqglink.simulate(design, 100_000, drop=0.2)
+    assert lossy.open_samples == pytest.approx(0.2**3 * 100_000, rel=0.2)
+    assert f"it was open for {lossy.open_samples} of 100,000 samples" in lossy.verdict
+    assert "times its target" in lqglink.simulate(design, 100_000, noise_scale=4).verdict
+
+
+@given(st.lists(st.lists(st.booleans(), max_size=12), max_size=6))
+def test_open_samples_do_not_depend_on_how_the_record_was_cut(design, blocks):
+    from lqglink.results.openness import Gaps
+
+    gaps, news = Gaps(design), [flag for block in blocks for flag in block]
+    for block in blocks:
+        gaps.add(np.flatnonzero(block), len(block))
+    assert gaps.open_samples == sum(not any(news[k - 2 : k + 1]) for k in range(3, len(news)))
