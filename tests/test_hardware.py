@@ -137,7 +137,7 @@ def test_nonlinear_pendulums_stay_up_for_a_minute(design_file, name, steps, angl
 
 def test_mujocos_own_clipping_is_counted_and_recorded(design_file):
     require_module("mujoco", "mujoco")
-    command = f"run {design_file('mujoco')} --driver mujoco --noise-scale 100 --out out --json"
+    command = "run mujoco --X0 [0,0,400,0] --driver mujoco --out out --json"
     assert json.loads(cli(command, status=1).stdout)["counts"]["plant"]["saturated_inputs"] > 0
     assert abs(lqglink.read_columns("out")["u0"]).max() == 3
 
