@@ -20,9 +20,9 @@ def row_times(matrix: Floats, row: int, vector: Floats) -> float:
 
 
 @kernel
-def multiply(matrix: Floats, vector: Floats, product: Floats) -> None:
+def multiply(matrix: Floats, vector: Floats, result: Floats) -> None:
     for row in range(matrix.shape[0]):
-        product[row] = row_times(matrix, row, vector)
+        result[row] = row_times(matrix, row, vector)
 
 
 @kernel
@@ -35,6 +35,14 @@ def add_product(matrix: Floats, vector: Floats, total: Floats) -> None:
 def copy(source: Floats, target: Floats) -> None:
     for index in range(len(target)):
         target[index] = source[index]
+
+
+def product(left: Floats, right: Floats, start: Floats | None = None) -> Floats:
+    """start + left·right, term by term, because BLAS rounds differently on each machine."""
+    total = np.zeros((len(left), right.shape[1])) if start is None else np.array(start, order="C")
+    for column, row in zip(left.T, right, strict=True):
+        total += np.outer(column, row)
+    return total
 
 
 def covariance_root(covariance: Floats) -> Floats:

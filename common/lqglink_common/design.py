@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from typing import Final, Literal
 
 from lqglink_common.arrays import Floats
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.errors import InputError
 
 MAX_STATES = 256
-MAX_INTERVAL = 1000
+MAX_INTERVAL = 1000  # samples, for the interval, the heartbeat and the delay alike
+MAX_REPEATS = 8
+EVENTS: Final = "events"
 
 # What dithered quantization can cost per component: 1 + ½·log₂(2πe/12).
 BITS_PER_COMPONENT = 1 + math.log2(2 * math.pi * math.e / 12) / 2
@@ -59,14 +62,25 @@ class Design:
     channel: Floats  # the paper's C: one row for each quantized component
     filter_gain: Floats  # the paper's J
     sigmas: Floats  # the standard deviation of each component, in quantizer steps
-    interval: int
+    interval: int | Literal["events"]
     min_cost: float
     target_cost: float
     predicted_cost: float
-    lower_bound_bits: float  # R(γ) per sample, whatever the interval
+    lower_bound_bits: float  # R(γ) per sample for this delay, whatever the interval
     packet_information_bits: float  # the same quantity per packet, at this interval
     solver: str
     coder: CoderSettings
+    least_cost: float  # what this interval, delay and loss would cost with unlimited bits
+    # The link that it allows for. These defaults are the paper's.
+    delay_samples: int = 0
+    loss: float = 0.0
+    repeats: int = 0  # how many earlier codewords a packet carries again
+    carry: float = 1.0  # α: a late correction is carried forward by A + αBK
+    heartbeat: int = 0  # with events, the most samples from one packet to the next
+    event_rate: float = 0.0  # with events, the packets per sample
+
+    def __post_init__(self) -> None:
+        check_coder_suits(self.coder, self.interval, self.loss)
 
     @property
     def rank(self) -> int:
@@ -75,24 +89,51 @@ class Design:
     @property
     def upper_bound_bits(self) -> float:
         """The paper's bound on the bits per sample, with the rank for the number of states."""
-        return (self.packet_information_bits + BITS_PER_COMPONENT * self.rank + 1) / self.interval
+        codeword = self.packet_information_bits + BITS_PER_COMPONENT * self.rank + 1
+        return codeword * (1 + self.repeats) / self.stride
+
+    @property
+    def stride(self) -> int:
+        """The samples from one chance to send to the next."""
+        return 1 if self.interval == EVENTS else self.interval
 
     @property
     def packet_interval(self) -> int:
-        """The samples from one packet to the next, or 0 where none is ever sent."""
-        return self.interval if self.rank else 0
+        """The stride, or 0 where no packet is ever sent."""
+        return self.stride if self.rank else 0
 
     @property
-    def longest_silence(self) -> float:
-        """The most samples by which an input trails its newest measurement, if all goes well."""
-        return self.interval - 1 if self.rank else math.inf
+    def packets_per_sample(self) -> float:
+        return self.event_rate or (1 / self.stride if self.rank else 0.0)
+
+    @property
+    def longest_gap(self) -> float:
+        """The most samples from one packet to the next."""
+        return self.heartbeat or self.packet_interval or math.inf
+
+    def losses_in_a_row(self, rarity: float) -> int:
+        """The shortest run of lost packets that is as rare as this, at the design's loss."""
+        return math.ceil(math.log(rarity) / math.log(self.loss)) if self.loss else 0
 
     def __repr__(self) -> str:
         return (
             f"<Design for {self.model.name!r}: target_cost={self.target_cost:.6g}, "
             f"lower_bound_bits={self.lower_bound_bits:.4f}, rank={self.rank}, "
-            f"interval={self.interval}>"
+            f"interval={self.interval!r}>"
         )
+
+
+def check_coder_suits(coder: CoderSettings, interval: object, loss: float) -> None:
+    if coder.name != "gaussian" and (loss or interval == EVENTS):
+        raise InputError(
+            f"a design for loss or for events needs the gaussian coder: {coder.name} learns, so it "
+            "could read nothing after a loss until the sensor was told"
+        )
+
+
+def is_well_past(count: float, total: float, allowed_share: float) -> bool:
+    """Whether so many mishaps among `total` are more than chance and a small margin explain."""
+    return count > (1.5 * allowed_share + 0.01) * total + 10
 
 
 def checked_design(taker: str, design: object) -> Design:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from dataclasses import asdict, fields
+from dataclasses import MISSING, asdict, fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,14 +12,16 @@ import numpy as np
 
 from lqglink_common.arrays import Floats
 from lqglink_common.coders.base import CoderSettings
-from lqglink_common.design import MAX_INTERVAL, MAX_STATES, Design, Model
+from lqglink_common.design import EVENTS, MAX_INTERVAL, MAX_REPEATS, MAX_STATES, Design, Model
 from lqglink_common.errors import InputError, whole_number
 from lqglink_common.files import first_bytes, replacing
+from lqglink_common.moments import sensed_noise
 
 FORMAT = "lqglink-design"
-VERSION = 1
+VERSION = 2
 MAX_FILE_BYTES = 64 * 2**20
 
+_LINK_DEFAULTS = {f.name: f.default for f in fields(Design) if f.default is not MISSING}
 _HOW_TO_MAKE = "; make a design file with `lqglink design SOURCE -o FILE`"
 
 
@@ -54,8 +56,10 @@ def is_design_file(path: Path) -> bool:
 
 
 def to_document(design: Design) -> dict[str, Any]:
-    body = _plain(asdict(design))
-    return {"format": FORMAT, "version": VERSION, "checksum": _digest(body), "design": body}
+    """In the lowest version that can hold the design, so that older releases can read it."""
+    body = _body(design)
+    version = VERSION if body.keys() & _LINK_DEFAULTS.keys() else 1
+    return {"format": FORMAT, "version": version, "checksum": _digest(body), "design": body}
 
 
 def from_document(document: Any) -> Design:
@@ -79,9 +83,15 @@ def from_document(document: Any) -> Design:
 
 def fingerprint(design: Design) -> str:
     """What the nodes compare. The coder is left out, so that its mismatch gets its own name."""
-    body = _plain(asdict(design))
-    del body["coder"]
+    body = _body(design)
+    del body["coder"], body["least_cost"]  # The second follows from the rest.
     return _digest(body)[:16]
+
+
+def _body(design: Design) -> dict[str, Any]:
+    """A field is left out at its default, so that adding one changes no stored fingerprint."""
+    items = _plain(asdict(design)).items()
+    return {key: value for key, value in items if value != _LINK_DEFAULTS.get(key, MISSING)}
 
 
 def _plain(value: Any) -> Any:
@@ -96,7 +106,8 @@ def _digest(body: Any) -> str:
 
 
 def _read_design(body: dict[str, Any]) -> Design:
-    model = _read_model(body["model"])
+    body, has_least_cost = _LINK_DEFAULTS | {"least_cost": 0} | body, "least_cost" in body
+    model, is_events = _read_model(body["model"]), body["interval"] == EVENTS
     states, inputs = model.states, model.inputs
     rank = whole_number("the rank", len(body["sigmas"]), 0, states)
     sigmas = _array(body, "sigmas", rank)
@@ -107,7 +118,9 @@ def _read_design(body: dict[str, Any]) -> Design:
         for field in fields(Design)
         if field.type is float
     }
-    return Design(
+    if not (0 <= numbers["loss"] < 1 and is_events == (0 < numbers["event_rate"] <= 1)):
+        raise ValueError("loss and event_rate must be shares")
+    design = Design(
         model=model,
         K=_array(body, "K", inputs, states),
         G=_array(body, "G", inputs, inputs),
@@ -115,11 +128,27 @@ def _read_design(body: dict[str, Any]) -> Design:
         channel=_array(body, "channel", rank, states),
         filter_gain=_array(body, "filter_gain", states, rank),
         sigmas=sigmas,
-        interval=whole_number("interval", body["interval"], 1, MAX_INTERVAL),
+        interval=EVENTS
+        if is_events
+        else whole_number("interval", body["interval"], 1, MAX_INTERVAL),
+        delay_samples=whole_number("delay_samples", body["delay_samples"], 0, MAX_INTERVAL),
+        repeats=whole_number("repeats", body["repeats"], 0, MAX_REPEATS * bool(numbers["loss"])),
+        heartbeat=whole_number("heartbeat", body["heartbeat"], is_events, MAX_INTERVAL * is_events),
         solver=str(body["solver"]),
         coder=CoderSettings(**body["coder"]),
         **numbers,
     )
+    return design if has_least_cost else replace(design, least_cost=_least_cost(design))
+
+
+def _least_cost(design: Design) -> float:
+    """For a file without it: the noise that arrives between packets, on top of the minimum."""
+    A, weight = design.model.A, design.K.T @ design.G @ design.K
+    noise, spread, waiting = sensed_noise(design.model, design.sensor_gain), np.zeros_like(A), 0.0
+    for _ in range(design.stride - 1):
+        spread = A @ spread @ A.T + noise
+        waiting += float(np.sum(weight * spread)) / design.stride
+    return design.min_cost + waiting
 
 
 def _read_model(body: dict[str, Any]) -> Model:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqglink_common.arrays import Floats, Ints, copy, multiply
+from lqglink_common.arrays import Floats, Ints, copy, multiply, product
 from lqglink_common.coders.base import Coder
 from lqglink_common.compiled import kernel
 from lqglink_common.design import Design
@@ -15,32 +15,39 @@ LONGEST_COAST = 20_000
 
 class LinkFilter(NamedTuple):
     closed_loop: Floats  # A + BK
-    gain: Floats  # J
+    gain: Floats  # AᵈJ, for a correction that takes effect d samples after its measurement
     K: Floats
     estimate: Floats  # x̂
     control: Floats  # u = K·x̂
     symbols: Ints  # q; a coder may pad it with zeros
     dither: Floats  # δ
-    innovation: Floats  # ν = q − δ
     scratch: Floats
+
+
+def feedback(design: Design, share: float) -> Floats:
+    """A + share·BK"""
+    return product(share * design.model.B, design.K, design.model.A)
+
+
+def delayed_gains(design: Design) -> list[Floats]:
+    """AʲJ, for j from 0 to the delay."""
+    gains = [np.ascontiguousarray(design.filter_gain)]
+    for _ in range(design.delay_samples):
+        gains.append(product(design.model.A, gains[-1]))
+    return gains
 
 
 def new_filter(design: Design, coder: Coder) -> LinkFilter:
     """A filter that shares its symbols and dither with `coder`."""
     model = design.model
-    closed_loop = model.A.copy()
-    # Term by term, because a BLAS product rounds differently from one machine to the next.
-    for column, row in zip(model.B.T, design.K, strict=True):
-        closed_loop += np.outer(column, row)
     return LinkFilter(
-        closed_loop=closed_loop,
-        gain=np.ascontiguousarray(design.filter_gain),
+        closed_loop=feedback(design, 1.0),
+        gain=delayed_gains(design)[-1],
         K=np.ascontiguousarray(design.K),
         estimate=np.zeros(model.states),
         control=np.zeros(model.inputs),
         symbols=coder.symbols,
         dither=coder.dither[: design.rank],
-        innovation=np.zeros(design.rank),
         scratch=np.zeros(model.states),
     )
 
@@ -54,20 +61,20 @@ def subtract_dither(link: LinkFilter, innovation: Floats) -> None:
 
 @kernel
 def correct(link: LinkFilter, innovation: Floats, estimate: Floats) -> None:
-    """x̂ ← x̂ + J·ν"""
+    """x̂ ← x̂ + AᵈJ·ν"""
     for state in range(len(estimate)):
         for component in range(len(innovation)):
             estimate[state] += link.gain[state, component] * innovation[component]
 
 
 @kernel
-def propagate(link: LinkFilter, estimate: Floats) -> None:
-    """x̂ ← (A + BK)·x̂"""
-    multiply(link.closed_loop, estimate, link.scratch)
+def propagate(link: LinkFilter, dynamics: Floats, estimate: Floats) -> None:
+    multiply(dynamics, estimate, link.scratch)
     copy(link.scratch, estimate)
 
 
 @kernel
 def control_and_predict(link: LinkFilter) -> None:
+    """u = K·x̂, and x̂ ← (A + BK)·x̂"""
     multiply(link.K, link.estimate, link.control)
-    propagate(link, link.estimate)
+    propagate(link, link.closed_loop, link.estimate)

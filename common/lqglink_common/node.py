@@ -85,7 +85,8 @@ class Node(ABC):
             self.role,
             settings.security,
             settings.timeout,
-            settings.design.interval * (settings.design.model.dt or 0.0),
+            (settings.design.heartbeat or settings.design.stride)
+            * (settings.design.model.dt or 0.0),
             self.recorder,
             self.on_close,
             lambda: self.stop_signal is not None,

@@ -14,12 +14,14 @@ def control(link: LinkFilter, innovation: Floats, received: bool) -> None:
 
 
 @kernel
-def catch_up(link: LinkFilter, innovation: Floats, correction: Floats, age: int) -> None:
-    """Use a packet from `age` samples ago. The filter is linear, so its effect just carries on."""
+def catch_up(
+    link: LinkFilter, carry: Floats, innovation: Floats, correction: Floats, age: int
+) -> None:
+    """Use a packet from `age` samples ago. Its correction is carried forward by A + αBK."""
     for state in range(len(correction)):
         correction[state] = 0.0
     correct(link, innovation, correction)
     for _ in range(age):
-        propagate(link, correction)
+        propagate(link, carry, correction)
     for state in range(len(correction)):
         link.estimate[state] += correction[state]

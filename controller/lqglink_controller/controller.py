@@ -11,6 +11,7 @@ from lqglink_common.compiled import bind
 from lqglink_common.design import Design, checked_design
 from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError, whole_number
+from lqglink_common.moments import usable_age
 from lqglink_common.wire.packets import MAX_SAMPLE, checked_skip, first_packet_from
 from lqglink_controller import receiving
 from lqglink_controller.receiving import REJECTIONS, UNKNOWN, new_receiving
@@ -30,7 +31,8 @@ class Controller:
         self.sample = self.age = 0
         self.rejected: Counter[str] = Counter()
         self._coder = coder = make_coder(checked_design("Controller", design).sigmas, design.coder)
-        self._end = end = new_receiving(design, checked_seed(seed), coder, self._two_way)
+        end = new_receiving(design, checked_seed(seed), coder, self._two_way, usable_age(design))
+        self._end, self._delay = end, design.delay_samples
         packet = np.zeros(end.longest_packet, np.uint8)
         self._packet, self._input = packet.data, end.link.control
         self._act = bind(receiving.act, end, then=(0,))
@@ -39,30 +41,28 @@ class Controller:
         )
         if not coder.compiled:  # Now, and not in the middle of the first sample.
             bind(receiving.admit, end, packet, then=(0, 0))
-            bind(receiving.take, end, then=(0, 0))
+            bind(receiving.take, end, then=(0, 0, 0))
 
     def step(self, packets: Iterable[bytes | None] = ()) -> Floats:
         """This sample's input u, given the packets that have arrived since the last step.
 
-        An early packet waits until it is due, and a late one is still used. One that is repeated
-        or cannot be decoded is counted and dropped, and None is passed over.
+        An early packet waits until it is due, and a late one is used if that helps. One that is
+        repeated or cannot be decoded is counted and dropped, and None is passed over.
         """
         if isinstance(packets, bytes | bytearray | str) or not hasattr(packets, "__iter__"):
             raise InputError("step takes a list of packets, such as [packet] or []")
         for packet in packets:
             if packet is not None:
-                fate, _, _ = self._hear(packet, self.sample)
+                fate = self._hear(packet, max(0, self.sample - self._delay))[0]
                 if fate in REJECTIONS:
                     self.rejected[REJECTIONS[fate]] += 1
-        _, self.age = self._act(self.sample)
-        self.sample += 1
+        self._pass(1)
         return self._input.copy()
 
     def skip(self, samples: int = 1) -> None:
         """Let samples pass for which no input is wanted."""
         if samples := checked_skip(samples, self.sample):
-            self.sample += samples
-            _, self.age = self._act(self.sample - 1)
+            self._pass(samples)
 
     @property
     def needs_resync(self) -> bool:
@@ -74,7 +74,12 @@ class Controller:
         receiving.synchronise(self._end, whole_number("the packet", packet, 0, MAX_SAMPLE))
         self._coder.reset()
 
-    def _hear(self, packet: bytes, present: int) -> tuple[int, int, int]:
+    def _pass(self, samples: int) -> None:
+        self.sample += samples
+        measurement = self.sample - 1 - self._delay
+        self.age = self._act(measurement)[1] if measurement >= 0 else self.sample
+
+    def _hear(self, packet: bytes, present: int) -> tuple[int, int, int, int]:
         try:
             size = len(packet)
             if size <= len(self._packet):
@@ -85,7 +90,11 @@ class Controller:
 
 
 class TwoWayController(Controller):
-    """A controller that can ask the sensor to start afresh, and may join a loop that is running."""
+    """A controller that can ask the sensor to start afresh, and may join a loop that is running.
+
+    It counts the samples of measurements, and gives each input as soon as its packet is there, so
+    that the input can travel ahead of the design's delay.
+    """
 
     _two_way = True
     hear = Controller._hear
@@ -114,5 +123,6 @@ class TwoWayController(Controller):
 
     def notice_loss(self, present: int) -> int:
         """The next packet from sample `present` on is known to be lost. Returns its sample."""
-        receiving.notice_loss(self._end)
-        return first_packet_from(self._end.interval, present) * self._end.interval
+        interval = self._end.layout.interval
+        receiving.notice_loss(self._end, number := first_packet_from(interval, present))
+        return number * interval

@@ -3,8 +3,9 @@
 import math
 from time import perf_counter
 
+from lqglink_common.design import is_well_past
 from lqglink_common.errors import RunError
-from lqglink_common.links.base import Joined
+from lqglink_common.links.base import Echo, Joined
 from lqglink_common.links.zeromq import ListeningLink
 from lqglink_common.net.addresses import Address
 from lqglink_common.net.plant_client import PlantClient
@@ -18,6 +19,8 @@ from lqglink_controller.controller import TwoWayController
 from lqglink_controller.impairment import Impairment
 from lqglink_controller.pump import ControllerPump
 from lqglink_controller.receiving import REJECTIONS
+
+_NO_PACKET = 0, 0, 0  # its bits, the repeats' share, and its bytes
 
 
 class ControllerNode(Node):
@@ -38,7 +41,8 @@ class ControllerNode(Node):
         )
         self._lost: int | None = None  # in lockstep, a sample to act on once back in sync
         self._sync_requested = self._sensor_seen = False
-        self._missing = 0
+        self._missing = self._late = 0  # packets
+        self._first: int | None = None  # the sample at which it joined
 
     def _open(self) -> None:
         design, seed = self.settings.design, self.settings.seed
@@ -89,6 +93,7 @@ class ControllerNode(Node):
         if sample == self._controller.sample - 1:
             self._send_input(sample)  # It may have gone down with the old connection.
         self.next_sample = max(self.next_sample, sample)
+        self._first = sample if self._first is None else self._first
         self._request_sync_if_needed()
 
     def _on_tick(self, sample: int, now: float) -> None:
@@ -102,6 +107,8 @@ class ControllerNode(Node):
         self._sensor_heard_at = now = perf_counter()
         if isinstance(message, Joined):
             self._on_sensor_joined()
+        elif isinstance(message, Echo):
+            self._plant.send_echo(message.number)
         elif self._impairment:
             self._impairment.send(message, now)
         else:
@@ -138,17 +145,17 @@ class ControllerNode(Node):
         plant = self._plant
         runs_on = plant.realtime and plant.has_begun
         present = plant.present_sample(now) if runs_on else self.next_sample
-        fate, sample, bits = self._controller.hear(packet, present)
+        fate, sample, *bits = self._controller.hear(packet, present)
         if fate in REJECTIONS:
             self._reject(fate)
         elif sample >= self.next_sample:  # A packet tells the time as well as a tick does.
-            self._act(sample, now, bits, len(packet))
+            self._act(sample, now, (*bits, len(packet)))
             plant.note_sample(sample, now)
         elif fate == PacketFate.TOO_LATE:
             self.recorder.count("stale")
-            self._record(sample, now, fate, 0, 0)
+            self._record(sample, now, fate)
         else:
-            self._record(sample, now, PacketFate.LATE, bits, len(packet))
+            self._record(sample, now, PacketFate.LATE, (*bits, len(packet)))
 
     def _reject(self, rejection: int) -> None:
         self.recorder.count(REJECTIONS[rejection])
@@ -164,22 +171,30 @@ class ControllerNode(Node):
             self._on_tick(self._lost, now)
             self._lost = None
 
-    def _act(self, sample: int, now: float, bits: int = 0, size: int = 0) -> None:
-        fate = self._controller.act(sample)
-        self._send_input(sample)
-        self._missing += fate == PacketFate.MISSING
+    def _act(self, sample: int, now: float, packet: tuple[int, ...] = _NO_PACKET) -> None:
+        # With a delay, the inputs for the samples just before it can still be in time.
+        first = max(self.next_sample, sample - self.settings.design.delay_samples)
+        for each in range(first, sample + 1):
+            fate = self._controller.act(each)
+            self._send_input(each)
+            self._missing += fate == PacketFate.MISSING
+            self._record(each, now, fate, packet if each == sample else _NO_PACKET)
         self.next_sample = sample + 1
-        self._record(sample, now, fate, bits, size)
 
     def _send_input(self, sample: int) -> None:
         self._plant.send_input(sample, self._controller.last_input(), self._controller.age)
 
-    def _record(self, sample: int, now: float, fate: int, bits: int, size: int) -> None:
-        self.recorder.rows += self.recorder.pack_row(sample, now - self.started, bits, size, fate)
+    def _record(
+        self, sample: int, now: float, fate: int, packet: tuple[int, ...] = _NO_PACKET
+    ) -> None:
+        self._late += fate >= PacketFate.LATE
+        self.recorder.rows += self.recorder.pack_row(sample, now - self.started, *packet, fate)
 
     def _tend(self, now: float) -> None:
         design, plant = self.settings.design, self._plant
         self._link.tend(now)
+        self._request_sync_if_needed()
+        self._compare_with_design()
         # The plant is silent while packets arrive, and the sensor while none is due.
         quiet = now - self._sensor_heard_at
         if plant.realtime:
@@ -193,6 +208,17 @@ class ControllerNode(Node):
         ):
             raise RunError(self._link.silence_message())
         plant.tend(now)
+
+    def _compare_with_design(self) -> None:
+        design = self.settings.design
+        packets = (self.next_sample - (self._first or 0)) * design.packets_per_sample
+        if is_well_past(self._late, packets, 0.05):
+            late = "many packets come later than the design's delay; see --delay"
+            self.recorder.warn_once("late", late)
+        elif is_well_past(self._missing - self._late, packets, design.loss):
+            share = f"{(self._missing - self._late) / packets:.0%}"
+            allowed = f"the design allows for {100 * design.loss:g}%"
+            self.recorder.warn_once("lossy", f"{share} of the packets have not come, and {allowed}")
 
     def _status(self) -> Status:
         return {"missing_packets": self._missing}

@@ -13,7 +13,7 @@ from lqglink_common.net.pumping import NOTHING, HeldFrame, Ports
 from lqglink_common.net.server import Server
 from lqglink_common.net.sockets import Socket
 from lqglink_common.records.format import columns_of, row_dtype
-from lqglink_common.wire.packets import header_of
+from lqglink_common.wire.packets import is_packet, read_header
 from lqglink_common.wire.plain_values import NO_AGE, same_bytes, write_values
 from lqglink_controller.controller import TwoWayController
 from lqglink_controller.receiving import Receiving, act, receive
@@ -46,9 +46,14 @@ def _pump(
             return done, _STRANGER
         size, packet = pumping.receive_frame(ports), ports.inbox
         is_plain = pumping.is_last_frame(ports) and pumping.connection_of_frame(ports) == connection
-        if not (is_plain and 0 < size < len(packet) and packet[0] == header_of(sample)):
+        is_next = (
+            0 < size < len(packet)
+            and is_packet(packet)
+            and read_header(end.layout, packet, sample) == sample
+        )
+        if not (is_plain and is_next):
             return done, _ODD_FRAME
-        fate, _, row["bits"] = receive(end, coder_model, packet, size, sample)
+        fate, _, row["bits"], _ = receive(end, coder_model, packet, size, sample)
         row["bytes"] = size
         if fate < 0:
             return done, fate

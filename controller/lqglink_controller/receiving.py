@@ -1,32 +1,34 @@
 """The controller's rules of the link: which packets are used, when, and what a gap means.
 
-A packet is decoded only when its number, and with it the dither and the model, is certain.
+A packet is decoded only when its number, and with it the dither and the model, is certain. A sample
+here is always a measurement's. The input that `act` makes for it is due the design's delay later.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lqglink_common.arrays import Bytes, Floats, Ints
+from lqglink_common.arrays import Bytes, Floats, Ints, copy
 from lqglink_common.coders.base import Coder
-from lqglink_common.coders.bits import INVALID
-from lqglink_common.coders.registry import read_codeword
+from lqglink_common.coders.bits import INVALID, position_of_last_one
+from lqglink_common.coders.registry import read_codeword, read_codeword_at
 from lqglink_common.compiled import kernel, portable
 from lqglink_common.design import Design
 from lqglink_common.dither import draw_dither
-from lqglink_common.kalman import LONGEST_COAST, LinkFilter, new_filter, subtract_dither
+from lqglink_common.kalman import LONGEST_COAST, LinkFilter, feedback, new_filter, subtract_dither
 from lqglink_common.records.format import PacketFate
 from lqglink_common.wire.packets import (
-    COUNTER_PERIOD,
-    HEADER_BYTES,
     WINDOW,
-    header_of,
+    Layout,
+    first_packet_from,
     is_due,
-    number_of,
+    is_packet,
+    layout_of,
+    longest_packet,
+    read_header,
 )
 from lqglink_controller.control_law import catch_up, control
 
-OLDEST_USABLE = 32  # samples
 UNKNOWN = -1  # in place of the expected number
 
 # Why a packet was not decoded. They are below zero, so that they can stand for a number or a fate.
@@ -43,6 +45,7 @@ _PROGRESS = np.dtype(
     [
         ("sample", np.int64),  # the next to act on
         ("measured", np.int64),  # the newest whose packet was used
+        ("lost", np.int64),  # the newest whose packet is known to be lost
         ("expected", np.int64),  # the next packet's number
         ("synced", np.int64),  # the first number since the last sync
     ]
@@ -51,30 +54,42 @@ _PROGRESS = np.dtype(
 
 class Receiving(NamedTuple):
     link: LinkFilter
+    layout: Layout
     seed: int
-    interval: int
+    delay: int
     learns: bool  # so that a codeword can be read only after all before it
     two_way: bool  # so that a doubt can be put to the sensor
     most_early: int  # samples
+    most_late: int
     longest_packet: int  # bytes
     now: np.void  # a record of _PROGRESS
-    numbers: Ints  # by header: the last packet that was decoded with it
-    innovations: Floats  # likewise
+    numbers: Ints  # a ring of the packets that were used, or wait to be
+    innovations: Floats  # theirs
+    decoded: Floats  # the innovations in the packet at hand
+    carry: Floats
     correction: Floats
 
 
-def new_receiving(design: Design, seed: int, coder: Coder, two_way: bool) -> Receiving:
+def new_receiving(
+    design: Design, seed: int, coder: Coder, two_way: bool, most_late: int
+) -> Receiving:
+    layout, delay = layout_of(design), design.delay_samples
+    slots = 1 << (2 * WINDOW + delay // design.stride - 1).bit_length()
     return Receiving(
         link=new_filter(design, coder),
+        layout=layout,
         seed=seed,
-        interval=design.packet_interval,
+        delay=delay,
         learns=coder.keeps_state,
         two_way=two_way,
-        most_early=_MOST_OVERTAKEN if two_way else WINDOW // 2 * design.interval,
-        longest_packet=HEADER_BYTES + len(coder.buffer),
-        now=np.array([(0, -1, UNKNOWN if two_way else 0, 0)], _PROGRESS)[0],
-        numbers=np.full(COUNTER_PERIOD, -1),
-        innovations=np.zeros((COUNTER_PERIOD, design.rank)),
+        most_early=delay + (_MOST_OVERTAKEN if two_way else WINDOW // 2 * design.stride),
+        most_late=most_late,
+        longest_packet=longest_packet(layout, len(coder.buffer)),
+        now=np.array([(0, -1, -1, UNKNOWN if two_way else 0, 0)], _PROGRESS)[0],
+        numbers=np.full(slots, -1),
+        innovations=np.zeros((slots, design.rank)),
+        decoded=np.zeros((layout.repeats + 1, design.rank)),
+        carry=feedback(design, design.carry),
         correction=np.zeros(design.model.states),
     )
 
@@ -82,84 +97,91 @@ def new_receiving(design: Design, seed: int, coder: Coder, two_way: bool) -> Rec
 @portable
 def receive(
     end: Receiving, coder_model: Any, packet: Bytes, size: int, present: int
-) -> tuple[int, int, int]:
-    """A packet's fate or rejection, its sample, and its codeword's bits.
+) -> tuple[int, int, int, int]:
+    """A packet's fate or rejection, its sample, its codewords' bits, and the repeats' share.
 
     `present` is the sample that the loop has reached, which may be past the controller's own.
     """
     number = admit(end, packet, size, present)
     if number < 0:
-        return number, 0, 0
-    link, at_hand = end.link, 8 * (size - HEADER_BYTES)
-    bits = read_codeword(coder_model, link.symbols, link.dither, packet[HEADER_BYTES:], at_hand)
-    return take(end, number, bits), number * end.interval, bits
+        return number, 0, 0, 0
+    link, body, count = end.link, packet[end.layout.header_bytes : size], 1
+    if end.layout.repeats:
+        own, bits, count = _read_with_repeats(end, coder_model, body, number)
+    else:
+        own = bits = read_codeword(coder_model, link.symbols, link.dither, body, 8 * len(body))
+    return take(end, number, bits, count), number * end.layout.interval, bits, bits - own
 
 
 @kernel
 def admit(end: Receiving, packet: Bytes, size: int, present: int) -> int:
     """The packet's number, with its dither drawn, or why it cannot be decoded."""
-    if (
-        not HEADER_BYTES <= size <= end.longest_packet
-        or packet[0] >= COUNTER_PERIOD
-        or not end.interval
+    now, interval = end.now, end.layout.interval
+    if not (
+        interval and end.layout.header_bytes <= size <= end.longest_packet and is_packet(packet)
     ):
         return MALFORMED
     _notice_time(end, present)
-    now = end.now
     if now["expected"] == UNKNOWN:
         return OUT_OF_SYNC
-    number = number_of(packet[0], now["expected"])
+    # After a long silence, the count of samples says which packet a header stands for.
+    near = max(now["expected"], first_packet_from(interval, present) - WINDOW // 2)
+    number = read_header(end.layout, packet, near)
     if number < now["expected"]:
-        overtaken = number >= now["synced"] and end.numbers[packet[0]] != number
-        if end.learns or not overtaken:
+        if end.learns or not _is_new(end, number):
             return DUPLICATE
     elif end.learns and number > now["expected"]:
         return _lose_sync(end, OUT_OF_SYNC)
-    if number * end.interval > present + end.most_early:
+    if number * interval > present + end.most_early:
         return _lose_sync(end, OUT_OF_SYNC) if end.two_way or end.learns else OUT_OF_SYNC
-    draw_dither(end.link.dither, end.seed, number * end.interval)
+    draw_dither(end.link.dither, end.seed, number * interval)
     return number
 
 
 @kernel
-def take(end: Receiving, number: int, bits: int) -> int:
-    """Keep what was just decoded until it is due, or use it now if it is late."""
+def take(end: Receiving, number: int, bits: int, count: int) -> int:
+    """Use the `count` codewords that were just decoded, and return the packet's fate."""
     if bits == INVALID:
         return _lose_sync(end, MALFORMED) if end.learns else MALFORMED
-    now, slot, sample = end.now, header_of(number), number * end.interval
-    now["expected"] = max(now["expected"], number + 1)
-    end.numbers[slot] = number
-    subtract_dither(end.link, end.innovations[slot])
-    age = now["sample"] - sample
-    if age <= 0:
-        return _USED
-    if age > OLDEST_USABLE:
-        return _TOO_LATE
-    catch_up(end.link, end.innovations[slot], end.correction, age)
-    now["measured"] = max(now["measured"], sample)
-    return _LATE
+    layout = end.layout
+    end.now["expected"] = max(end.now["expected"], number + 1)
+    if not layout.repeats:
+        subtract_dither(end.link, end.decoded[0])
+    fate, most_late = _TOO_LATE, end.most_late
+    for back in range(count):
+        if back == 0 or _is_new(end, number - back):
+            used = _use(end, number - back, end.decoded[back], most_late)
+            fate = used if back == 0 else fate
+        if fate == _TOO_LATE:
+            break
+        most_late = max(end.most_late, layout.repeats * layout.interval)
+    return fate
 
 
 @kernel
 def act(end: Receiving, sample: int) -> tuple[int, int]:
     """Leave the input for `sample` in the filter, passing over any samples before it.
 
-    Returns the fate of its packet, and the age of the newest measurement in it.
+    Returns the fate of its packet, and the age that its newest measurement has when it is due.
     """
-    now = end.now
-    for passed in range(now["sample"], min(sample, now["sample"] + LONGEST_COAST)):
-        _act_once(end, passed)
-    fate = _act_once(end, sample)
+    now, fate = end.now, _NOT_DUE
+    passed = now["sample"]
+    last_coasted = passed + LONGEST_COAST
+    while passed <= sample:
+        fate = _act_once(end, passed)
+        passed = sample if last_coasted <= passed + 1 < sample else passed + 1
     now["sample"] = sample + 1
     _notice_time(end, sample + 1)
-    return fate, sample - now["measured"]
+    return fate, sample + end.delay - now["measured"]
 
 
 @portable
-def notice_loss(end: Receiving) -> None:
-    """The expected packet is known to be lost, and not merely late."""
-    if end.now["expected"] != UNKNOWN:
-        end.now["expected"] = UNKNOWN if end.learns else end.now["expected"] + 1
+def notice_loss(end: Receiving, number: int) -> None:
+    """This packet is known to be lost, and not merely late."""
+    now = end.now
+    now["lost"] = number * end.layout.interval
+    if UNKNOWN != now["expected"] <= number:
+        now["expected"] = UNKNOWN if end.learns else number + 1
 
 
 def synchronise(end: Receiving, number: int) -> None:
@@ -167,31 +189,73 @@ def synchronise(end: Receiving, number: int) -> None:
     end.now["expected"] = end.now["synced"] = number
 
 
+@portable
+def _read_with_repeats(
+    end: Receiving, coder_model: Any, body: Bytes, number: int
+) -> tuple[int, int, int]:
+    """The bits of the first codeword, those of all or INVALID, and how many there are."""
+    link, stop, position, own = end.link, position_of_last_one(body), 0, 0
+    for back in range(min(len(end.decoded), number + 1)):
+        if back:
+            draw_dither(link.dither, end.seed, (number - back) * end.layout.interval)
+        position = read_codeword_at(coder_model, link.symbols, link.dither, body, position)
+        if not 0 < position <= stop:
+            break
+        subtract_dither(link, end.decoded[back])
+        own = own or position
+        if position == stop:
+            return own, position, back + 1
+    return INVALID, INVALID, 0
+
+
+@kernel
+def _is_new(end: Receiving, number: int) -> bool:
+    is_remembered = number >= max(end.now["synced"], end.now["expected"] - WINDOW - end.delay)
+    return is_remembered and end.numbers[_slot(end, number)] < number
+
+
+@kernel
+def _use(end: Receiving, number: int, innovation: Floats, most_late: int) -> int:
+    """Keep it until it is due, or use it now if it is late. One too late is as good as lost."""
+    now, slot, sample = end.now, _slot(end, number), number * end.layout.interval
+    age = now["sample"] - sample
+    if age > most_late:
+        return _TOO_LATE
+    end.numbers[slot] = number
+    if age <= 0:
+        copy(innovation, end.innovations[slot])
+        return _USED
+    catch_up(end.link, end.carry, innovation, end.correction, age)
+    now["measured"] = max(now["measured"], sample)
+    return _LATE
+
+
 @kernel
 def _act_once(end: Receiving, sample: int) -> int:
     fate, slot = _NOT_DUE, 0
-    if is_due(end.interval, sample):
-        number = sample // end.interval
-        slot = header_of(number)
-        fate = _USED if end.numbers[slot] == number else _MISSING
+    if is_due(end.layout.interval, sample):
+        number = first_packet_from(end.layout.interval, sample)
+        slot = _slot(end, number)
+        if end.numbers[slot] == number:
+            fate, end.now["measured"] = _USED, sample
+        elif not end.layout.heartbeat or end.now["lost"] == sample:
+            fate = _MISSING
     control(end.link, end.innovations[slot], fate == _USED)
-    if fate == _USED:
-        end.now["measured"] = sample
     return fate
 
 
 @kernel
 def _notice_time(end: Receiving, present: int) -> None:
-    """After a long enough silence, the header's counter could have come round again."""
-    now = end.now
-    if not end.interval or now["expected"] == UNKNOWN:
-        return
-    if end.two_way or end.learns:
-        if present >= (now["expected"] + WINDOW) * end.interval:
-            now["expected"] = UNKNOWN
-    elif present > (now["expected"] + WINDOW // 2) * end.interval:
-        # With nobody to ask, the count of samples settles it.
-        now["expected"] = present // end.interval - WINDOW // 2
+    """After too long a silence, a link that queues may bring a header that has come round."""
+    layout, expected = end.layout, end.now["expected"]
+    is_long = 0 < (expected + WINDOW) * layout.interval <= present - layout.heartbeat
+    if is_long and (end.two_way or end.learns):
+        end.now["expected"] = UNKNOWN
+
+
+@kernel
+def _slot(end: Receiving, number: int) -> int:
+    return number & (len(end.numbers) - 1)
 
 
 @kernel

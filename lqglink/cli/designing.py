@@ -19,7 +19,8 @@ from lqglink.cli.options import (
 from lqglink.problems.examples import DESCRIPTIONS, example_file
 from lqglink.results.result import design_figures
 from lqglink.results.wording import design_lines
-from lqglink.synthesis.solving import interval_advice, predicted_bits
+from lqglink.synthesis.drafts import predicted_bits
+from lqglink.synthesis.solving import interval_advice
 from lqglink_common.design_file import is_design_file, save_design
 from lqglink_common.errors import InputError
 from lqglink_common.files import check_replaceable, replacing
@@ -78,6 +79,7 @@ def design(
             "predicted_cost": solved.predicted_cost,
             "predicted_bits_per_sample": bits,
             "predicted_bits_per_second": bits / dt if dt else None,
+            "predicted_packets_per_second": solved.packets_per_sample / dt if dt else None,
             "sigmas": solved.sigmas.tolist(),
             "K": solved.K.tolist(),
             "file": output and str(output),

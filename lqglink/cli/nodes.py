@@ -12,7 +12,7 @@ from lqglink.cli import terminal
 from lqglink.cli.command import finish
 from lqglink.cli.interrupts import stop_requests
 from lqglink.cli.node_options import NetworkOptions, Out, PlantOptions
-from lqglink.cli.options import CoderOptions, Drop, Json, Latency, Seed, option
+from lqglink.cli.options import CoderOptions, Json, Seed, option
 from lqglink.cli.progress import status_line
 from lqglink.results.recorded import result_of_outcomes
 from lqglink.results.result import Result
@@ -76,8 +76,12 @@ def controller(
     network: NetworkOptions,
     plant: PlantAddress = _LOCAL_PLANT,
     bind: Bind = _LOCAL_LINK,
-    drop: Drop = 0.0,
-    latency: Latency = 0.0,
+    drop: Annotated[
+        float, option("Faults", "Lose each packet with this probability.", metavar="P")
+    ] = 0.0,
+    latency: Annotated[
+        float, option("Faults", "Delay the measured link by this long.", metavar="MS")
+    ] = 0.0,
     seed: Seed = 0,
     out: Out = None,
     as_json: Json = False,

@@ -9,10 +9,11 @@ import typer
 from lqglink.cli.progress import working
 from lqglink.problems.loading import load_problem, naming
 from lqglink.problems.problem import Problem, model_of
-from lqglink.synthesis.solving import Interval, design_for
+from lqglink.synthesis.brief import Brief, Interval
+from lqglink.synthesis.solving import design_for
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.registry import CODERS, choose_coder
-from lqglink_common.design import Design
+from lqglink_common.design import EVENTS, Design
 from lqglink_common.design_file import is_design_file, load_design
 from lqglink_common.errors import InputError
 
@@ -31,10 +32,14 @@ def number_list(name: str, text: str) -> list[float]:
 def parse_interval(text: str) -> Interval:
     if text == "auto":
         return "auto"
+    if text == EVENTS:
+        return EVENTS
     try:
         return int(text)
     except ValueError:
-        raise InputError(f"--interval takes a whole number or auto, not {text!r}") from None
+        raise InputError(
+            f"--interval takes a whole number or auto or events, not {text!r}"
+        ) from None
 
 
 def parse_cutoffs(text: str | None) -> Any:
@@ -53,9 +58,17 @@ Json = Annotated[
 ]
 Seed = Annotated[int, option(None, "Seeds the dither, the emulated noise and --drop.")]
 Steps = Annotated[int, option(None, "The number of samples.")]
-Drop = Annotated[float, option("Faults", "Lose each packet with this probability.", metavar="P")]
+Drop = Annotated[
+    float | None,
+    option(
+        "Faults", "Lose each packet with this probability. Default: the design's loss.", metavar="P"
+    ),
+]
 Latency = Annotated[
-    float, option("Faults", "Delay the measured link by this many milliseconds.", metavar="MS")
+    float | None,
+    option(
+        "Faults", "Delay the measured link by this long. Default: the design's delay.", metavar="MS"
+    ),
 ]
 NoiseScale = Annotated[
     float, option("Faults", "Give an emulated plant this many times the noise variance W.")
@@ -64,8 +77,25 @@ IntervalText = Annotated[
     str | None,
     option(
         "Target",
-        "Send every N-th sample; auto picks the N with the fewest bits. Default 1.",
-        metavar="N|auto",
+        "Send every N-th sample; auto picks the N with the fewest bits; events sends only news. "
+        "Default 1.",
+        metavar="N|auto|events",
+    ),
+]
+_LINK_PANEL = "The link to design for"
+Delay = Annotated[
+    float | None, option(_LINK_PANEL, "The time from a measurement to its input.", metavar="MS")
+]
+Loss = Annotated[
+    float | None,
+    option(_LINK_PANEL, "The share of packets that are lost, such as 0.05.", metavar="P"),
+]
+Heartbeat = Annotated[
+    int | None,
+    option(
+        _LINK_PANEL,
+        "With events: the most samples from one packet to the next. Default: from the plant.",
+        metavar="N",
     ),
 ]
 Solver = Annotated[
@@ -121,6 +151,9 @@ class TargetOptions:
     ] = None
     interval: IntervalText = None
     solver: Solver = None
+    delay: Delay = None
+    loss: Loss = None
+    heartbeat: Heartbeat = None
 
 
 @dataclass(frozen=True)
@@ -158,20 +191,31 @@ def obtain_design(
     settings = coder.over(stored.coder if stored else CoderSettings())
     if stored and model == ModelOptions() and target == TargetOptions():
         return replace(stored, coder=settings)
-    cost = target.cost
-    interval = parse_interval("1" if target.interval is None else target.interval)
-    if stored and (cost, target.excess, target.bitrate) == (None, None, None):
-        cost = stored.target_cost
-    if stored and target.interval is None:
-        interval = stored.interval
+    brief = _brief(target, settings, stored)
     problem = model.load(source)
     with working("Solving"), naming(source):
-        return design_for(
-            model_of(problem),
-            cost,
-            target.excess,
-            target.bitrate,
-            interval,
-            target.solver or "auto",
-            settings,
-        )
+        return design_for(model_of(problem), brief)
+
+
+def _brief(target: TargetOptions, coder: CoderSettings, stored: Design | None) -> Brief:
+    """What the options leave open is as in the stored design, if there is one."""
+    given = {
+        "cost": target.cost,
+        "excess": target.excess,
+        "bitrate": target.bitrate,
+        "interval": None if target.interval is None else parse_interval(target.interval),
+        "solver": target.solver,
+        "delay_ms": target.delay,
+        "loss": target.loss,
+        "heartbeat": target.heartbeat,
+    }
+    fields: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    if stored:
+        fields.setdefault("interval", stored.interval)
+        fields.setdefault("delay_ms", 1000 * stored.delay_samples * (stored.model.dt or 0.0))
+        fields.setdefault("loss", stored.loss)
+        if not fields.keys() & {"excess", "bitrate"}:
+            fields.setdefault("cost", stored.target_cost)
+        if stored.heartbeat and fields["interval"] == EVENTS:
+            fields.setdefault("heartbeat", stored.heartbeat)
+    return Brief(coder=coder, **fields)

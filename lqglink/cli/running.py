@@ -33,6 +33,7 @@ from lqglink_common.net.keys import ROLES, Security
 from lqglink_common.node import DEFAULT_TIMEOUT, NodeSettings
 from lqglink_common.outlet import unblocked_output
 from lqglink_common.records.recorder import check_unused_folder
+from lqglink_plant.loading import EMULATORS
 
 
 def run(
@@ -44,8 +45,8 @@ def run(
     steps: Steps = 20_000,
     seed: Seed = 0,
     out: Out = None,
-    drop: Drop = 0.0,
-    latency: Latency = 0.0,
+    drop: Drop = None,
+    latency: Latency = None,
     keys: Keys = None,
     timeout: Timeout = DEFAULT_TIMEOUT,
     as_json: Json = False,
@@ -55,7 +56,13 @@ def run(
         check_unused_folder(out)
     design = obtain_design(source, model, target, coder)
     settings = NodeSettings(design, seed, out, Security(keys), timeout)
-    local_run = LocalRun(settings, plant.settings(steps), drop, latency)
+    if latency is None:
+        # In lockstep it would change nothing, and hardware spends the design's delay by itself.
+        is_emulated = plant.realtime and plant.driver in EMULATORS
+        latency = 1000 * design.delay_samples * (design.model.dt or 0.0) * is_emulated
+    local_run = LocalRun(
+        settings, plant.settings(steps), design.loss if drop is None else drop, latency
+    )
     with stop_requests() as interrupted:
         with unblocked_output(), status_line() as show:
             outcomes = supervise(local_run, show, interrupted)
@@ -82,7 +89,8 @@ def simulate(
     out: Annotated[
         Path | None, option(None, "Write records, for report and export, here.", metavar="DIR")
     ] = None,
-    drop: Drop = 0.0,
+    drop: Drop = None,
+    latency: Latency = None,
     noise_scale: NoiseScale = 1.0,
     as_json: Json = False,
 ) -> None:
@@ -94,7 +102,7 @@ def simulate(
             progress(done, steps)
             return not interrupted()
 
-        result = simulate_watched(design, steps, seed, drop, noise_scale, out, go_on)
+        result = simulate_watched(design, steps, seed, drop, latency, noise_scale, out, go_on)
     folders = {"records": str(out)} if out else {}
     terminal.print_result(result if interrupted() else _advised(result, design), as_json, **folders)
     finish(None, interrupted(), result)

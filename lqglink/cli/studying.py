@@ -11,9 +11,13 @@ import numpy as np
 from lqglink.cli import terminal
 from lqglink.cli.options import (
     Cutoffs,
+    Delay,
     Drop,
+    Heartbeat,
     IntervalText,
     Json,
+    Latency,
+    Loss,
     ModelOptions,
     Seed,
     Solver,
@@ -32,12 +36,14 @@ from lqglink.results.wording import with_interval
 from lqglink.simulation.simulate import DEFAULT_STEPS
 from lqglink.studies import sweeping
 from lqglink.studies.paper import make_paper_figures
-from lqglink.studies.sweeping import DEFAULT_EXCESS_PERCENTS, DEFAULT_POINTS, MAX_POINTS, Point
+from lqglink.studies.sweeping import DEFAULT_POINTS, MAX_POINTS, Point, default_costs, least_cost
 from lqglink.studies.table import write_table
-from lqglink.studies.tradeoff import draw_tradeoff
+from lqglink.studies.tradeoff import PLOTS, draw_tradeoff
+from lqglink.synthesis.brief import Brief
 from lqglink.synthesis.regulator import regulate
+from lqglink_common.design import EVENTS
 from lqglink_common.dither import checked_seed
-from lqglink_common.errors import InputError, RunError, whole_number
+from lqglink_common.errors import InputError, RunError, unknown_name, whole_number
 from lqglink_common.node import RUNS_FOLDER
 from lqglink_common.records.format import new_run_id
 from lqglink_common.records.recorder import check_folder
@@ -62,6 +68,9 @@ def sweep(
     points: Annotated[int, option("Target", "The number of points in a range.")] = DEFAULT_POINTS,
     interval: IntervalText = None,
     solver: Solver = None,
+    delay: Delay = None,
+    loss: Loss = None,
+    heartbeat: Heartbeat = None,
     coder: Annotated[
         list[str] | None,
         option("Coder", "Coders to compare, such as gaussian,adaptive.", metavar="LIST"),
@@ -69,7 +78,14 @@ def sweep(
     cutoffs: Cutoffs = None,
     steps: Steps = DEFAULT_STEPS,
     seed: Seed = 0,
-    drop: Drop = 0.0,
+    drop: Drop = None,
+    latency: Latency = None,
+    plot: Annotated[
+        str | None,
+        option(
+            None, "bits a sample, or bytes a second. Default: bytes for events.", metavar="WHAT"
+        ),
+    ] = None,
     out: Folder = None,
     figure_format: Format = "png",
     as_json: Json = False,
@@ -79,33 +95,44 @@ def sweep(
     table, figure = folder / "sweep.csv", folder / f"sweep.{figure_format}"
     if table.exists():
         raise InputError(f"{folder} holds an earlier sweep; choose another folder for --out")
-    problem = model.load(source)
+    every = parse_interval(interval or "1")
+    brief = Brief(interval=every, delay_ms=delay or 0.0, loss=loss or 0.0, heartbeat=heartbeat)
+    plot = plot or ("bytes" if every == EVENTS else "bits")
+    if plot not in PLOTS:
+        raise unknown_name("plot", plot, PLOTS)
+    problem, count = model.load(source), whole_number("--points", points, 1, MAX_POINTS)
     with naming(source):
-        min_cost = regulate(model_of(problem)).min_cost
+        sampled = model_of(problem)
+        min_cost = regulate(sampled).min_cost
+        costs = _costs(cost, excess, count, min_cost) or default_costs(sampled, brief, count)
     coders = list(
         dict.fromkeys(name.strip() for entry in coder or ["gaussian"] for name in entry.split(","))
     )
     with working("Sweeping") as progress:
         measured = sweeping.sweep(
             problem,
-            _costs(cost, excess, whole_number("--points", points, 1, MAX_POINTS), min_cost),
+            costs,
             coders=coders,
             cutoffs=parse_cutoffs(cutoffs),
-            interval=parse_interval(interval or "1"),
+            interval=every,
             solver=solver or "auto",
             steps=steps,
             seed=seed,
             drop=drop,
+            latency_ms=latency,
+            delay_ms=brief.delay_ms,
+            loss=brief.loss,
+            heartbeat=heartbeat,
             progress=progress,
         )
     if all(point["error"] for point in measured):
-        kind = (
-            InputError if max(point["target_cost"] for point in measured) <= min_cost else RunError
-        )
+        kind = InputError if max(costs) < least_cost(sampled, brief) * (1 + 1e-12) else RunError
         raise kind(f"every point failed: {measured[0]['error']}")
     write_table(measured, table)
     draw_tradeoff(
-        {f"{name} coder": [p for p in measured if p["coder"] == name] for name in coders}, figure
+        {f"{name} coder": [p for p in measured if p["coder"] == name] for name in coders},
+        figure,
+        plot=plot,
     )
     _print_points(measured, [table, figure], as_json)
 
@@ -132,7 +159,8 @@ def _costs(cost: str | None, excess: str | None, count: int, min_cost: float) ->
     if cost is not None and excess is not None:
         raise InputError("give --cost or --excess, not both")
     name = "--excess" if cost is None else "--cost"
-    text = cost or excess or ":".join(map(str, DEFAULT_EXCESS_PERCENTS))
+    if not (text := cost or excess):
+        return []
     values = number_list(name, text.replace(":", ","))
     costs = [min_cost * (1 + value / 100) for value in values] if cost is None else values
     if ":" not in text:
@@ -147,7 +175,15 @@ def _print_points(points: Sequence[Point], paths: Sequence[Path], as_json: bool)
     if as_json:
         terminal.print_json({"points": points, "files": [str(path) for path in paths]})
         return
-    headings = ("target", "excess cost", "interval", "R(γ)", "bits per sample")
+    headings = (
+        "target",
+        "excess cost",
+        "interval",
+        "R(γ)",
+        "bits per sample",
+        "packets/s",
+        "bytes/s",
+    )
     for series, members in groupby(points, lambda p: p.get("series") or f"{p['coder']} coder"):
         terminal.out.print(series, style="bold")
         terminal.print_table(headings, map(_cells, members), numeric=range(len(headings)))
@@ -163,6 +199,10 @@ def _cells(point: Point) -> tuple[str, ...]:
         target,
         with_interval(point["excess_cost"], point["excess_cost_ci"], 4),
         str(point["interval"]),
-        f"{point['lower_bound_bits']:.4f}",
+        "" if point["lower_bound_bits"] is None else f"{point['lower_bound_bits']:.4f}",
         with_interval(point["bits_per_sample"], point["bits_per_sample_ci"], 4),
+        *(
+            f"{point[f'{what}_per_second']:.4g}" if point["dt"] else ""
+            for what in ("packets", "bytes")
+        ),
     )

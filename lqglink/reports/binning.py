@@ -1,5 +1,6 @@
 """A run of any length boiled down to as many points as a plot can show."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,8 +37,10 @@ class BinnedRun:
     def __init__(self, recorded: RecordedRun) -> None:
         first, stop = sample_span(recorded)
         # A whole number of packets to a bin, or their count would beat against its width.
-        interval = recorded.design.interval
+        interval = recorded.design.stride
         self.width = -(-(stop - first) // _MOST_BINS)
+        if recorded.design.heartbeat:  # Events come at random, so a bin needs a good few.
+            interval = min(math.ceil(5 / recorded.design.event_rate), max(1, (stop - first) // 21))
         if stop - first > 20 * interval:
             self.width = -(-self.width // interval) * interval
         self.edges = np.append(np.arange(first, stop, self.width), stop)
@@ -50,6 +53,9 @@ class BinnedRun:
             if (source := block.get("input_source")) is not None:
                 block["input_held"] = np.isin(source, (InputSource.HELD, InputSource.SKIPPED))
                 block["input_safe"] = source == InputSource.SAFE
+                block["input_late"] = (source != InputSource.FRESH) & np.isnan(block["latency"])
+            if "payload_bytes" in block:
+                block["packets"] = block["payload_bytes"] > 0
             for name, values in block.items():
                 self._add(name, places[starts], starts, values.astype(np.float64))
 

@@ -1,5 +1,6 @@
 """The report's charts. Each draws on a figure, and returns False if its data is missing."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,8 +28,10 @@ class Charts:
     def bitrate(self, figure: "Figure") -> bool:
         if "bits" not in self._columns:
             return False
-        result = self._result
-        levels = {"lower bound": result.lower_bound_bits, "upper bound": result.upper_bound_bits}
+        design = self._tally.design
+        if design.heartbeat:
+            return self._flow(figure)
+        levels = {"lower bound": design.lower_bound_bits, "upper bound": design.upper_bound_bits}
         axes = self._averages(figure.subplots(), self._columns["bits"], levels)
         axes.set(ylabel="Bits per sample", ylim=(0, None))
         return True
@@ -78,7 +81,7 @@ class Charts:
         return True
 
     def lengths(self, figure: "Figure") -> bool:
-        counts = self._tally.sent or self._tally.used
+        counts = self._tally.sent.lengths or self._tally.used.lengths
         if not counts:
             return False
         axes = figure.subplots()
@@ -127,15 +130,29 @@ class Charts:
             axes.yaxis.set_minor_formatter("")
         return True
 
+    def _flow(self, figure: "Figure") -> bool:
+        """For events, whose bits no bound holds for."""
+        figure.set_figheight(5.2)
+        unit, per = self._binned.unit, "second" if self._binned.dt else "sample"
+        panels = {
+            "packets": ("Packets", {"design": self._tally.design.event_rate / unit}),
+            "payload_bytes": ("Bytes", {}),
+        }
+        for axes, (name, (label, levels)) in zip(figure.subplots(2), panels.items(), strict=True):
+            bins = replace(self._columns[name], total=self._columns[name].total / unit)
+            self._averages(axes, bins, levels).set(ylabel=f"{label} per {per}", ylim=(0, None))
+        return True
+
     def _late_inputs(self, over_time: Any, spread: Any) -> None:
-        deadline, late = 1000 * self._binned.unit, self._tally.late_inputs
+        deadline = 1000 * self._binned.unit * (1 + self._result.delay_samples)
+        late = self._tally.late_inputs
         over_time.axhline(deadline, color=BOUND_COLOUR, linestyle="--", label="deadline")
         if not late:
             return
         overdue, style = self._columns["overdue"], {"color": COLOURS[3], "markersize": 4}
         if overdue.count.any():
             over_time.plot(self._time, 1000 * overdue.most, "o", label="came late", **style)
-        times = self._time[self._columns["latency"].count < self._columns["input_source"].count]
+        times = self._time[self._columns["input_late"].total > 0]
         label = f"no input in time ({late:,})"
         over_time.plot(
             times, np.full(len(times), deadline), "x", color="black", markersize=4, label=label

@@ -40,7 +40,9 @@ class Faults:
         # For each panel, how many chances each stretch had, and how many went wrong in each way.
         self._panels: dict[str, tuple[Floats, dict[str, Floats]]] = {}
         if "packet_used" in columns:
-            due = np.diff(-(-binned.edges // design.interval)) * float(design.rank > 0)
+            due = np.diff(-(-binned.edges // design.stride)) * float(design.rank > 0)
+            if design.heartbeat:
+                due = columns["packets"].total
             late = columns["packet_late"].total
             kinds = {
                 "packets lost or never sent": np.maximum(

@@ -74,9 +74,11 @@ def _sections(recorded: RecordedRun, tally: Tally, result: Result) -> list[Secti
     no_clock = "A simulation has no latency." if recorded.info.simulated else no_plant
     plan = [
         (
-            "Bitrate",
+            "Packets and bytes" if result.heartbeat else "Bitrate",
             charts.bitrate,
-            "The bounds hold for the long-run average of the codewords alone.",
+            "The time of a packet carries information too, so no bound on bits holds for events."
+            if result.heartbeat
+            else "The bounds hold for the long-run average of the codewords alone.",
             no_link,
         ),
         (

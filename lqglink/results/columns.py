@@ -13,7 +13,7 @@ from lqglink.results.recorded import RecordedRun
 from lqglink_common.errors import InputError
 from lqglink_common.records.format import PacketFate
 from lqglink_common.records.reader import Rows
-from lqglink_common.wire.packets import HEADER_BYTES
+from lqglink_common.wire.packets import layout_of
 from lqglink_common.wire.zmtp import framing_bytes
 
 MAX_VALUES = 250_000_000
@@ -78,13 +78,15 @@ def column_blocks(recorded: RecordedRun) -> Iterator[tuple[NDArray[np.int64], Co
 
 def _packet_columns(recorded: RecordedRun, rows: Rows) -> Columns:
     bits, size = rows["bits"].astype(np.int64), rows["bytes"].astype(np.int64)
-    sent = size > 0
+    sent, header = size > 0, layout_of(recorded.design).header_bytes
     columns = {
         "bits": bits,
-        "padding_bits": -bits % 8,
-        "header_bytes": HEADER_BYTES * sent,
+        "padding_bits": 8 * (size - header * sent) - bits,
+        "header_bytes": header * sent,
         "payload_bytes": size,
     }
+    if recorded.design.repeats:
+        columns["repeat_bits"] = rows["repeat_bits"].astype(np.int64)
     if not recorded.info.simulated:
         columns["zmq_framing_bytes"] = framing_bytes(size, recorded.info.encrypted) * sent
     return columns
@@ -98,7 +100,7 @@ def _sensor_columns(recorded: RecordedRun, rows: Rows) -> Columns:
 def _controller_columns(recorded: RecordedRun, rows: Rows) -> Columns:
     columns = {} if recorded.of("sensor") else _packet_columns(recorded, rows)
     columns |= {
-        "packet_used": rows["status"] == PacketFate.USED,
+        "packet_used": (rows["status"] == PacketFate.USED) & (rows["bytes"] > 0),
         "packet_late": rows["status"] == PacketFate.LATE,
         "packet_missing": rows["status"] == PacketFate.MISSING,
     }

@@ -9,6 +9,7 @@ from lqglink_common.design import Design
 
 # Prediction bridges a lost packet or two. From the third in a row, the loop counts as open.
 _BRIDGED_SILENCES = 3
+_RARITY = 0.01  # A design for loss also bridges any run of losses that is more common than this.
 
 
 class Gaps:
@@ -16,7 +17,7 @@ class Gaps:
 
     def __init__(self, design: Design) -> None:
         self.open_samples = 0
-        self._bridged = _BRIDGED_SILENCES * (design.longest_silence + 1)
+        self._bridged = max(_BRIDGED_SILENCES, design.losses_in_a_row(_RARITY)) * design.longest_gap
         self._running = 0  # the samples so far of the stretch that began with the last news
 
     def add(self, news: NDArray[Any], samples: int) -> None:

@@ -56,6 +56,7 @@ class RecordedRun:
             tally.counts.setdefault(record.role, Counter()).update(record.counts)
             tally.link_totals.update(record.traffic)
             tally.events += record.events
+            tally.start_check |= record.start_check
         return tally
 
     def gaps(self, roles: Sequence[str] = ROLES) -> list[str]:

@@ -1,17 +1,15 @@
 """What a run cost."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from lqglink.results.checks import link_check, model_check
 from lqglink.results.tally import Tally
 from lqglink.results.traffic import Traffic, bytes_through, traffic_of
-from lqglink.results.verdict import failure_of, slow_driver, verdict_of
+from lqglink.results.verdict import failure_of, verdict_of
 from lqglink_common.design import Design
 
-_MISMATCH_FACTOR = 2.0
-_FEWEST_PACKETS_TO_JUDGE = 100
 _FLOAT32_BYTES = 4
 
 
@@ -25,12 +23,17 @@ class Result:
     name: str
     dt: float | None
     min_cost: float
+    least_cost: float
     target_cost: float
     rank: int
-    interval: int
+    interval: int | str
+    delay_samples: int
+    loss: float
+    repeats: int = field(repr=False)
+    heartbeat: int | None = field(repr=False)
     solver: str
-    lower_bound_bits: float
-    upper_bound_bits: float
+    lower_bound_bits: float | None
+    upper_bound_bits: float | None
     coder: str
     seed: int
     steps: int
@@ -44,6 +47,8 @@ class Result:
     excess_cost_ci: float | None
     innovation_ratio: float | None
     packets: int | None
+    packets_per_second: float | None
+    bytes_per_second: float | None
     lost_packets: int | None
     unsent_packets: int | None
     loop_seconds: float | None
@@ -63,6 +68,8 @@ class Result:
     skipped_samples: int = field(repr=False)
     late_inputs: int = field(repr=False)
     late_packets: int = field(repr=False)
+    round_trip_ms: float | None = field(repr=False)
+    driver_read_ms: float | None = field(repr=False)
     latency_ms: dict[str, float] | None = field(repr=False)
     jitter_ms: dict[str, float] | None = field(repr=False)
     read_ms: dict[str, float] | None = field(repr=False)
@@ -75,9 +82,13 @@ class Result:
 
 
 def design_figures(design: Design) -> dict[str, Any]:
-    shared = "min_cost target_cost rank interval solver lower_bound_bits upper_bound_bits"
+    shared = "min_cost least_cost target_cost rank interval delay_samples loss repeats solver"
     figures = {key: getattr(design, key) for key in shared.split()}
-    return {"name": design.model.name, "dt": design.model.dt, **figures, "coder": design.coder.name}
+    # The time of an event carries information that its bits do not count, so no bound holds.
+    for key in ("lower_bound_bits", "upper_bound_bits"):
+        figures[key] = None if design.heartbeat else getattr(design, key)
+    figures |= {"heartbeat": design.heartbeat or None, "coder": design.coder.name}
+    return {"name": design.model.name, "dt": design.model.dt, **figures}
 
 
 def result_of(
@@ -90,12 +101,13 @@ def result_of(
     design, info, samples = tally.design, tally.info, tally.samples
     steps = max(samples.values(), default=0)
     link_samples = samples["sensor"] or samples["controller"]
-    lengths = tally.sent if samples["sensor"] else tally.used
-    total_bits = sum(bits * count for bits, count in lengths.items())
+    carried = tally.sent if samples["sensor"] else tally.used
+    total_bits = carried.bits
     # Over the samples that the bits were recorded for, or a gap would pass for a saving.
     bits_per_sample = total_bits / link_samples if link_samples else None
     dt = design.model.dt
     traffic = traffic_of(tally) if link_samples else {}
+    payload, seconds = bytes_through(traffic, "header"), link_samples * (dt or 0.0)
     return Result(
         **design_figures(design),
         seed=info.seed,
@@ -108,19 +120,21 @@ def result_of(
         cost_ci=tally.cost.half_width,
         excess_cost=tally.excess.mean,
         excess_cost_ci=tally.excess.half_width,
-        innovation_ratio=tally.innovation.mean,
-        packets=lengths.total() if link_samples else None,
-        lost_packets=_lost_packets(tally),
+        innovation_ratio=None if design.heartbeat else tally.innovation.mean,
+        packets=carried.count if link_samples else None,
+        packets_per_second=carried.count / seconds if seconds else None,
+        bytes_per_second=(payload or 0) / seconds if seconds else None,
+        lost_packets=tally.lost_packets,
         unsent_packets=_unsent_packets(tally),
         loop_seconds=tally.loop_seconds if steps else None,
-        notices=[*notices, *_timing_check(tally), *([] if error else _model_check(tally))],
+        notices=[*notices, *link_check(tally), *([] if error else model_check(tally))],
         error=error,
         verdict=verdict_of(tally, error, cut_short),
         open_samples=max(tally.open_samples.values()),
         run=info.run,
         realtime=info.realtime,
         encrypted=info.encrypted,
-        payload_bytes=bytes_through(traffic, "header"),
+        payload_bytes=payload,
         zmq_bytes=bytes_through(traffic, "resync"),
         ip_bytes=bytes_through(traffic, "tcp_ip"),
         raw_float32_bytes=_FLOAT32_BYTES * design.model.states * steps,
@@ -129,6 +143,8 @@ def result_of(
         skipped_samples=tally.skipped_samples,
         late_inputs=tally.late_inputs,
         late_packets=tally.late_packets,
+        round_trip_ms=tally.start_check.get("round_trip_ms"),
+        driver_read_ms=tally.start_check.get("read_ms"),
         latency_ms=tally.latency.milliseconds(),
         jitter_ms=tally.jitter.milliseconds(),
         read_ms=tally.read_time.milliseconds(),
@@ -138,46 +154,7 @@ def result_of(
     )
 
 
-def _lost_packets(tally: Tally) -> int | None:
-    if not tally.samples["controller"]:
-        return None
-    if tally.samples["sensor"]:
-        return max(0, tally.sent.total() - tally.used.total())
-    return max(0, tally.missing_packets)
-
-
 def _unsent_packets(tally: Tally) -> int | None:
-    lost = _lost_packets(tally)
-    if lost is None or not tally.samples["sensor"]:
+    if tally.lost_packets is None or not tally.samples["sensor"]:
         return None
-    return max(0, tally.missing_packets - lost)
-
-
-def _timing_check(tally: Tally) -> list[str]:
-    if cause := slow_driver(tally):
-        return [f"Deadlines were missed because {cause}. Speed it up, or design with a longer dt."]
-    return []
-
-
-def _model_check(tally: Tally) -> list[str]:
-    ratio = tally.innovation.mean
-    if ratio is None or tally.innovation.count < _FEWEST_PACKETS_TO_JUDGE:
-        return []
-    if 1 / _MISMATCH_FACTOR <= ratio <= _MISMATCH_FACTOR:
-        return []
-    finding = f"the innovation variance is {ratio:.3g} times the design's"
-    if tally.counts.get("plant", Counter())["saturated_inputs"] > tally.samples["plant"] / 20:
-        return [
-            f"The loop does not match its model: {finding}. Clipped inputs can cause that, so "
-            "raise R and design again, or widen the input limits."
-        ]
-    mishaps = (_lost_packets(tally) or 0) + tally.missed_deadlines
-    if mishaps > tally.sent.total() / 20:
-        return [
-            f"The loop does not match its model: {finding}. Lost or late messages can cause that, "
-            "so mend the link first."
-        ]
-    return [
-        f"The plant does not match its model: {finding}. Check A, B and dt; then "
-        f"{'raise' if ratio > 1 else 'lower'} W, by that factor or more, and design again."
-    ]
+    return max(0, tally.missing_packets - tally.lost_packets)

@@ -20,6 +20,25 @@ from lqglink_common.records.reader import Event
 _SETTLING_PACKETS = 50
 
 
+class Packets:
+    """Totals over the rows that hold a packet."""
+
+    def __init__(self) -> None:
+        self.lengths: Counter[int] = Counter()  # how many had a codeword of their own this long
+        self.sizes: Counter[int] = Counter()  # likewise, in whole bytes
+        self.bits = self.repeat_bits = 0
+
+    @property
+    def count(self) -> int:
+        return self.sizes.total()
+
+    def add(self, rows: Block) -> None:
+        self.lengths.update(_counts(rows["bits"] - rows["repeat_bits"]))
+        self.sizes.update(_counts(rows["bytes"]))
+        self.bits += int(rows["bits"].sum())
+        self.repeat_bits += int(rows["repeat_bits"].sum())
+
+
 class Tally:
     def __init__(self, design: Design, info: RunInfo) -> None:
         self.design, self.info = design, info
@@ -29,10 +48,11 @@ class Tally:
         self.latency, self.overdue, self.jitter = Durations(), Durations(), Durations()
         self.read_time, self.apply_time = Durations(), Durations()
         self.divergence = Divergence(design, info.noise_scale)
-        # How many codewords had each length: those the sensor sent, and those the controller used.
-        self.sent: Counter[int] = Counter()
-        self.used: Counter[int] = Counter()
+        self.sent, self.used = Packets(), Packets()  # by the sensor, and by the controller
+        self.lateness: Counter[int] = Counter()  # how many packets were so many samples late
+        self.start_check: dict[str, float] = {}
         self.missing_packets = self.late_packets = self.late_inputs = self.skipped_samples = 0
+        self.used_late = 0
         self._without_input = 0
         self._gaps = Gaps(design)
         self._late_samples = [np.zeros(0, np.int64)]
@@ -49,6 +69,15 @@ class Tally:
         return len(np.unique(np.concatenate(self._late_samples)))
 
     @property
+    def lost_packets(self) -> int | None:
+        if not self.samples["controller"]:
+            return None
+        if self.samples["sensor"]:
+            return max(0, self.sent.count - self.used.count)
+        # With events, the controller cannot tell a loss from silence.
+        return None if self.design.heartbeat else max(0, self.missing_packets)
+
+    @property
     def open_samples(self) -> dict[str, int]:
         """As each role saw it: samples without a fresh input, or without news for too long."""
         return {"plant": self._without_input, "controller": self._gaps.open_samples}
@@ -61,10 +90,12 @@ class Tally:
         """Add every role's rows, up to where the loop runs away. Returns those."""
         costs = self._meter.costs(blocks["plant"])
         kept = self.divergence.add(blocks["plant"]["sample"], costs[0])
-        blocks = {
-            role: {name: values[:kept] for name, values in rows.items()}
-            for role, rows in blocks.items()
-        }
+        if self.divergence.runaway:
+            last = blocks["plant"]["sample"][kept - 1]
+            blocks = {
+                role: {name: values[rows["sample"] <= last] for name, values in rows.items()}
+                for role, rows in blocks.items()
+            }
         self.samples["plant"] += kept
         self._add_costs(costs[:, :kept])
         self._sensor(blocks["sensor"])
@@ -73,7 +104,8 @@ class Tally:
 
     def _plant(self, rows: Block) -> None:
         self.samples["plant"] += len(rows["sample"])
-        self._without_input += int(np.count_nonzero(rows["status"] != InputSource.FRESH))
+        unfresh = rows["status"] != InputSource.FRESH
+        self._without_input += int(np.count_nonzero(unfresh))
         measured = ~np.isnan(rows["state"][:, 0])  # A device is not read in a skipped sample.
         if self.info.state_known:
             costs = self._meter.costs(rows)[:, measured]
@@ -89,7 +121,7 @@ class Tally:
         if self.info.realtime:
             self.jitter.add(rows["jitter"])
             self.overdue.add(rows["overdue"])
-            self._late_samples.append(rows["sample"][np.isnan(rows["latency"])])
+            self._late_samples.append(rows["sample"][np.isnan(rows["latency"]) & unfresh])
             self.late_inputs += len(self._late_samples[-1])
             self.skipped_samples += int(np.count_nonzero(rows["status"] == InputSource.SKIPPED))
 
@@ -105,8 +137,8 @@ class Tally:
         self._last_sensor_sample = int(rows["sample"][-1])
         self.bits.add(rows["bits"])
         innovations = rows["innovation"][~np.isnan(rows["innovation"])]
-        self.innovation.add(innovations[max(0, _SETTLING_PACKETS - self.sent.total()) :])
-        self.sent.update(_length_counts(rows["bits"]))
+        self.innovation.add(innovations[max(0, _SETTLING_PACKETS - self.sent.count) :])
+        self.sent.add(rows)
 
     def _controller(self, rows: Block) -> None:
         status = rows["status"]
@@ -116,14 +148,20 @@ class Tally:
         if len(late):  # Their rows are no samples.
             news -= np.cumsum(status >= PacketFate.LATE)[news]
         self._gaps.add(news, len(status) - len(late))
-        if self.info.realtime:
-            self._late_samples.append(late)
+        if len(late) and (self.info.realtime or self.info.simulated):
+            if self.info.realtime:
+                self._late_samples.append(late + self.design.delay_samples)
             self.late_packets += len(late)
+            reached = np.maximum.accumulate(rows["sample"])[status >= PacketFate.LATE]
+            self.lateness.update(_counts(reached - late + 1))
         self.missing_packets += int(np.count_nonzero(status == PacketFate.MISSING))
-        self.missing_packets -= int(np.count_nonzero(status == PacketFate.LATE))
-        self.used.update(_length_counts(rows["bits"]))
+        used_late = int(np.count_nonzero(status == PacketFate.LATE)) if len(late) else 0
+        self.missing_packets -= used_late
+        self.used_late += used_late
+        self.used.add(rows)
 
 
-def _length_counts(bits: NDArray[Any]) -> dict[int, int]:
-    counts = np.bincount(bits)
+def _counts(values: NDArray[Any]) -> dict[int, int]:
+    """Of each value above 0."""
+    counts = np.bincount(values)
     return {int(length): int(counts[length]) for length in np.flatnonzero(counts) if length}

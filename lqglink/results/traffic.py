@@ -3,7 +3,7 @@
 from typing import Any
 
 from lqglink.results.tally import Tally
-from lqglink_common.wire.packets import HEADER_BYTES
+from lqglink_common.wire.packets import layout_of
 from lqglink_common.wire.zmtp import framing_bytes
 
 # Without the kernel's counters: IPv4 and TCP with timestamps, and one acknowledgement a segment.
@@ -15,6 +15,7 @@ Traffic = dict[str, dict[str, Any]]
 
 LABELS = {
     "codewords": "codewords",
+    "repeats": "earlier codewords, repeated",
     "padding": "padding to whole bytes",
     "header": "packet header",
     "zmq_framing": "ZeroMQ framing and encryption",
@@ -25,20 +26,18 @@ LABELS = {
 
 
 def traffic_of(tally: Tally) -> Traffic:
-    lengths = tally.sent if tally.samples["sensor"] else tally.used
-    packets = lengths.total()
-    padded = {bits: (bits + 7) // 8 for bits in lengths}
-    codewords = sum(bits * count for bits, count in lengths.items()) / 8
+    carried = tally.sent if tally.samples["sensor"] else tally.used
+    packets, header = carried.count, layout_of(tally.design).header_bytes
+    payload = sum(size * count for size, count in carried.sizes.items())
     parts: dict[str, tuple[float, bool]] = {
-        "codewords": (codewords, True),
-        "padding": (sum(padded[bits] * count for bits, count in lengths.items()) - codewords, True),
-        "header": (HEADER_BYTES * packets, True),
+        "codewords": ((carried.bits - carried.repeat_bits) / 8, True),
+        **({"repeats": (carried.repeat_bits / 8, True)} if tally.design.repeats else {}),
+        "padding": (payload - header * packets - carried.bits / 8, True),
+        "header": (header * packets, True),
     }
     if totals := tally.link_totals:
-        framing = sum(
-            framing_bytes(HEADER_BYTES + padded[bits], tally.info.encrypted) * count
-            for bits, count in lengths.items()
-        )
+        encrypted = tally.info.encrypted
+        framing = sum(framing_bytes(size, encrypted) * n for size, n in carried.sizes.items())
         link = {
             "zmq_framing": framing,
             "setup": totals["setup_bytes"],

@@ -1,5 +1,6 @@
 """Whether the loop was under control, and if not, why."""
 
+import math
 from collections.abc import Sequence
 
 from lqglink.results.tally import Tally
@@ -55,8 +56,8 @@ def slow_driver(tally: Tally) -> str | None:
 
 def _why_open(tally: Tally, role: str) -> str:
     if role == "controller":
-        due = -(-tally.samples[role] // tally.design.interval)
-        return f"the controller got {tally.used.total():,} of {due:,} packets in time to use them"
+        due = max(tally.sent.count, math.ceil(tally.samples[role] / tally.design.longest_gap))
+        return f"the controller got {tally.used.count:,} of {due:,} packets in time to use them"
     trips = [event.text for event in tally.events if event.kind == "watchdog"]
     cause = trips[-1].removesuffix("; holding the safe input") if trips else None
     return slow_driver(tally) or cause or "most inputs did not reach the plant in time"

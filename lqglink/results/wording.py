@@ -1,11 +1,13 @@
 """A result in words, for the terminal and the report page alike."""
 
+import math
 from collections import Counter
 
 from lqglink.results.result import Result
 from lqglink.results.traffic import LABELS
 from lqglink_common.design import Design
 from lqglink_common.records.format import RunInfo
+from lqglink_common.wire.packets import layout_of
 
 Line = tuple[str, str]
 
@@ -25,12 +27,17 @@ def design_lines(design: Design, predicted_bits: float) -> list[Line]:
             "Cost",
             f"target {design.target_cost:.6g}, {above:.4g} above the minimum {design.min_cost:.6g}",
         ),
+        *_allowance_lines(design),
         ("Lower bound", _rate(design.lower_bound_bits, model.dt)),
         ("Predicted", f"{_rate(predicted_bits, model.dt)}, with the {design.coder.name} coder"),
         ("Upper bound", _rate(design.upper_bound_bits, model.dt)),
-        ("Channel", f"rank {design.rank}, {_schedule(design.rank, design.interval)}"),
+        ("Channel", f"rank {design.rank}, {_schedule(design)}"),
         ("Solver", design.solver),
     ]
+    if design.heartbeat:
+        lines = [line for line in lines if not line[0].endswith("bound")]
+        size = layout_of(design).header_bytes + math.ceil(predicted_bits / design.event_rate / 8)
+        lines.insert(-1, ("Packets", _flow(design.event_rate, design.event_rate * size, model.dt)))
     if design.rank:
         lines.insert(-1, ("Deviations", f"{_numbers(design.sigmas.tolist())} quantizer steps"))
     return lines + (_gain_lines(design) if design.K.size <= 24 else [])
@@ -66,8 +73,10 @@ def result_lines(result: Result) -> list[Line]:
         if result.bits_per_second is not None:
             rate += f", {_amount(result.bits_per_second)} per second"
         lines.append(("Bitrate", rate))
-    bounds = f"{result.lower_bound_bits:.4g} (lower) to {result.upper_bound_bits:.4g} (upper)"
-    lines.append(("Bounds", f"{bounds} bits per sample"))
+    if result.lower_bound_bits is not None:
+        bounds = f"{result.lower_bound_bits:.4g} (lower) to {result.upper_bound_bits:.4g} (upper)"
+        lines.append(("Bounds", f"{bounds} bits per sample"))
+    lines += _allowance_lines(result)
     if result.cost is not None:
         aim = f"target {result.target_cost:.6g}, minimum {result.min_cost:.6g}"
         lines.append(("Cost", f"{with_interval(result.cost, result.cost_ci, 5)} ({aim})"))
@@ -82,10 +91,14 @@ def result_lines(result: Result) -> list[Line]:
             lost += f", {result.unsent_packets:,} more never sent"
         elif result.unsent_packets is None and result.lost_packets:
             lost += " or never sent"
-        schedule = _schedule(result.rank, result.interval)
+        schedule = _schedule(result)
         lines.append(
             ("Packets", f"{result.packets:,} in {result.payload_bytes:,} bytes{lost}; {schedule}")
         )
+        samples = (result.total_bits or 0) / result.bits_per_sample if result.bits_per_sample else 0
+        if samples and result.payload_bytes:
+            rates = result.packets / samples, result.payload_bytes / samples
+            lines.append(("Flow", _flow(*rates, result.dt)))
     if result.innovation_ratio is not None:
         lines.append(
             ("Model check", f"innovation variance {result.innovation_ratio:.3g} times the design's")
@@ -140,10 +153,14 @@ def _gain_lines(design: Design) -> list[Line]:
 
 def _timing_lines(result: Result) -> list[Line]:
     spreads = {"Loop latency": result.latency_ms, "Jitter": result.jitter_ms}
-    if result.realtime:
-        spreads["Driver's read"] = result.read_ms
     lines = [(label, _SPREAD.format(**ms)) for label, ms in spreads.items() if ms]
     if result.realtime:
+        measured = {"round trip": result.round_trip_ms, "driver's read": result.driver_read_ms}
+        figures = (
+            f"{name} {'not measured' if ms is None else f'{ms:.3g} ms'}"
+            for name, ms in measured.items()
+        )
+        lines.append(("At the start", ", ".join(figures)))
         causes = f"late inputs {result.late_inputs:,}, late packets {result.late_packets:,}"
         if result.skipped_samples:
             causes += f", skipped samples {result.skipped_samples:,}"
@@ -164,10 +181,30 @@ def _fault_lines(result: Result) -> list[Line]:
     return lines
 
 
-def _schedule(rank: int, interval: int) -> str:
-    if rank == 0:
+def _allowance_lines(of: Design | Result) -> list[Line]:
+    dt = of.model.dt if isinstance(of, Design) else of.dt
+    parts = []
+    if of.delay_samples:
+        delay = f"{1000 * of.delay_samples * (dt or 0):g} ms"
+        parts.append(f"a delay of {delay} ({counted(of.delay_samples, 'sample')})")
+    if of.loss:
+        parts.append(f"{100 * of.loss:g}% loss, with {counted(of.repeats, 'repeat')} in a packet")
+    least = f"; the least cost is then {of.least_cost:.6g}"
+    return [("Designed for", " and ".join(parts) + least)] if parts else []
+
+
+def _schedule(of: Design | Result) -> str:
+    if of.rank == 0:
         return "the target needs no packets"
-    return "a packet every sample" if interval == 1 else f"a packet every {interval} samples"
+    if of.heartbeat:
+        return f"a packet with news, or after {counted(of.heartbeat, 'sample')}"
+    return "a packet every sample" if of.interval == 1 else f"a packet every {of.interval} samples"
+
+
+def _flow(packets: float, payload: float, dt: float | None) -> str:
+    """Both are per sample."""
+    time, unit = (dt, "second") if dt else (1.0, "sample")
+    return f"{_amount(packets / time)} packets and {_amount(payload / time)} bytes per {unit}"
 
 
 def _rate(bits_per_sample: float, dt: float | None) -> str:

@@ -4,14 +4,16 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lqglink.results.costs import Blocks
-from lqglink_common.arrays import Floats, Ints, copy
+from lqglink.simulation.wire import LOST, NO_PACKET, Wire, new_wire, pass_input, pass_packet
+from lqglink_common.arrays import Floats, copy
 from lqglink_common.coders.registry import make_coder
 from lqglink_common.compiled import bind, portable
 from lqglink_common.design import Design
-from lqglink_common.dither import is_dropped
 from lqglink_common.errors import RunError
+from lqglink_common.moments import usable_age
 from lqglink_common.records.format import PacketFate
 from lqglink_common.wire.packets import first_packet_from
 from lqglink_controller.receiving import (
@@ -27,6 +29,7 @@ from lqglink_plant.emulator import EmulatedNoise, LinearPlant, advance, new_plan
 from lqglink_sensor.sending import Sending, new_sending, send
 
 _BLOCK_VALUES = 2**16
+_PACKET = ("bits", "repeat_bits", "bytes")
 
 
 class Trace(NamedTuple):
@@ -34,10 +37,10 @@ class Trace(NamedTuple):
     states: Floats
     outputs: Floats  # no columns where the sensor sees the state
     inputs: Floats
-    bits: Ints
-    sizes: Ints
-    fates: Ints
     innovations: Floats
+    sent: NDArray[np.int32]  # a row for each of _PACKET
+    heard: NDArray[np.int32]  # the same, and the fate of the packet that arrived
+    fates: NDArray[np.uint8]
 
 
 @portable
@@ -45,9 +48,9 @@ def _run(
     plant: LinearPlant,
     sensor: Sending,
     sending_model: Any,
+    wire: Wire,
     controller: Receiving,
     receiving_model: Any,
-    drop: float,
     trace: Trace,
     first_sample: int,
     first_row: int,
@@ -56,41 +59,54 @@ def _run(
 
     Returns the row after the last one filled.
     """
-    for row in range(first_row, len(trace.bits)):
+    sent, heard = trace.sent, trace.heard
+    for row in range(first_row, len(trace.fates)):
         sample = first_sample + row
-        size, bits, innovation = send(sensor, sending_model, plant.measurement, sample, True)
-        if size > 0:
-            if drop > 0 and is_dropped(controller.seed, drop, sample // sensor.interval):
-                notice_loss(controller)
-            elif receive(controller, receiving_model, sensor.packet, size, sample)[2] != bits:
+        size, bits, repeated, trace.innovations[row] = send(
+            sensor, sending_model, plant.measurement, sample, True
+        )
+        sent[0, row], sent[1, row], sent[2, row] = bits, repeated, max(size, NO_PACKET)
+        size = pass_packet(wire, sensor.packet, max(size, NO_PACKET), sample)
+        if size == LOST:
+            notice_loss(controller, first_packet_from(sensor.layout.interval, sample - wire.late))
+        elif size != NO_PACKET:
+            fate, _, read, repeated = receive(
+                controller, receiving_model, sensor.packet, size, sample
+            )
+            if read != bits and not wire.late:
                 raise RunError("a codeword did not decode to its own length")
+            heard[0, row], heard[1, row], heard[2, row], heard[3, row] = read, repeated, size, fate
         trace.fates[row] = act(controller, sample)[0]
-        trace.bits[row], trace.sizes[row], trace.innovations[row] = bits, max(size, 0), innovation
+        pass_input(wire, controller.link.control, trace.inputs[row], sample)
         copy(plant.state, trace.states[row])
         copy(plant.measurement, trace.outputs[row])
-        copy(controller.link.control, trace.inputs[row])
-        advance(plant, controller.link.control, trace.draws[row])
+        advance(plant, trace.inputs[row], trace.draws[row])
         if controller.now["expected"] == UNKNOWN:
             return row + 1
-    return len(trace.bits)
+    return len(trace.fates)
 
 
 class Loop:
-    def __init__(self, design: Design, seed: int, drop: float, noise_scale: float) -> None:
-        self._model = design.model
+    def __init__(
+        self, design: Design, seed: int, drop: float, noise_scale: float, late: int = 0
+    ) -> None:
+        """Each packet comes `late` samples after the design's delay."""
+        self._model, self._late = design.model, late
         self._noise = EmulatedNoise(design.model, seed)
         self._coders = sending, receiving = [
             make_coder(design.sigmas, design.coder) for _ in range(2)
         ]
-        self._controller = new_receiving(design, seed, receiving, two_way=False)
+        sensor = new_sending(design, seed, sending)
+        most_late = usable_age(design) if late else 0
+        self._controller = new_receiving(design, seed, receiving, False, most_late)
         self._run = bind(
             _run,
             new_plant(design.model, self._noise, noise_scale),
-            new_sending(design, seed, sending),
+            sensor,
             sending.model,
+            new_wire(design, seed, drop, late, len(sensor.packet)),
             self._controller,
             receiving.model,
-            float(drop),
             then=(self._new_trace(0), 0, 0),
             compiled=sending.compiled,
         )
@@ -98,16 +114,39 @@ class Loop:
     def blocks(self, steps: int) -> Iterator[Blocks]:
         """The rows that the three nodes would record, a block at a time."""
         length = _BLOCK_VALUES // (self._model.states + self._model.inputs)
-        controller = self._controller
+        controller, interval = self._controller, self._controller.layout.interval
         for first in range(0, steps, length):
             trace, row = self._new_trace(min(length, steps - first)), 0
-            while row < len(trace.bits):
+            while row < len(trace.fates):
                 row = self._run(trace, first, row)
-                if controller.now["expected"] == UNKNOWN:  # As in lockstep, this takes no time.
+                if controller.now["expected"] == UNKNOWN:  # The way back takes no time.
                     for coder in self._coders:
                         coder.reset()
-                    synchronise(controller, first_packet_from(controller.interval, first + row))
-            yield _as_blocks(trace, first)
+                    synchronise(controller, first_packet_from(interval, first + row))
+            sample = np.arange(first, first + len(trace.fates))
+            yield {
+                "plant": {
+                    "sample": sample,
+                    "state": trace.states,
+                    "output": trace.outputs,
+                    "input": trace.inputs,
+                },
+                "sensor": {"sample": sample, "innovation": trace.innovations}
+                | dict(zip(_PACKET, trace.sent, strict=True)),
+                "controller": self._controller_rows(trace, sample),
+            }
+
+    def _controller_rows(self, trace: Trace, sample: NDArray[np.int64]) -> dict[str, NDArray[Any]]:
+        *packet, fate = trace.heard
+        rows: dict[str, NDArray[Any]] = {"sample": sample, "status": trace.fates}
+        if not self._late:
+            return rows | dict(zip(_PACKET, packet, strict=True))
+        # A late packet has a row of its own, ahead of that of the sample in which it came.
+        came = np.flatnonzero(fate >= PacketFate.LATE)
+        late = {"sample": sample[came] - self._late, "status": fate[came]}
+        for name, values in zip(_PACKET, packet, strict=True):
+            rows[name], late[name] = 0 * values, values[came] * (fate[came] == PacketFate.LATE)
+        return {name: np.insert(rows[name], came, late[name]) for name in rows}
 
     def _new_trace(self, rows: int) -> Trace:
         return Trace(
@@ -115,34 +154,8 @@ class Loop:
             states=np.empty((rows, self._model.states)),
             outputs=np.empty((rows, 0 if self._model.C is None else self._model.outputs)),
             inputs=np.empty((rows, self._model.inputs)),
-            bits=np.empty(rows, np.int64),
-            sizes=np.empty(rows, np.int64),
-            fates=np.empty(rows, np.int64),
             innovations=np.empty(rows),
+            sent=np.empty((len(_PACKET), rows), np.int32),
+            heard=np.zeros((len(_PACKET) + 1, rows), np.int32),
+            fates=np.empty(rows, np.uint8),
         )
-
-
-def _as_blocks(trace: Trace, first: int) -> Blocks:
-    sample = np.arange(first, first + len(trace.bits))
-    used = trace.fates == PacketFate.USED
-    return {
-        "plant": {
-            "sample": sample,
-            "status": np.zeros_like(used),
-            "state": trace.states,
-            "output": trace.outputs,
-            "input": trace.inputs,
-        },
-        "sensor": {
-            "sample": sample,
-            "bits": trace.bits,
-            "bytes": trace.sizes,
-            "innovation": trace.innovations,
-        },
-        "controller": {
-            "sample": sample,
-            "bits": trace.bits * used,
-            "bytes": trace.sizes * used,
-            "status": trace.fates,
-        },
-    }

@@ -10,6 +10,7 @@ from lqglink.results.result import Result, result_of
 from lqglink.results.tally import Tally
 from lqglink.results.verdict import failure_of
 from lqglink.simulation.loop import Loop
+from lqglink.simulation.wire import samples_late
 from lqglink_common.coders.registry import choose_coder
 from lqglink_common.design import Design, checked_design
 from lqglink_common.dither import checked_seed
@@ -30,21 +31,22 @@ def simulate(
     *,
     coder: str | None = None,
     cutoffs: Sequence[int] | None = None,
-    drop: float = 0.0,
+    drop: float | None = None,
+    latency_ms: float | None = None,
     noise_scale: float = 1.0,
     out: str | PathLike[str] | None = None,
 ) -> Result:
     """Close the loop for `steps` samples, writing and decoding every codeword.
 
     `coder` and `cutoffs` replace the design's own. The link loses each packet with probability
-    `drop`, and the plant's noise has `noise_scale` times the modelled variance. Records are
-    written if `out` names a folder. Raises RunError if the loop diverges, or is open for most
-    of its samples.
+    `drop` and takes `latency_ms`, which default to what the design allows for. The plant's noise
+    has `noise_scale` times the modelled variance. Records are written if `out` names a folder.
+    Raises RunError if the loop diverges, or is open for most of its samples.
     """
     checked_design("simulate", design)
     design = replace(design, coder=choose_coder(design.coder, coder, cutoffs=cutoffs))
     result = simulate_watched(
-        design, steps, seed, drop, noise_scale, None if out is None else Path(out)
+        design, steps, seed, drop, latency_ms, noise_scale, None if out is None else Path(out)
     )
     if result.error:
         raise RunError(result.error)
@@ -55,17 +57,19 @@ def simulate_watched(
     design: Design,
     steps: int,
     seed: int,
-    drop: float,
+    drop: float | None,
+    latency_ms: float | None,
     noise_scale: float,
     out: Path | None,
     go_on: Callable[[int], bool] = lambda _samples_done: True,
 ) -> Result:
     """`go_on` hears of the progress, and ends the run early by returning False."""
     steps, seed = whole_number("steps", steps, 1, MAX_SAMPLE), checked_seed(seed)
-    check_impairment(drop, 0.0)
+    drop = design.loss if drop is None else drop
+    check_impairment(drop, latency_ms or 0.0)
     if out is not None:
         check_unused_folder(out)
-    loop = Loop(design, seed, drop, noise_scale)
+    loop = Loop(design, seed, drop, noise_scale, samples_late(design, latency_ms))
     info = RunInfo(
         new_run_id(), seed, simulated=True, driver="linear", steps=steps, noise_scale=noise_scale
     )

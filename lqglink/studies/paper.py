@@ -13,7 +13,8 @@ from lqglink.simulation.loop import Loop
 from lqglink.studies.sweeping import Point, Trial, run_trials
 from lqglink.studies.table import write_table
 from lqglink.studies.tradeoff import draw_tradeoff, paper_upper_bound
-from lqglink.synthesis.solving import Interval, design_for
+from lqglink.synthesis.brief import Brief, Interval
+from lqglink.synthesis.solving import design_for
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.design import Model
 from lqglink_common.errors import RunError
@@ -33,7 +34,7 @@ def make_paper_figures(
 ) -> tuple[list[Point], list[Path]]:
     model = model_of(load_problem("pendulum"))
     trials = [
-        Trial(model, cost, coder, interval, steps=_STEPS, seed=seed)
+        Trial(model, Brief(cost, interval=interval, coder=coder), steps=_STEPS, seed=seed)
         for coder, interval in _SERIES.values()
         for cost in _COSTS
     ]
@@ -57,7 +58,7 @@ def _draw_running_averages(model: Model, seed: int, path: Path) -> None:
     with new_figure(10, 6.5) as figure:
         rate_axes, cost_axes = figure.subplots(2, 1, sharex=True)
         for colour, (label, (coder, interval)) in zip(COLOURS, _SERIES.items(), strict=False):
-            design = design_for(model, _RUNNING_COST, None, None, interval, "auto", coder)
+            design = design_for(model, Brief(_RUNNING_COST, interval=interval, coder=coder))
             blocks = list(Loop(design, seed, 0.0, 1.0).blocks(_STEPS))
             bits = [block["sensor"]["bits"] for block in blocks]
             meter = CostMeter(design)

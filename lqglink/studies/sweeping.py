@@ -8,16 +8,17 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, as_completed
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from lqglink.problems.problem import Problem, model_of
 from lqglink.simulation.simulate import DEFAULT_STEPS, simulate
+from lqglink.synthesis.brief import Brief, Interval
+from lqglink.synthesis.drafts import Drafts
 from lqglink.synthesis.regulator import regulate
-from lqglink.synthesis.solvers import check_solver
-from lqglink.synthesis.solving import Interval, checked_interval, design_for
+from lqglink.synthesis.solving import design_for
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.registry import choose_coder, coder_class
 from lqglink_common.design import Model
@@ -38,13 +39,11 @@ Point = dict[str, Any]
 @dataclass(frozen=True)
 class Trial:
     model: Model
-    cost: float
-    coder: CoderSettings
-    interval: Interval = 1
-    solver: str = "auto"
+    brief: Brief
     steps: int = DEFAULT_STEPS
     seed: int = 0
-    drop: float = 0.0
+    drop: float | None = None
+    latency_ms: float | None = None
 
 
 def sweep(
@@ -57,13 +56,18 @@ def sweep(
     solver: str = "auto",
     steps: int = DEFAULT_STEPS,
     seed: int = 0,
-    drop: float = 0.0,
+    drop: float | None = None,
+    latency_ms: float | None = None,
+    delay_ms: float = 0.0,
+    loss: float = 0.0,
+    heartbeat: int | None = None,
     executor: Executor | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> list[Point]:
     """Design for and simulate each of `costs` with each of `coders`.
 
-    The costs default to 12 from 0.1% to 100% above the minimum. Each point is a dict with the
+    The costs default to 12 from 0.1% to 100% above the least that the link allows. The
+    other keywords are those of `solve` and `simulate`. Each point is a dict with the
     keys of `simulate --json`; one that failed has only `name`, `coder`, `target_cost` and `error`.
     The points run on `executor`, or else on every core. `progress` gets the number done and the
     number in all.
@@ -71,11 +75,9 @@ def sweep(
     if not isinstance(problem, Problem):
         raise InputError("sweep takes a Problem; make one with load_problem or Problem")
     model, coders = model_of(problem), [coders] if isinstance(coders, str) else coders
-    min_cost = regulate(model).min_cost
+    brief = Brief(None, None, None, interval, solver, CoderSettings(), delay_ms, loss, heartbeat)
     if costs is None:
-        costs = [
-            min_cost * (1 + p / 100) for p in np.geomspace(*DEFAULT_EXCESS_PERCENTS, DEFAULT_POINTS)
-        ]
+        costs = default_costs(model, brief, DEFAULT_POINTS)
     if not 0 < len(costs) * len(coders) <= MAX_POINTS:
         raise InputError(f"a sweep takes from 1 to {MAX_POINTS:,} points")
     # The cutoffs go to the coders that have them, and are refused only if none has.
@@ -83,15 +85,25 @@ def sweep(
     settings = [
         choose_coder(CoderSettings(), c, cutoffs=cutoffs if c in takers else None) for c in coders
     ]
-    check_impairment(drop, 0.0)
-    check_solver(solver)
+    check_impairment(drop or 0.0, latency_ms or 0.0)
     steps, seed = whole_number("steps", steps, 1, MAX_SAMPLE), checked_seed(seed)
     trials = [
-        Trial(model, float(cost), coder, checked_interval(interval), solver, steps, seed, drop)
+        Trial(model, replace(brief, cost=float(cost), coder=coder), steps, seed, drop, latency_ms)
         for coder in settings
         for cost in costs
     ]
     return run_trials(trials, executor, progress)
+
+
+def least_cost(model: Model, brief: Brief) -> float:
+    """What the delay and the loss allow. It may be infinite."""
+    drafts = Drafts(regulate(model), brief.coder, brief.delay_samples(model.dt), brief.loss)
+    return drafts.regulator.min_cost + drafts.waiting(1)
+
+
+def default_costs(model: Model, brief: Brief, count: int) -> list[float]:
+    least = min(least_cost(model, brief), 1e300)
+    return [least * (1 + p / 100) for p in np.geomspace(*DEFAULT_EXCESS_PERCENTS, count)]
 
 
 def run_trials(
@@ -118,13 +130,16 @@ def run_trials(
         except Exception as error:  # Whatever went wrong with one point, the others stand.
             cause = str(error) or type(error).__name__
             log.warning(
-                "The point at cost %.6g (%s) failed: %s", trial.cost, trial.coder.name, cause
+                "The point at cost %.6g (%s) failed: %s",
+                trial.brief.cost,
+                trial.brief.coder.name,
+                cause,
             )
             points.append(
                 {
                     "name": trial.model.name,
-                    "coder": trial.coder.name,
-                    "target_cost": trial.cost,
+                    "coder": trial.brief.coder.name,
+                    "target_cost": trial.brief.cost,
                     "error": cause,
                 }
             )
@@ -145,7 +160,6 @@ def _start_worker() -> None:
 
 
 def _measure(trial: Trial) -> Point:
-    design = design_for(
-        trial.model, trial.cost, None, None, trial.interval, trial.solver, trial.coder
-    )
-    return simulate(design, trial.steps, trial.seed, drop=trial.drop).as_dict()
+    design = design_for(trial.model, trial.brief)
+    steps, seed = trial.steps, trial.seed
+    return simulate(design, steps, seed, drop=trial.drop, latency_ms=trial.latency_ms).as_dict()

@@ -11,7 +11,8 @@ from lqglink_common.files import replacing
 _COLUMNS = (
     "name coder target_cost min_cost interval rank steps seed bits_per_sample bits_per_sample_ci "
     "bits_per_second lower_bound_bits upper_bound_bits excess_cost excess_cost_ci cost cost_ci "
-    "packets lost_packets error"
+    "packets lost_packets error least_cost delay_samples loss repeats payload_bytes "
+    "packets_per_second bytes_per_second"
 )
 
 

@@ -8,13 +8,21 @@ from lqglink.plotting import BOUND_COLOUR, COLOURS, label_text, new_figure, save
 from lqglink.studies.sweeping import Point
 from lqglink_common.design import BITS_PER_COMPONENT
 
+PLOTS = ("bits", "bytes")
+
 _MARKERS = "osD^vP"
 
 
 def draw_tradeoff(
-    series: Mapping[str, Sequence[Point]], path: Path, paper_states: int | None = None
+    series: Mapping[str, Sequence[Point]],
+    path: Path,
+    paper_states: int | None = None,
+    plot: str = "bits",
 ) -> None:
-    """Each point stands at its measured cost. `paper_states` adds the bound as the paper has it."""
+    """Each point stands at its measured cost. `paper_states` adds the bound as the paper has it.
+
+    `plot` is one of PLOTS.
+    """
     curves = {
         label: sorted((p for p in points if not p["error"]), key=lambda p: p["target_cost"])
         for label, points in series.items()
@@ -25,24 +33,29 @@ def draw_tradeoff(
     with new_figure(10, 4.9) as figure:
         plain, logarithmic = figure.subplots(1, 2, sharey=True)
         for axes, origin in ((plain, 0.0), (logarithmic, first["min_cost"])):
-            _draw_bounds(axes, reference, origin, paper_states)
+            if plot == "bits" and all(point["lower_bound_bits"] is not None for point in reference):
+                _draw_bounds(axes, reference, origin, paper_states)
             for index, (label, points) in enumerate(curves.items()):
                 axes.errorbar(
                     [point["min_cost"] - origin + point["excess_cost"] for point in points],
-                    [point["bits_per_sample"] for point in points],
+                    [_height(point, plot) for point in points],
                     xerr=[point["excess_cost_ci"] or 0 for point in points],
-                    yerr=[point["bits_per_sample_ci"] or 0 for point in points],
+                    yerr=[point["bits_per_sample_ci"] or 0 for point in points]
+                    if plot == "bits"
+                    else None,
                     color=COLOURS[index % len(COLOURS)],
                     marker=_MARKERS[index % len(_MARKERS)],
                     markersize=4,
                     label=label,
                 )
         plain.set(xlabel="Measured LQG cost per sample", ylabel="Bitrate (bits per sample)")
+        if plot == "bytes":
+            plain.set_ylabel(f"Payload (bytes per {'second' if first['dt'] else 'sample'})")
         plain.set_ylim(bottom=0)
         logarithmic.set(
             xscale="log", xlabel=f"The same, above the minimum of {first['min_cost']:.5g}"
         )
-        if dt := first["dt"]:
+        if (dt := first["dt"]) and plot == "bits":
             per_second = logarithmic.secondary_yaxis(
                 "right", functions=(lambda b: b / dt, lambda b: b * dt)
             )
@@ -56,6 +69,12 @@ def draw_tradeoff(
 
 def paper_upper_bound(lower_bound: float, states: int) -> float:
     return lower_bound + BITS_PER_COMPONENT * states + 1
+
+
+def _height(point: Point, plot: str) -> float:
+    if plot == "bits":
+        return point["bits_per_sample"]
+    return point["payload_bytes"] / point["steps"] / (point["dt"] or 1.0)
 
 
 def _draw_bounds(

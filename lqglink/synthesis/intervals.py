@@ -5,13 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
-from lqglink.synthesis.rate_problem import every_nth_sample
-from lqglink.synthesis.regulator import Regulator
-from lqglink.synthesis.solvers import best_quantizer
-from lqglink_common.coders.base import CoderSettings
-from lqglink_common.coders.registry import make_coder
-from lqglink_common.design import MAX_INTERVAL
-from lqglink_common.errors import InputError
+from lqglink.synthesis.drafts import Drafts, predicted_bits
+from lqglink.synthesis.lossy import LossSearch, checked, repeat_counts
+from lqglink_common.design import MAX_INTERVAL, Design
 
 # The range of excess cost that a budget is searched over, as shares of the minimum cost.
 _LEAST_SHARE, _MOST_SHARE = 1e-9, 1e4
@@ -20,21 +16,17 @@ _LEAST_GAIN = 0.002
 
 @dataclass(frozen=True)
 class Planner:
-    """Predicts what one plant and coder would spend, for any target and interval."""
+    """Predicts what one plant, link and coder would spend, for any target and interval."""
 
-    regulator: Regulator
-    coder: CoderSettings
+    drafts: Drafts
 
     def bits_per_sample(self, excess: float, interval: int) -> float:
         """Infinite where the target cannot be met."""
-        problem = every_nth_sample(self.regulator, interval, excess)
-        if not problem.allowance > 0:
-            return math.inf
-        try:
-            sigmas = best_quantizer(problem, ["riccati", "clarabel"])[0].sigmas
-        except InputError:
-            return math.inf
-        return make_coder(sigmas, self.coder).expected_bits(sigmas) / interval if len(sigmas) else 0
+        drafts = self.drafts
+        design = drafts.attempt(interval, excess - drafts.waiting(interval))
+        if design is not None and drafts.loss:
+            design = LossSearch(drafts, interval, excess).best
+        return math.inf if design is None else predicted_bits(design)
 
     def best_interval(self, excess: float) -> tuple[int, float]:
         return _least(lambda interval: self.bits_per_sample(excess, interval), 1)
@@ -52,28 +44,43 @@ class Planner:
 
     def least_excess(self, bits_per_sample: float, interval: int) -> float:
         """The least excess cost within this budget, or infinity if there is none."""
-        waiting = -every_nth_sample(self.regulator, interval, 0.0).allowance
+        least = math.inf
+        for repeats in repeat_counts(self.drafts.loss):
+            design = self._finest_within(bits_per_sample, interval, repeats)
+            if design is None or least <= design.predicted_cost - design.min_cost < math.inf:
+                break
+            least = min(least, design.predicted_cost - design.min_cost)
+        return least
 
-        def excess(exponent: float) -> float:
-            return waiting + self.regulator.min_cost * math.exp(exponent)
+    def _finest_within(self, bits_per_sample: float, interval: int, repeats: int) -> Design | None:
+        drafts = self.drafts
+
+        def design_at(exponent: float) -> Design | None:
+            allowance = drafts.regulator.min_cost * math.exp(exponent)
+            return checked(drafts, interval, repeats, True, allowance)
 
         def fits(exponent: float) -> bool:
-            return self.bits_per_sample(excess(exponent), interval) <= bits_per_sample
+            design = design_at(exponent)
+            return design is not None and predicted_bits(design) <= bits_per_sample
 
+        if drafts.waiting(interval) == math.inf:
+            return None
         low, high = math.log(_LEAST_SHARE), math.log(0.01)
         # Upwards by steps, since loose targets are the slow ones to solve.
         while not fits(high):
             if high > math.log(_MOST_SHARE):
-                return math.inf
+                return None
             low, high = high, high + 2
         while high - low > 0.002:
             middle = (low + high) / 2
             low, high = (low, middle) if fits(middle) else (middle, high)
-        return excess(high)
+        return design_at(high)
 
     def best_for_budget(self, bits_per_sample: float) -> tuple[int, float]:
         # A packet takes a bit or more, and is at its most useful with about two.
         first = min(MAX_INTERVAL, math.ceil(2 / bits_per_sample))
+        while first > 1 and self.drafts.waiting(first) == math.inf:  # Loss rules out long ones.
+            first -= 1 + first // 8
         return _least(lambda interval: self.least_excess(bits_per_sample, interval), first)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,9 @@ class RateProblem:
     weight_root: Floats
     allowance: float
 
+    def allowing(self, allowance: float) -> "RateProblem":
+        return replace(self, allowance=allowance)
+
 
 class Proposal(NamedTuple):
     """What a solver believes to be the best channel C, and its rate in bits."""
@@ -47,19 +50,39 @@ class Quantizer(NamedTuple):
     least_bits: float  # the same, less what stirring costs
 
 
-def every_nth_sample(regulator: Regulator, interval: int, excess: float) -> RateProblem:
-    """The problem from packet to packet. Its allowance is what waiting leaves of `excess`."""
+def packet_to_packet(regulator: Regulator, interval: int, delay: int, loss: float) -> RateProblem:
+    """The problem from one packet to the next. Its allowance is minus the cost of waiting.
+
+    Θ and that cost are averaged over the age of the newest packet: the delay, plus the samples
+    since one was due, plus an interval for each that was lost.
+    """
+    try:
+        power, noise, weight, waiting = _over(regulator, interval)
+        if loss:
+            weight = linear.stationary_root(math.sqrt(loss) * power.T, math.sqrt(1 - loss) * weight)
+            waiting += loss / (1 - loss) * float(np.sum((weight.T @ noise) ** 2))
+        if delay:
+            onward, meanwhile, _, _ = _over(regulator, delay)
+            waiting += float(np.sum((weight.T @ meanwhile) ** 2))
+            weight = onward.T @ weight
+    except linear.Unsolved:
+        return RateProblem(regulator.A, regulator.noise_root, regulator.weight_root, -math.inf)
+    return RateProblem(power, noise, weight, -waiting)
+
+
+def _over(regulator: Regulator, samples: int) -> tuple[Floats, Floats, Floats, float]:
+    """Aᴺ, a root of the noise of N samples, one of their mean Θ, and that noise's mean cost."""
     power = np.eye(len(regulator.A))
     noise = weight = np.zeros((len(power), 0))
     waiting = 0.0
-    for _ in range(interval):
-        waiting += float(np.sum((regulator.weight_root.T @ noise) ** 2)) / interval
+    for _ in range(samples):
+        waiting += float(np.sum((regulator.weight_root.T @ noise) ** 2)) / samples
         noise = linear.narrowed(noise, power @ regulator.noise_root)
-        weight = linear.narrowed(weight, power.T @ regulator.weight_root / math.sqrt(interval))
+        weight = linear.narrowed(weight, power.T @ regulator.weight_root / math.sqrt(samples))
         power = regulator.A @ power
         if not abs(power).max() < 1e100:
-            return RateProblem(power, noise, weight, -math.inf)
-    return RateProblem(power, noise, weight, excess - waiting)
+            raise linear.Unsolved("the plant grows past all bounds")
+    return power, noise, weight, waiting
 
 
 def silent_quantizer(problem: RateProblem) -> Quantizer | None:

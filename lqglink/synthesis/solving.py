@@ -1,29 +1,32 @@
 """`solve`: from a problem and a target to a design."""
 
 import math
+import sys
 from collections.abc import Sequence
-from numbers import Real
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from lqglink.problems.problem import Problem, model_of
+from lqglink.synthesis.brief import Brief, Interval
+from lqglink.synthesis.drafts import Drafts
+from lqglink.synthesis.events import EventSearch, default_heartbeat, least_excess_of_events
 from lqglink.synthesis.intervals import Planner
-from lqglink.synthesis.rate_problem import every_nth_sample
-from lqglink.synthesis.regulator import Regulator, regulate
-from lqglink.synthesis.solvers import best_quantizer, check_solver, solver_order
+from lqglink.synthesis.lossy import LossSearch
+from lqglink.synthesis.regulator import regulate
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.registry import choose_coder, make_coder
-from lqglink_common.design import MAX_INTERVAL, Design, Model
-from lqglink_common.errors import InputError, whole_number
+from lqglink_common.design import EVENTS, Design, Model
+from lqglink_common.errors import InputError
 
 DEFAULT_EXCESS_PERCENT = 5.0
-Interval = int | Literal["auto"]
 
 # Closer to the minimum than this share, a target is lost in the round-off of the minimum.
 _LEAST_SHARE = 1e-13
 _MOST_SHARE = 1e12
 _MUCH = 0.15
+_ROUND_OFF = 1e-6
 
 
 def solve(
@@ -36,72 +39,117 @@ def solve(
     solver: str = "auto",
     coder: str = "gaussian",
     cutoffs: Sequence[int] | None = None,
+    delay_ms: float = 0.0,
+    loss: float = 0.0,
+    heartbeat: int | None = None,
 ) -> Design:
     """Find the design with the fewest bits that meets a target, and check that it does.
 
     Give one target: `cost` (γ itself), `excess` (percent above the minimum cost; 5 if none is
     given) or `bitrate` (bits per second, for the least cost within that budget). A packet goes
     out every `interval` samples; "auto" picks the best for `coder`, which the design remembers.
+    With "events", one goes out only when there is news, or after `heartbeat` samples of silence.
+    The design allows for `delay_ms` from a measurement to its input, and for the share `loss` of
+    its packets being lost.
     """
     if not isinstance(problem, Problem):
         raise InputError("solve takes a Problem; make one with load_problem or Problem")
     settings = choose_coder(CoderSettings(), coder, cutoffs=cutoffs)
-    return design_for(model_of(problem), cost, excess, bitrate, interval, solver, settings)
+    brief = Brief(cost, excess, bitrate, interval, solver, settings, delay_ms, loss, heartbeat)
+    return design_for(model_of(problem), brief)
 
 
-def design_for(
-    model: Model,
-    cost: float | None,
-    excess: float | None,
-    bitrate: float | None,
-    interval: Interval,
-    solver: str,
-    coder: CoderSettings,
-) -> Design:
-    targets = {"cost": cost, "excess": excess, "bitrate": bitrate}
-    given = {name: value for name, value in targets.items() if value is not None}
-    if len(given) > 1:
-        raise InputError(f"give one target, not both {' and '.join(given)}")
-    for name, value in given.items():
-        if not isinstance(value, Real) or not math.isfinite(value):
-            raise InputError(f"{name} must be a finite number, not {value!r}")
-    interval = checked_interval(interval)
-    check_solver(solver)
-
+def design_for(model: Model, brief: Brief) -> Design:
     regulator = regulate(model)
-    planner = Planner(regulator, coder)
-    if bitrate is not None:
-        interval, cost = _within_budget(planner, bitrate, interval)
+    drafts = Drafts(regulator, brief.coder, brief.delay_samples(model.dt), brief.loss)
+    interval, cost = brief.interval, brief.cost
+    if brief.bitrate is not None:
+        interval, cost = _within_budget(drafts, brief.bitrate, brief)
     elif cost is None:
-        percent = DEFAULT_EXCESS_PERCENT if excess is None else excess
+        percent = DEFAULT_EXCESS_PERCENT if brief.excess is None else brief.excess
         cost = regulator.min_cost * (1 + percent / 100)
     _check_target(regulator.min_cost, cost)
+    excess = cost - regulator.min_cost
+    _check_reach(drafts, cost, interval if isinstance(interval, int) else 1)
     if interval == "auto":
-        interval, _ = planner.best_interval(cost - regulator.min_cost)
-    return _design(regulator, float(cost), interval, solver, coder)
+        interval, _ = Planner(drafts).best_interval(excess)
 
-
-def checked_interval(interval: Interval) -> Interval:
-    return interval if interval == "auto" else whole_number("interval", interval, 1, MAX_INTERVAL)
-
-
-def predicted_bits(design: Design) -> float:
-    """The bits per sample that the design's coder should spend in the long run."""
-    if design.rank == 0:
-        return 0.0
-    return make_coder(design.sigmas, design.coder).expected_bits(design.sigmas) / design.interval
+    needs_search = interval == EVENTS or brief.loss > 0
+    if brief.solver != "auto" or not needs_search:
+        drafts = replace(drafts, solver=brief.solver)
+    if interval == EVENTS or needs_search:
+        design = _searched(drafts, excess, interval, brief.heartbeat)
+    else:
+        design = drafts.at(interval, excess - drafts.waiting(interval))
+    if needs_search or interval != 1:
+        design = replace(design, lower_bound_bits=drafts.lower_bound_bits(excess))
+    if brief.coder.cutoffs is not None:
+        make_coder(design.sigmas, brief.coder)  # Refuse now what every node would refuse later.
+    return replace(design, target_cost=float(cost))
 
 
 def interval_advice(design: Design, bits_per_sample: float) -> list[str]:
     """A sentence for a design that sends every sample, where sending less often would save much."""
     room = design.lower_bound_bits < (1 - _MUCH) * bits_per_sample
-    if design.interval > 1 or design.rank == 0 or not room:
+    if design.interval != 1 or design.loss or design.rank == 0 or not room:
         return []
-    planner = Planner(regulate(design.model), CoderSettings(design.coder.name))
-    saving = planner.quick_saving(design.target_cost - design.min_cost)
+    drafts = Drafts(regulate(design.model), CoderSettings(design.coder.name), design.delay_samples)
+    saving = Planner(drafts).quick_saving(design.target_cost - design.min_cost)
     if saving < _MUCH:
         return []
     return [f"--interval auto would meet the same cost with about {saving:.0%} fewer bits."]
+
+
+def _searched(
+    drafts: Drafts, excess: float, interval: int | Literal["events"], heartbeat: int | None
+) -> Design:
+    """For events or loss, where no formula gives the cost."""
+    search: EventSearch | LossSearch
+    if interval == EVENTS:
+        search = EventSearch(drafts, excess, heartbeat or default_heartbeat(drafts, excess))
+    else:
+        search = LossSearch(drafts, interval, excess)
+        search.leave_margin()
+    if search.best is not None:
+        return search.best
+    min_cost = drafts.regulator.min_cost
+    finding = "every one that was tried diverges"
+    if search.least_excess < math.inf:
+        finding = (
+            f"the best that was found costs {min_cost + search.least_excess:.6g}; raise the target"
+        )
+    cause = ", since the sensor mistakes the input while a packet is missing" * bool(drafts.loss)
+    advice = "; --interval auto may do better" * (interval == EVENTS)
+    raise InputError(
+        f"no design for {_conditions(drafts, interval)} meets the cost target "
+        f"{min_cost + excess:.6g}{cause}: {finding}{advice}"
+    )
+
+
+def _check_reach(drafts: Drafts, cost: float, interval: int) -> None:
+    least_cost = drafts.regulator.min_cost + drafts.waiting(interval)
+    if cost > least_cost:
+        return
+    conditions = _conditions(drafts, interval)
+    if least_cost == math.inf:
+        raise InputError(
+            f"no design can control this plant with {conditions}: it grows faster than packets get "
+            "through, whatever they hold"
+        )
+    advice = " or use --interval auto" * (interval > 1)
+    raise InputError(
+        f"{conditions} cannot meet the cost target {cost:.6g}: the least cost that it allows is "
+        f"{least_cost:.6g}; raise the target{advice}"
+    )
+
+
+def _conditions(drafts: Drafts, interval: int | str) -> str:
+    parts = [f"interval {interval}"] * (interval != 1)
+    if drafts.delay:
+        parts.append(f"a delay of {1000 * drafts.delay * (drafts.regulator.model.dt or 0):g} ms")
+    if drafts.loss:
+        parts.append(f"{100 * drafts.loss:g}% loss")
+    return " with ".join(parts)
 
 
 def _check_target(min_cost: float, cost: float) -> None:
@@ -117,8 +165,8 @@ def _check_target(min_cost: float, cost: float) -> None:
         )
 
 
-def _within_budget(planner: Planner, bitrate: float, interval: Interval) -> tuple[int, float]:
-    regulator = planner.regulator
+def _within_budget(drafts: Drafts, bitrate: float, brief: Brief) -> tuple[Interval, float]:
+    regulator, planner, interval = drafts.regulator, Planner(drafts), brief.interval
     dt = regulator.model.dt
     if dt is None:
         raise InputError("a bitrate in bits per second needs dt, the sample time (--dt)")
@@ -128,9 +176,13 @@ def _within_budget(planner: Planner, bitrate: float, interval: Interval) -> tupl
             f"{bitrate:g} bits per second cannot control this plant: any scheme needs more than "
             f"{floor:.4g}"
         )
+    _check_reach(drafts, sys.float_info.max, interval if isinstance(interval, int) else 1)
+    advice = "raise the bitrate"
     if interval == "auto":
         interval, excess = planner.best_for_budget(bitrate * dt)
-        advice = "raise the bitrate"
+    elif interval == EVENTS:
+        excess = least_excess_of_events(drafts, bitrate * dt, brief.heartbeat)
+        advice += " or the heartbeat"
     else:
         too_often = bitrate * dt * interval < 1 and floor > 0
         excess = math.inf if too_often else planner.least_excess(bitrate * dt, interval)
@@ -139,41 +191,4 @@ def _within_budget(planner: Planner, bitrate: float, interval: Interval) -> tupl
         raise InputError(
             f"no design at interval {interval} fits {bitrate:g} bits per second; {advice}"
         )
-    return interval, regulator.min_cost + excess
-
-
-def _design(
-    regulator: Regulator, cost: float, interval: int, solver: str, coder: CoderSettings
-) -> Design:
-    excess = cost - regulator.min_cost
-    problem = every_nth_sample(regulator, interval, excess)
-    if not problem.allowance > 0:
-        raise InputError(
-            f"interval {interval} cannot meet the cost target {cost:.6g}: the least cost that it "
-            f"allows is {cost - problem.allowance:.6g}; raise the target or use --interval auto"
-        )
-    quantizer, used = best_quantizer(problem, solver_order(solver, problem, regulator.min_cost))
-    lower_bound = quantizer.least_bits
-    if interval > 1:
-        every = every_nth_sample(regulator, 1, excess)
-        solvers = solver_order(solver, every, regulator.min_cost)
-        lower_bound = best_quantizer(every, solvers)[0].least_bits
-    if coder.cutoffs is not None:
-        make_coder(quantizer.sigmas, coder)  # Refuse now what every node would refuse later.
-    return Design(
-        model=regulator.model,
-        K=regulator.K,
-        G=regulator.G,
-        sensor_gain=regulator.sensor_gain,
-        channel=quantizer.channel / regulator.scale,
-        filter_gain=quantizer.gain * regulator.scale[:, None],
-        sigmas=quantizer.sigmas,
-        interval=interval,
-        min_cost=regulator.min_cost,
-        target_cost=cost,
-        predicted_cost=cost - (problem.allowance - quantizer.distortion),
-        lower_bound_bits=lower_bound,
-        packet_information_bits=quantizer.bits,
-        solver=used,
-        coder=coder,
-    )
+    return interval, regulator.min_cost + excess * (1 + _ROUND_OFF)

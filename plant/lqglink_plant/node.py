@@ -20,8 +20,9 @@ from lqglink_common.wire.messages import Message
 from lqglink_common.wire.packets import MAX_SAMPLE
 from lqglink_plant.emulator import Emulator, LinearEmulator
 from lqglink_plant.loading import EMULATORS, open_driver
-from lqglink_plant.pacing import Lockstep, Pace, RealTime
+from lqglink_plant.pacing import Lockstep, Pace
 from lqglink_plant.peers import Peers
+from lqglink_plant.real_time import RealTime
 
 
 @dataclass(frozen=True)

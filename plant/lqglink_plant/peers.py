@@ -12,7 +12,7 @@ from lqglink_common.net.server import Server
 from lqglink_common.net.station import Station
 from lqglink_common.wire import messages
 from lqglink_common.wire.messages import Message
-from lqglink_common.wire.packets import MAX_SAMPLE, is_due
+from lqglink_common.wire.packets import MAX_SAMPLE
 
 _ROLES = ("controller", "sensor")
 
@@ -31,7 +31,10 @@ class Peers:
     ) -> None:
         """`on_join` gets the run and sample that a peer is at, and gives the plant's own."""
         self._station, self._realtime, self._on_join = station, realtime, on_join
-        self._interval, self._inputs = design.packet_interval, design.model.inputs
+        self._schedule, self._inputs = messages.schedule(design), design.model.inputs
+        self.last_echo: int | None = None
+        self._echoing: set[str] = set()
+        self._ticked = -1
         self._timeout = station.timeout + (design.model.dt or 0.0) * realtime
         self._pack = msgpack.Packer().pack
         self._sample, self._measurement = 0, b""  # the last that was sent
@@ -43,18 +46,26 @@ class Peers:
     def are_ready(self) -> bool:
         return len(self._server.seats) == len(_ROLES)
 
-    def send_measurement(self, sample: int, reading: list[float]) -> bool:
-        """Whether a packet should now tell the controller the time. If not, a tick has."""
+    def send_measurement(self, sample: int, reading: list[float]) -> None:
         self._sample, self._measurement = sample, self._pack((sample, reading))
         self._server.send("sensor", self._measurement)
-        if is_due(self._interval, sample):
-            return True
-        self.tick()
-        return False
 
-    def tick(self) -> None:
-        """Tell the controller to act without a packet."""
-        self._server.send("controller", self._pack((self._sample, ())))
+    def tick(self, sample: int) -> None:
+        """Tell the controller to act without a packet, which would have told it the time."""
+        self._ticked = sample
+        self._server.send("controller", self._pack((sample, ())))
+
+    def echo_by_way_of(self, role: str) -> bool:
+        """Whether an echo that is sent to this peer would come back."""
+        return self._echoing >= {role, "controller"}
+
+    def send_echo(self, role: str, number: int) -> None:
+        self._server.send(role, messages.pack_setup("echo", number=number))
+
+    def share_timing(self, round_trip_ms: float | None, read_ms: float) -> None:
+        timing = messages.pack_setup("timing", round_trip_ms=round_trip_ms, read_ms=read_ms)
+        for role in self._echoing:
+            self._server.send(role, timing)
 
     def receive(self, flags: int) -> Command | None:
         role, content = self._server.receive(flags) or ("", None)
@@ -65,10 +76,8 @@ class Peers:
                 if age is None:  # Of a controller that does not say, only its sensor's seat tells.
                     age = 0 if "sensor" in self._server.seats else MAX_SAMPLE
                 return sample, values, age
-            if isinstance(content, dict) and content["type"] == "hello":
-                self._bring_up_to_date(role)
-            elif content is not None:
-                raise ProtocolError("only the controller gives inputs")
+            if content is not None:
+                self._hear(role, content)
         except ProtocolError:
             self._station.recorder.count("malformed")
         return None
@@ -100,15 +109,31 @@ class Peers:
     def _seat(self, role: str, hello: Message) -> Message:
         sample = messages.sample_number(hello.get("sample"))
         run = None if hello.get("run") is None else messages.run_id(hello["run"])
-        fields = self._on_join(run, sample) | {"realtime": self._realtime}
+        fields = self._on_join(run, sample) | {"realtime": self._realtime} | self._schedule
+        self._echoing = self._echoing | {role} if hello.get("echoes") else self._echoing - {role}
         self._heard_at[role] = perf_counter()
         self._station.recorder.event("peer", f"a {role} connected")
         return fields | {"ages": True} if hello.get("ages") is True else fields
 
-    def _bring_up_to_date(self, role: str) -> None:
-        """A lockstep loop may be waiting on the peer that has just joined."""
-        if self._measurement and not self._realtime:
-            if role == "sensor":
-                self._server.send(role, self._measurement)
-            elif not is_due(self._interval, self._sample):
-                self.tick()
+    def _hear(self, role: str, content: bytes | Message) -> None:
+        match role, content:
+            case "controller", {"type": "echo", "number": number}:
+                self.last_echo = messages.sample_number(number)
+                self._heard_at[role] = perf_counter()
+            case "sensor", bytes() as frame if self._schedule.get("events") and not self._realtime:
+                # In lockstep, this stands in for the time that would show the sensor's silence.
+                if messages.unpack_values(frame, 0)[0] == self._sample:
+                    self.tick(self._sample)
+            case _, {"type": "hello"}:
+                if (
+                    self._measurement and not self._realtime
+                ):  # The loop may be waiting on this peer.
+                    self._repeat_to(role)
+            case _:
+                raise ProtocolError("only the controller gives inputs")
+
+    def _repeat_to(self, role: str) -> None:
+        if role == "sensor":
+            self._server.send(role, self._measurement)
+        elif self._ticked == self._sample:
+            self.tick(self._sample)

@@ -4,7 +4,7 @@ import math
 from time import perf_counter
 
 from lqglink_common.errors import RunError
-from lqglink_common.links.base import Joined
+from lqglink_common.links.base import Echo, Joined
 from lqglink_common.links.zeromq import ConnectingLink
 from lqglink_common.net.addresses import Address
 from lqglink_common.net.plant_client import PlantClient
@@ -34,6 +34,7 @@ class SensorNode(Node):
         identity = messages.identity(design, seed, self._sensor.coder)
         self._link = ConnectingLink(self.station, link, identity)
         self._plant = PlantClient(self, plant, design.model.outputs, lambda _: None)
+        self._plant.on_echo = lambda number: self._link.send(Echo(number))
         self._pump = None
         if suits_a_pump(design, self._sensor.coder):
             sockets = self._plant.client, self._link.pollable
@@ -73,6 +74,8 @@ class SensorNode(Node):
         elif measurement := self._plant.receive():
             # If the controller is away, the packet is made again when it is back.
             self._on_measurement(*measurement, True)
+            if self.settings.design.heartbeat and self._sensor.last_quantized < measurement[0]:
+                self._plant.send_silence(measurement[0])
 
     def _hear_newest(self) -> None:
         """In real time only the newest news is sent. The rest is kept out of both ends' filters."""
@@ -122,7 +125,8 @@ class SensorNode(Node):
     def _record(self, sample: int, size: int, innovation: float) -> None:
         bits, elapsed = self._sensor.bits if size else 0, self._plant.heard_at - self.started
         self._total_bits += bits
-        self.recorder.rows += self.recorder.pack_row(sample, elapsed, bits, size, innovation)
+        packet = bits, self._sensor.repeated_bits if size else 0, size
+        self.recorder.rows += self.recorder.pack_row(sample, elapsed, *packet, innovation)
 
     def _tend(self, now: float) -> None:
         self._link.tend(now)

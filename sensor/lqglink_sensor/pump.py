@@ -40,7 +40,7 @@ def _pump(
         if not (is_plain and read_values(ports.inbox[:size], sample, measurement, ports.outbox)):
             return done, True
         seconds = pumping.clock(ports) - began
-        size, bits, row["innovation"] = send(end, coder_model, measurement, sample, True)
+        size, bits, _, row["innovation"] = send(end, coder_model, measurement, sample, True)
         sent = pumping.send_frame(ports, end.packet, size)
         row["sample"], row["time"] = sample, elapsed + seconds
         row["bits"], row["bytes"] = bits * sent, size * sent

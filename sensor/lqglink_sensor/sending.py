@@ -4,19 +4,22 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from lqglink_common.arrays import Bytes, Floats
+from lqglink_common.arrays import Bytes, Floats, Ints
 from lqglink_common.coders.base import Coder
+from lqglink_common.coders.bits import append_bits, write_bits
 from lqglink_common.coders.registry import write_codeword
 from lqglink_common.compiled import kernel, portable
 from lqglink_common.design import Design
 from lqglink_common.kalman import LinkFilter, new_filter
 from lqglink_common.wire.packets import (
-    HEADER_BYTES,
+    Layout,
     first_packet_from,
-    header_of,
     is_due,
-    packet_bytes,
+    layout_of,
+    longest_packet,
+    write_header,
 )
 from lqglink_sensor.encoder import Encoder, Observer, new_encoder, new_observer, sense
 
@@ -24,23 +27,44 @@ from lqglink_sensor.encoder import Encoder, Observer, new_encoder, new_observer,
 NOTHING_DUE = 0
 NOT_FINITE = -1
 
+_KEPT = np.dtype([("number", np.int64), ("bits", np.int64)])
+
 
 class Sending(NamedTuple):
     encoder: Encoder
     link: LinkFilter
     observer: Observer | None
-    interval: int
+    layout: Layout
     packet: Bytes
+    next_heartbeat: Ints  # one sample number
+    kept: NDArray[np.void]  # records of _KEPT, for the codewords that may be repeated
+    codewords: Bytes  # a row for each of them
 
 
 def new_sending(design: Design, seed: int, coder: Coder) -> Sending:
+    layout = layout_of(design)
     return Sending(
         encoder=new_encoder(design, seed),
         link=new_filter(design, coder),
         observer=new_observer(design),
-        interval=design.packet_interval,
-        packet=np.zeros(HEADER_BYTES + len(coder.buffer), np.uint8),
+        layout=layout,
+        packet=np.zeros(longest_packet(layout, len(coder.buffer)), np.uint8),
+        next_heartbeat=np.zeros(1, np.int64),
+        kept=np.full(layout.repeats + 1, -layout.repeats - 1, _KEPT),
+        codewords=np.zeros((layout.repeats + 1, len(coder.buffer)), np.uint8),
     )
+
+
+@portable
+def send(
+    end: Sending, coder_model: Any, measurement: Floats, sample: int, may_send: bool
+) -> tuple[int, int, int, float]:
+    """One sample. Returns what `write_packet` does, and the innovation's size."""
+    outcome, innovation = measure(end, measurement, sample, may_send)
+    if outcome <= NOTHING_DUE:
+        return outcome, 0, 0, innovation
+    size, bits, repeated = write_packet(end, coder_model, sample)
+    return size, bits, repeated, innovation
 
 
 @kernel
@@ -49,26 +73,40 @@ def measure(end: Sending, measurement: Floats, sample: int, may_send: bool) -> t
     for value in measurement:
         if not math.isfinite(value):
             return NOT_FINITE, math.nan
-    due = may_send and is_due(end.interval, sample)
-    return int(due), sense(end.encoder, end.link, end.observer, measurement, sample, due)
+    due, needs_news = (
+        may_send and is_due(end.layout.interval, sample),
+        sample < end.next_heartbeat[0],
+    )
+    sent, innovation = sense(
+        end.encoder, end.link, end.observer, measurement, sample, due, needs_news
+    )
+    if sent:
+        end.next_heartbeat[0] = sample + end.layout.heartbeat
+    return int(sent), innovation
 
 
 @portable
-def write_packet(end: Sending, coder_model: Any, sample: int) -> tuple[int, int]:
-    """Write what was last quantized. Returns the packet's size, and the bits in its codeword."""
-    end.packet[0] = header_of(first_packet_from(end.interval, sample))
-    link = end.link
-    bits = write_codeword(coder_model, link.symbols, link.dither, end.packet[HEADER_BYTES:])
-    return packet_bytes(bits), bits
+def write_packet(end: Sending, coder_model: Any, sample: int) -> tuple[int, int, int]:
+    """Write what was last quantized. Returns its size, its codewords' bits, and the repeats'."""
+    layout, link = end.layout, end.link
+    number, body = first_packet_from(layout.interval, sample), end.packet[layout.header_bytes :]
+    write_header(layout, end.packet, number)
+    own = bits = length = write_codeword(coder_model, link.symbols, link.dither, body)
+    if layout.repeats:
+        bits = _append_repeats(end, body, number, own)
+        length = write_bits(body, bits, 1, 1)
+    return layout.header_bytes + ((length + 7) >> 3), bits, bits - own
 
 
-@portable
-def send(
-    end: Sending, coder_model: Any, measurement: Floats, sample: int, may_send: bool
-) -> tuple[int, int, float]:
-    """One sample. Returns the packet's size, its codeword's bits and the innovation's size."""
-    outcome, innovation = measure(end, measurement, sample, may_send)
-    if outcome <= NOTHING_DUE:
-        return outcome, 0, innovation
-    size, bits = write_packet(end, coder_model, sample)
-    return size, bits, innovation
+@kernel
+def _append_repeats(end: Sending, body: Bytes, number: int, bits: int) -> int:
+    """They go back as far as the numbers run without a gap."""
+    slot = number % len(end.kept)
+    end.kept[slot]["number"], end.kept[slot]["bits"] = number, bits
+    append_bits(end.codewords[slot], 0, body, bits)
+    for earlier in range(number - 1, number - len(end.kept), -1):
+        slot = earlier % len(end.kept)
+        if end.kept[slot]["number"] != earlier:
+            break
+        bits = append_bits(body, bits, end.codewords[slot], end.kept[slot]["bits"])
+    return bits

@@ -28,7 +28,7 @@ class Sensor:
     """Turns measurements into packets, for a `Controller` with the same design and seed.
 
     Both ends count samples from 0, so call `step` or `skip` for every sample at each of them.
-    `sample` is the number of the next one, and `bits` the length of the last step's codeword.
+    `sample` is the number of the next one, and `bits` the codeword bits in the last step's packet.
     """
 
     def __init__(self, design: Design, seed: int = 0) -> None:
@@ -37,7 +37,7 @@ class Sensor:
         self._end = end = new_sending(design, checked_seed(seed), coder)
         self._measurement = values = np.zeros(design.model.outputs)
         self._packet = end.packet.data
-        self._coast = bind(coast, end.link, end.observer, then=(0,))
+        self._coast = bind(coast, end.encoder, end.link, end.observer, then=(0, 0))
         self._send = bind(send, end, coder.model, values, then=(0, True), compiled=coder.compiled)
         if not coder.compiled:  # Now, and not in the middle of the first sample.
             bind(measure, end, values, then=(0, True))
@@ -55,7 +55,7 @@ class Sensor:
             raise InputError(
                 f"a measurement is {len(self._measurement)} real numbers, not {measurement!r:.200}"
             ) from None
-        size, self.bits, _ = self._send(self.sample, True)
+        size, self.bits, _, _ = self._send(self.sample, True)
         if size == NOT_FINITE:
             raise InputError(f"the measurement {values!s:.200} is not finite; skip this sample")
         self.sample += 1
@@ -64,25 +64,25 @@ class Sensor:
     def skip(self, samples: int = 1) -> None:
         """Let samples pass that were not measured."""
         samples = checked_skip(samples, self.sample)
-        self._coast(min(samples, LONGEST_COAST))
+        self._coast(self.sample, min(samples, LONGEST_COAST))
         self.sample += samples
 
     def resync(self) -> int:
         """Make a coder that learns start afresh. Give the result to `Controller.resync`."""
         self._coder.reset()
-        return first_packet_from(self._end.interval, self.sample)
+        return first_packet_from(self._end.layout.interval, self.sample)
 
 
 class TwoWaySensor(Sensor):
     """A sensor that hears the controller's requests, and may join a loop that is running.
 
-    Its methods return what to send, in order. `innovation` is the last step's.
+    Its methods return what to send, in order. `innovation` and `repeated_bits` are the last step's.
     """
 
     def __init__(self, design: Design, seed: int) -> None:
         super().__init__(design, seed)
         self.end, self.coder, self.innovation = self._end, self._coder, 0.0
-        self.last_quantized = -1
+        self.last_quantized, self.repeated_bits = -1, 0
         self._interval = design.packet_interval
         self._announced: int | None = None  # the packet number that the controller expects next
         self._bridged = 1 if self.coder.keeps_state else WINDOW // 2
@@ -98,15 +98,16 @@ class TwoWaySensor(Sensor):
             self.skip(sample - self.sample)
         messages: list[bytes | Sync] = []
         if may_send and is_due(self._interval, sample):
-            self.last_quantized, number = sample, sample // self._interval
+            number = sample // self._interval
             # The header alone would leave the controller unsure of this packet.
             if self._announced is None or not 0 <= number - self._announced < self._bridged:
                 messages.append(self._sync(sample))
             self._announced = number + 1
         self._fill(*values)
-        size, self.bits, self.innovation = self._send(sample, may_send)
+        size, self.bits, self.repeated_bits, self.innovation = self._send(sample, may_send)
         self.sample = sample + 1
         if size:
+            self.last_quantized = sample
             messages.append(self._packet[:size].tobytes())
         return messages
 
@@ -115,7 +116,7 @@ class TwoWaySensor(Sensor):
         if not loop_waits or self.last_quantized < request.sample:
             return [self._sync(max(self.sample, request.sample))]
         sync = self._sync(self.last_quantized)
-        size, self.bits = self._rewrite(self.last_quantized)
+        size, self.bits, self.repeated_bits = self._rewrite(self.last_quantized)
         self._announced = sync.packet + 1
         return [sync, self._packet[:size].tobytes()]
 

@@ -47,6 +47,22 @@ def peek_bits(buffer: Bytes, end: int, position: int, count: int) -> int:
 
 
 @kernel
+def append_bits(buffer: Bytes, position: int, source: Bytes, count: int) -> int:
+    """Append the first `count` bits of `source`, and return the new end."""
+    for start in range(0, count, 8):
+        taken = min(8, count - start)
+        position = write_bits(buffer, position, source[start >> 3] >> (8 - taken), taken)
+    return position
+
+
+@kernel
+def position_of_last_one(buffer: Bytes) -> int:
+    """INVALID unless it is in the last byte."""
+    last = int(buffer[-1]) if len(buffer) else 0
+    return 8 * len(buffer) - bit_length(last & -last) if last else INVALID
+
+
+@kernel
 def is_padded_codeword(buffer: Bytes, end: int, length: int) -> bool:
     """Whether just the zeros that fill its last byte lie between a codeword and `end`."""
     padding = end - length

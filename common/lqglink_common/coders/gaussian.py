@@ -71,8 +71,10 @@ def _write(model: GaussianModel, symbols: Ints, dither: Floats, buffer: Bytes) -
 
 
 @kernel
-def _read(model: GaussianModel, symbols: Ints, dither: Floats, buffer: Bytes, end: int) -> int:
-    position = 0
+def read_at(
+    model: GaussianModel, symbols: Ints, dither: Floats, buffer: Bytes, end: int, position: int
+) -> int:
+    """Read one codeword among others, and return the position after it, or INVALID."""
     for group in model.groups:
         start = _code_start(model, group, dither)
         joint, position = read_symbol(model.codes, start, buffer, end, position)
@@ -91,6 +93,12 @@ def _read(model: GaussianModel, symbols: Ints, dither: Floats, buffer: Bytes, en
                 position += shift
         if position == INVALID:
             return INVALID
+    return position
+
+
+@kernel
+def _read(model: GaussianModel, symbols: Ints, dither: Floats, buffer: Bytes, end: int) -> int:
+    position = read_at(model, symbols, dither, buffer, end, 0)
     return position if is_padded_codeword(buffer, end, position) else INVALID
 
 

@@ -8,6 +8,7 @@ from numba.extending import overload
 from lqglink_common.arrays import Bytes, Floats, Ints
 from lqglink_common.coders import adaptive, envelope, gaussian, markov
 from lqglink_common.coders.base import Coder, CoderSettings
+from lqglink_common.coders.bits import INVALID
 from lqglink_common.errors import InputError, unknown_name
 
 _REGISTERED: tuple[type[Coder], ...] = (
@@ -49,6 +50,20 @@ def write_codeword(model: Any, symbols: Ints, dither: Floats, buffer: Bytes) -> 
 
 def read_codeword(model: Any, symbols: Ints, dither: Floats, buffer: Bytes, end: int) -> int:
     return _BY_MODEL[type(model)].read(model, symbols, dither, buffer, end)
+
+
+def read_codeword_at(model: Any, symbols: Ints, dither: Floats, buffer: Bytes, start: int) -> int:
+    """For the one coder whose codewords are repeated. It gives the position after this one."""
+    raise NotImplementedError("only compiled code reads repeats")
+
+
+@overload(read_codeword_at, jit_options=_INLINED, strict=False)
+def _compile_read_at(model: Any, symbols: Any, dither: Any, buffer: Any, start: Any) -> Any:
+    if model.instance_class is not gaussian.GaussianModel:
+        return lambda model, symbols, dither, buffer, start: INVALID
+    return lambda model, symbols, dither, buffer, start: gaussian.read_at(
+        model, symbols, dither, buffer, 8 * len(buffer), start
+    )
 
 
 @overload(write_codeword, jit_options=_INLINED, strict=False)

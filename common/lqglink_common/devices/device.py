@@ -55,16 +55,13 @@ class Device:
         self._alarm, self._patience = alarm, max(patience, self._watchdog.seconds)
 
     def start(self) -> list[float]:
-        """The first reading, from which the watchdog runs."""
-        reading = self._guard.reading(self._call(FIRST_READ, self._patience, _read, self._driver))
+        """A reading before any input. The watchdog runs from the last of these."""
+        reading = self._read(FIRST_READ, self._patience)
         self._watchdog.start(perf_counter())
         return reading
 
     def read(self) -> list[float]:
-        began = perf_counter()
-        values = self._call("read", self._watchdog.seconds, _read, self._driver)
-        self.read_seconds = perf_counter() - began
-        return self._guard.reading(values)
+        return self._read("read", self._watchdog.seconds)
 
     def command(self, deviation: list[float], age: int, now: float) -> int:
         """Apply this input, if the watchdog trusts it. Returns the source of what was applied."""
@@ -136,6 +133,12 @@ class Device:
             counts["line_errors"] = int(self._driver.line_errors)
         return {name: count for name, count in counts.items() if count}
 
+    def _read(self, name: str, seconds: float) -> list[float]:
+        began = perf_counter()
+        values = self._call(name, seconds, _values_of, self._driver)
+        self.read_seconds = perf_counter() - began
+        return self._guard.reading(values)
+
     def _apply(self, values: list[float], deviation: list[float]) -> None:
         began = perf_counter()
         self._call("apply", self._watchdog.seconds, self._driver.apply, np.array(values, float))
@@ -155,7 +158,7 @@ class Device:
             raise RunError(f"the driver failed in {name}: {describe_failure(error)}") from error
 
 
-def _read(driver: Driver) -> list[float]:
+def _values_of(driver: Driver) -> list[float]:
     reading = driver.read()
     if reading is None:
         raise RunError("the driver's read returned None, and not a measurement")

@@ -11,6 +11,7 @@ _DEFAULT_SECONDS = 0.5
 _DEFAULT_SAMPLES = 3
 # A mode that decays by less than this a sample is an undamped one, give or take its round-off.
 _LEAST_DECAY = 1e-6
+_RARITY = 1e-7  # of a run of losses that trips it, at the loss that the design allows for
 
 
 class Watchdog:
@@ -21,8 +22,13 @@ class Watchdog:
             raise unknown_name("policy", policy, POLICIES)
         if seconds is not None and not seconds > 0:
             raise InputError(f"the watchdog time must be above 0 seconds, not {seconds}")
-        self._dt, self._silence = design.model.dt or 0.0, design.longest_silence
+        self._dt = design.model.dt or 0.0
         self.seconds = seconds or max(_DEFAULT_SECONDS, _DEFAULT_SAMPLES * self._dt)
+        # The most samples by which the design itself lets an input trail its newest measurement.
+        self._silence = design.delay_samples + design.longest_gap - 1
+        if design.loss and design.rank and self._dt:
+            unlucky = design.losses_in_a_row(_RARITY) / design.packets_per_sample
+            self._silence += max(0.0, unlucky - self.seconds / self._dt)
         # Left alone, such a plant may move beyond where its linear controller can be trusted.
         comes_to_rest = abs(np.linalg.eigvals(design.model.A)).max() < 1 - _LEAST_DECAY
         self.ends_run = policy == "stop" or (policy == "auto" and not comes_to_rest)

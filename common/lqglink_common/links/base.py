@@ -13,6 +13,13 @@ class Joined:
     """From the link itself: the other end is there, and may be a new one."""
 
 
+@dataclass(frozen=True)
+class Echo:
+    """From the plant, which times the way round. Each node passes it on."""
+
+    number: int
+
+
 class Link(ABC):
     """One end of the measured link. Packets may be lost, repeated or reordered on the way.
 
@@ -28,11 +35,11 @@ class Link(ABC):
     def connected(self) -> bool: ...
 
     @abstractmethod
-    def send(self, message: bytes | Sync | Resync) -> bool:
+    def send(self, message: bytes | Sync | Resync | Echo) -> bool:
         """False if it did not leave."""
 
     @abstractmethod
-    def receive(self) -> bytes | Sync | Resync | Joined | None: ...
+    def receive(self) -> bytes | Sync | Resync | Echo | Joined | None: ...
 
     @abstractmethod
     def silence_message(self) -> str:

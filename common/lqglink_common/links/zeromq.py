@@ -3,7 +3,7 @@
 from dataclasses import asdict
 
 from lqglink_common.errors import ProtocolError
-from lqglink_common.links.base import Joined, Link
+from lqglink_common.links.base import Echo, Joined, Link
 from lqglink_common.net.addresses import Address
 from lqglink_common.net.client import Client
 from lqglink_common.net.server import Server
@@ -12,7 +12,7 @@ from lqglink_common.wire import messages
 from lqglink_common.wire.messages import Message
 from lqglink_common.wire.packets import Resync, Sync
 
-_TYPES = {Sync: "sync", Resync: "resync"}
+_TYPES = {Sync: "sync", Resync: "resync", Echo: "echo"}
 
 
 class ConnectingLink(Link):
@@ -25,7 +25,7 @@ class ConnectingLink(Link):
     def connected(self) -> bool:
         return self.client.admitted
 
-    def send(self, message: bytes | Sync | Resync) -> bool:
+    def send(self, message: bytes | Sync | Resync | Echo) -> bool:
         if isinstance(message, bytes):
             return self.client.send(message)
         return self.connected and self.client.send_setup(_TYPES[type(message)], **asdict(message))
@@ -64,12 +64,12 @@ class ListeningLink(Link):
     def connected(self) -> bool:
         return "sensor" in self.server.seats
 
-    def send(self, message: bytes | Sync | Resync) -> bool:
+    def send(self, message: bytes | Sync | Resync | Echo) -> bool:
         if not isinstance(message, bytes):
             message = messages.pack_setup(_TYPES[type(message)], **asdict(message))
         return self.server.send("sensor", message)
 
-    def receive(self) -> bytes | Sync | Joined | None:
+    def receive(self) -> bytes | Sync | Echo | Joined | None:
         _, message = self.server.receive() or (None, None)
         if not isinstance(message, dict):
             return message
@@ -80,6 +80,8 @@ class ListeningLink(Link):
                     return Joined()
                 case {"type": "sync", "packet": packet}:
                     return Sync(messages.sample_number(packet))
+                case {"type": "echo", "number": number}:
+                    return Echo(messages.sample_number(number))
             raise ProtocolError("the sensor sends nothing else")
         except ProtocolError:
             self._recorder.count("malformed")

@@ -24,6 +24,7 @@ class PlantClient:
         self.has_begun = False
         self.joined = False
         self.heard_at = 0.0
+        self.on_echo: Callable[[int], object] = self.send_echo
         self._node, self._width, self._on_welcome = node, width, on_welcome
         self._dt = design.model.dt or 0.0
         self._run: str | None = None
@@ -31,7 +32,8 @@ class PlantClient:
         self.takes_ages = False
         self._pack = msgpack.Packer().pack
         self._fields = messages.identity(design, node.settings.seed)
-        self._fields["interval"] = design.packet_interval
+        self._schedule = messages.schedule(design)
+        self._fields |= {"interval": design.packet_interval, "echoes": True} | self._schedule
         if node.role == "controller":
             self._fields["ages"] = True
         self.client = Client(node.station, "plant", address, self._hello)
@@ -49,6 +51,12 @@ class PlantClient:
 
     def send_input(self, sample: int, values: list[float], age: int) -> None:
         self.client.send(self._pack((sample, values, age) if self.takes_ages else (sample, values)))
+
+    def send_echo(self, number: int) -> None:
+        self.client.send_setup("echo", number=number)
+
+    def send_silence(self, sample: int) -> None:
+        self.client.send(self._pack((sample, ())))
 
     def receive(self) -> tuple[int, list[float]] | None:
         message = self.client.receive()
@@ -91,6 +99,11 @@ class PlantClient:
         if message["type"] == "welcome":
             run, sample = messages.run_id(message.get("run")), message.get("sample")
             self._sample, self.heard_at = messages.sample_number(sample), perf_counter()
+            if any(message.get(key) != value for key, value in self._schedule.items()):
+                raise RunError(
+                    f"the plant at {self.client.address} does not say that it keeps the time of a "
+                    f"design with {' and '.join(self._schedule)}"
+                )
             self.takes_ages = message.get("ages") is True
             if not self.joined:
                 self._run, self.realtime, self.joined = run, message.get("realtime") is True, True
@@ -100,6 +113,14 @@ class PlantClient:
             elif run != self._run:
                 raise RunError(f"the plant at {self.client.address} has begun another run")
             self._on_welcome(self._sample)
+        elif message["type"] == "echo":
+            self.heard_at = perf_counter()
+            self.on_echo(messages.sample_number(message.get("number")))
+        elif message["type"] == "timing":
+            round_trip, read = message.get("round_trip_ms"), message.get("read_ms")
+            if not isinstance(round_trip, float | None) or not isinstance(read, float):
+                raise ProtocolError("not times")
+            self._node.recorder.start_check(round_trip, read)
         elif message["type"] == "bye":
             if message.get("error"):
                 raise RunError(f"the plant stopped: {messages.plain_text(message['error'])}")

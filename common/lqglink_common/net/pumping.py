@@ -76,7 +76,10 @@ class HeldFrame:
 
 
 def suits_a_pump(design: Design, coder: Coder) -> bool:
-    return design.packet_interval == 1 and coder.compiled and _libzmq() is not None
+    is_plain = (
+        design.interval == 1 and design.rank > 0 and not (design.delay_samples or design.loss)
+    )
+    return is_plain and coder.compiled and _libzmq() is not None
 
 
 def new_ports(source: Socket, sink: Socket) -> Ports:

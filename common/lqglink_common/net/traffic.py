@@ -30,8 +30,8 @@ class TrafficMeter:
         self._synchronised = False
 
     def count_message(self, kind: str, size: int) -> None:
-        """Everything up to the first sync is set-up, and what comes later is resynchronisation."""
-        self._count(size + framing_bytes(size, self._encrypted))
+        """Echoes and all up to the first sync are set-up. What comes later is resynchronisation."""
+        self._count(size + framing_bytes(size, self._encrypted), kind == "echo")
         self._totals["messages"] += 1
         self._synchronised = self._synchronised or kind == "sync"
 
@@ -57,8 +57,10 @@ class TrafficMeter:
             self._connection.close()
         self._connection = None
 
-    def _count(self, size: int) -> None:
-        self._totals["resync_bytes" if self._synchronised else "setup_bytes"] += size
+    def _count(self, size: int, is_setup: bool = False) -> None:
+        self._totals["resync_bytes" if self._synchronised and not is_setup else "setup_bytes"] += (
+            size
+        )
 
     def _follow(self, descriptor: int) -> None:
         """Keep a duplicate of ZeroMQ's TCP socket, whose counters then outlive ZeroMQ's use."""

@@ -67,10 +67,11 @@ def new_run_id() -> str:
 
 def columns_of(role: str, model: Model, state_known: bool) -> Columns:
     first = [("sample", "q", 0), ("time", "d", 0)]
+    packet = [("bits", "I", 0), ("repeat_bits", "I", 0), ("bytes", "H", 0)]
     if role == "sensor":
-        return [*first, ("bits", "I", 0), ("bytes", "H", 0), ("innovation", "d", 0)]
+        return [*first, *packet, ("innovation", "d", 0)]
     if role == "controller":
-        return [*first, ("bits", "I", 0), ("bytes", "H", 0), ("status", "B", 0)]
+        return [*first, *packet, ("status", "B", 0)]
     outputs = [("output", "d", model.outputs)] if state_known and model.C is not None else []
     return [
         *first,
@@ -97,10 +98,10 @@ def row_dtype(columns: Columns) -> np.dtype[np.void]:
 
 
 def rows_of(dtype: np.dtype[np.void], columns: dict[str, NDArray[Any]]) -> NDArray[np.void]:
-    """A column that is left out becomes NaN."""
+    """A column that is left out becomes NaN, or 0 if it counts."""
     rows = np.empty(len(columns["sample"]), dtype)
     for name in dtype.names or ():
-        rows[name] = columns.get(name, np.nan)
+        rows[name] = columns.get(name, np.nan if dtype[name].base.kind == "f" else 0)
     return rows
 
 

@@ -40,6 +40,7 @@ class Record:
         self.error: str | None = None
         self.damaged = False
         self.pumped = 0
+        self.start_check: dict[str, float] = {}
         self._size: int | None = None
         try:
             header = next(self._entries())
@@ -69,12 +70,14 @@ class Record:
                 self.events.append(Event(entry["sample"], self.role, entry["kind"], entry["text"]))
             elif entry["type"] == "status":
                 self.counts, self.traffic = entry["counts"], entry["traffic"]
+            elif entry["type"] == "start_check":
+                self.start_check = entry["figures"]
             elif entry["type"] == "end":
                 self.ending, self.error = entry["ending"], entry["error"]
                 self.pumped = entry.get("pumped", 0)
 
     def _migrated(self, rows: Rows) -> Rows:
-        """A column that the record's version did not have is NaN."""
+        """A column that the record's version did not have is left blank."""
         if rows.dtype == self._present_dtype:
             return rows
         return format.rows_of(self._present_dtype, {n: rows[n] for n in rows.dtype.names or ()})

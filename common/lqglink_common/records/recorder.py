@@ -99,6 +99,14 @@ class Recorder:
             sample = self._current_sample() if sample is None else sample
             self._entries.append(format.pack_entry("event", kind=kind, text=text, sample=sample))
 
+    def warn_once(self, kind: str, text: str) -> None:
+        if not self._events[kind]:
+            self.event(kind, text, logging.WARNING)
+
+    def start_check(self, round_trip_ms: float | None, read_ms: float) -> None:
+        figures = {"round_trip_ms": round_trip_ms, "read_ms": read_ms}
+        self._entries.append(format.pack_entry("start_check", figures=figures))
+
     def add_block(self, columns: dict[str, NDArray[np.generic]]) -> None:
         self.rows += format.rows_of(self._dtype, columns).tobytes()
 

@@ -35,6 +35,12 @@ def identity(design: Design, seed: int, coder: Coder | None = None) -> Message:
     )
 
 
+def schedule(design: Design) -> Message:
+    """What a plant must know of, and say again in its welcome, to keep such a design's time."""
+    fields = {"delay": design.delay_samples, "events": design.heartbeat > 0}
+    return {key: value for key, value in fields.items() if value}
+
+
 def mismatch(own_role: str, own: Message, hello: Message) -> str | None:
     for key, name in _IDENTITY.items():
         if key in own and hello.get(key) != own[key]:

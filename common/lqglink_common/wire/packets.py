@@ -1,20 +1,26 @@
 """What the two ends say to each other, and when.
 
-A data packet is one header byte, then the codeword padded with zeros to whole bytes. The header
-is the packet's number modulo 128. Its top bit stays clear, which tells it from a set-up message.
+A data packet is a header, then the codeword padded with zeros to whole bytes. The header is the
+packet's number, cut to 7 bits or 15. Its top bit stays clear, which tells it from a set-up message.
+Where a design repeats codewords, earlier ones follow the first, newest first, and then a one bit.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
+from lqglink_common.arrays import Bytes
 from lqglink_common.compiled import portable
+from lqglink_common.design import Design
 from lqglink_common.errors import whole_number
 
 MAX_SAMPLE = 2**53
-HEADER_BYTES = 1
-COUNTER_PERIOD = 128
-# The counter names a packet only while fewer than this many have gone missing. The other half
-# of its values mark packets that came before.
-WINDOW = COUNTER_PERIOD // 2
+# The shortest header names a packet only while fewer than this many have gone missing. The other
+# half of its values mark packets that came before.
+WINDOW = 64
+
+# Past either of these, a packet that is on time could be taken for another in one byte.
+_MOST_UNDER_WAY = 24  # packets
+_LONGEST_HEARTBEAT = 64  # samples
 
 
 @dataclass(frozen=True)
@@ -31,33 +37,55 @@ class Sync:
     packet: int
 
 
+class Layout(NamedTuple):
+    interval: int  # the samples from one packet number to the next, or 0 where none is ever due
+    heartbeat: int  # above 0 where a packet that is due goes only with news, or after this silence
+    repeats: int
+    header_bytes: int
+
+
+def layout_of(design: Design) -> Layout:
+    is_long = (
+        design.delay_samples > _MOST_UNDER_WAY * design.stride
+        or design.heartbeat > _LONGEST_HEARTBEAT
+    )
+    return Layout(design.packet_interval, design.heartbeat, design.repeats, 1 + is_long)
+
+
+def longest_packet(layout: Layout, codeword_bytes: int) -> int:
+    return layout.header_bytes + (1 + layout.repeats) * codeword_bytes + (layout.repeats > 0)
+
+
 def checked_skip(samples: object, sample: int) -> int:
     return whole_number("the samples to skip", samples, 0, MAX_SAMPLE - sample)
 
 
 @portable
 def is_due(interval: int, sample: int) -> bool:
-    """`interval` is 0 where no packet ever is."""
-    return interval > 0 and sample % interval == 0
+    return interval == 1 or (interval > 0 and sample % interval == 0)
 
 
 @portable
 def first_packet_from(interval: int, sample: int) -> int:
     """The number of the packet for this sample, or else of the next one."""
-    return -(-sample // max(interval, 1))
+    return sample if interval <= 1 else -(-sample // interval)
 
 
 @portable
-def header_of(number: int) -> int:
-    return number % COUNTER_PERIOD
+def is_packet(frame: Bytes) -> bool:
+    return frame[0] <= 0x7F
 
 
 @portable
-def number_of(header: int, expected: int) -> int:
-    """Of the numbers with this header, the one nearest to `expected`."""
-    return expected + (header - expected + WINDOW) % COUNTER_PERIOD - WINDOW
+def write_header(layout: Layout, packet: Bytes, number: int) -> None:
+    packet[layout.header_bytes - 1] = number & 0xFF
+    packet[0] = (number >> (8 * layout.header_bytes - 8)) & 0x7F
 
 
 @portable
-def packet_bytes(bits: int) -> int:
-    return HEADER_BYTES + (bits + 7) // 8
+def read_header(layout: Layout, packet: Bytes, near: int) -> int:
+    """Of the numbers with this packet's header, the one that is nearest to `near`."""
+    header, half = int(packet[0]), WINDOW
+    if layout.header_bytes == 2:
+        header, half = header << 8 | int(packet[1]), WINDOW << 8
+    return near + ((header - near + half) & (2 * half - 1)) - half

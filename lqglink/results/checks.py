@@ -1,0 +1,65 @@
+"""Advice, where the plant or the link was not what the design assumed."""
+
+import math
+from collections import Counter
+
+from lqglink.results.tally import Tally
+from lqglink.results.verdict import slow_driver
+from lqglink_common.design import is_well_past
+
+_MISMATCH_FACTOR = 2.0
+_FEWEST_PACKETS_TO_JUDGE = 100
+
+
+def link_check(tally: Tally) -> list[str]:
+    design, notices = tally.design, []
+    if cause := slow_driver(tally):
+        return [f"Deadlines were missed because {cause}. Speed it up, or design with a longer dt."]
+    packets = max(tally.sent.count, tally.used.count + (tally.lost_packets or 0))
+    too_late = tally.late_packets - tally.used_late
+    if is_well_past(lost := (tally.lost_packets or 0) - too_late, packets, design.loss):
+        notices.append(
+            f"The link lost {lost / packets:.1%} of the packets, and the design allows for "
+            f"{100 * design.loss:g}%. If that is usual, design with --loss {lost / packets:.2g}."
+        )
+    period, needed = 1000 * (design.model.dt or 0.0), 0
+    if is_well_past(tally.late_packets, packets, 0.02):
+        needed = design.delay_samples + max(tally.lateness, key=tally.lateness.__getitem__)
+        late = f"{tally.late_packets / max(packets, tally.late_packets):.0%} of the packets"
+    overdue = tally.overdue.milliseconds()
+    if overdue and is_well_past(count := tally.overdue.counts.sum(), tally.samples["plant"], 0.02):
+        needed = max(needed, math.ceil(overdue["median"] / period))
+        late = f"{count / tally.samples['plant']:.0%} of the inputs"
+    if needed:
+        notices.append(
+            f"{late} came later than the design's delay of {design.delay_samples * period:g} ms. "
+            f"If that is usual, design with --delay {needed * period:g}."
+        )
+    return notices
+
+
+def model_check(tally: Tally) -> list[str]:
+    ratio, finding = tally.innovation.mean, "the innovation variance is"
+    if tally.design.heartbeat and ratio:  # The threshold fixes the innovation, so noise shows here.
+        ratio = tally.sent.count / tally.samples["sensor"] / tally.design.event_rate
+        finding = "the rate of packets is"
+    if ratio is None or tally.innovation.count < _FEWEST_PACKETS_TO_JUDGE:
+        return []
+    if 1 / _MISMATCH_FACTOR <= ratio <= _MISMATCH_FACTOR:
+        return []
+    finding += f" {ratio:.3g} times the design's"
+    if tally.counts.get("plant", Counter())["saturated_inputs"] > tally.samples["plant"] / 20:
+        return [
+            f"The loop does not match its model: {finding}. Clipped inputs can cause that, so "
+            "raise R and design again, or widen the input limits."
+        ]
+    mishaps = (tally.lost_packets or 0) + max(tally.missed_deadlines, tally.late_packets)
+    if mishaps > tally.sent.count * (0.05 + tally.design.loss):
+        return [
+            f"The loop does not match its model: {finding}. Lost or late messages can cause that, "
+            "so mend the link first."
+        ]
+    return [
+        f"The plant does not match its model: {finding}. Check A, B and dt; then "
+        f"{'raise' if ratio > 1 else 'lower'} W, by that factor or more, and design again."
+    ]

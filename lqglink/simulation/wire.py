@@ -1,0 +1,76 @@
+"""What lies between the ends in a simulation: loss, lateness, and inputs that wait until due."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lqglink_common.arrays import Bytes, Floats, Ints, copy
+from lqglink_common.compiled import kernel
+from lqglink_common.design import Design
+from lqglink_common.dither import is_dropped
+from lqglink_common.errors import InputError
+from lqglink_common.wire.packets import WINDOW
+from lqglink_plant.real_time import PACKET_PATIENCE
+
+# In place of a packet's size:
+NO_PACKET = 0
+LOST = -1
+
+
+class Wire(NamedTuple):
+    seed: int
+    drop: float
+    late: int  # samples
+    sent: Ints  # one number: the packets so far
+    sizes: Ints  # a ring of what was sent in the last samples
+    packets: Bytes  # likewise
+    inputs: Floats  # a ring of those that are not yet due
+
+
+def samples_late(design: Design, latency_ms: float | None) -> int:
+    """By how many samples this latency would make a packet late, in real time."""
+    if not latency_ms:
+        return 0
+    if design.model.dt is None:
+        raise InputError("a latency in milliseconds needs dt, the sample time (--dt)")
+    samples = math.ceil(latency_ms / 1000 / design.model.dt - PACKET_PATIENCE)
+    return max(0, samples - design.delay_samples)
+
+
+def new_wire(design: Design, seed: int, drop: float, late: int, longest_packet: int) -> Wire:
+    if late > WINDOW:  # Nodes would find its header in doubt, and could not use it anyway.
+        drop, late = 1.0, 0
+    return Wire(
+        seed=seed,
+        drop=float(drop),
+        late=late,
+        sent=np.zeros(1, np.int64),
+        sizes=np.full(late + 1, NO_PACKET),
+        packets=np.zeros((late + 1, longest_packet), np.uint8),
+        inputs=np.zeros((design.delay_samples + 1, design.model.inputs)),
+    )
+
+
+@kernel
+def pass_packet(wire: Wire, packet: Bytes, size: int, sample: int) -> int:
+    """Take what was sent in this sample. Leave what arrives in `packet`, and return its size."""
+    if size != NO_PACKET and wire.drop > 0:
+        size = LOST if is_dropped(wire.seed, wire.drop, wire.sent[0]) else size
+        wire.sent[0] += 1
+    if wire.late:
+        newest, oldest = sample % len(wire.sizes), (sample + 1) % len(wire.sizes)
+        wire.sizes[newest], sent, size = size, size, wire.sizes[oldest]
+        for place in range(max(sent, size)):
+            wire.packets[newest, place], packet[place] = packet[place], wire.packets[oldest, place]
+    return size
+
+
+@kernel
+def pass_input(wire: Wire, made: Floats, due: Floats, sample: int) -> None:
+    ring = len(wire.inputs)
+    if ring == 1:
+        copy(made, due)
+    else:
+        copy(made, wire.inputs[sample % ring])
+        copy(wire.inputs[(sample + 1) % ring], due)

@@ -1,0 +1,97 @@
+"""Designs for one plant and link, at any interval and resolution, before any further check."""
+
+import math
+from dataclasses import dataclass, field
+
+from lqglink.synthesis.rate_problem import Quantizer, RateProblem, packet_to_packet
+from lqglink.synthesis.regulator import Regulator
+from lqglink.synthesis.solvers import best_quantizer, solver_order
+from lqglink_common.coders.base import CoderSettings
+from lqglink_common.coders.registry import make_coder
+from lqglink_common.design import Design
+from lqglink_common.errors import InputError
+
+QUICK = "quick"  # in place of a solver's name, for the many designs of a search
+
+
+@dataclass(frozen=True)
+class Drafts:
+    regulator: Regulator
+    coder: CoderSettings
+    delay: int = 0
+    loss: float = 0.0
+    solver: str = QUICK
+    _problems: dict[tuple[int, float], RateProblem] = field(default_factory=dict, init=False)
+    _designs: dict[tuple[int, float, float], Design] = field(default_factory=dict, init=False)
+
+    def waiting(self, interval: int) -> float:
+        """The excess cost with unlimited bits. It may be infinite."""
+        return -self._problem(interval, self.loss).allowance
+
+    def at(self, interval: int, allowance: float, weighted_for_loss: bool = True) -> Design:
+        """The design that the formula says costs `allowance` more than waiting does."""
+        key = interval, allowance, self.loss * weighted_for_loss
+        if key not in self._designs:
+            self._designs[key] = self._design(interval, *self._solved(*key))
+        return self._designs[key]
+
+    def lower_bound_bits(self, excess: float) -> float:
+        """R(γ) for the delay, which holds at any interval and loss."""
+        return self._solved(1, excess + self._problem(1, 0.0).allowance, 0.0)[0].least_bits
+
+    def _problem(self, interval: int, loss: float) -> RateProblem:
+        if (interval, loss) not in self._problems:
+            problem = packet_to_packet(self.regulator, interval, self.delay, loss)
+            self._problems[interval, loss] = problem
+        return self._problems[interval, loss]
+
+    def _solved(self, interval: int, allowance: float, loss: float) -> tuple[Quantizer, str]:
+        problem = self._problem(interval, loss).allowing(allowance)
+        if self.solver == QUICK:
+            return best_quantizer(problem, ["riccati", "clarabel"])
+        return best_quantizer(problem, solver_order(self.solver, problem, self.regulator.min_cost))
+
+    def _design(self, interval: int, quantizer: Quantizer, solver: str) -> Design:
+        regulator = self.regulator
+        least_cost = regulator.min_cost + self.waiting(interval)
+        return Design(
+            model=regulator.model,
+            K=regulator.K,
+            G=regulator.G,
+            sensor_gain=regulator.sensor_gain,
+            channel=quantizer.channel / regulator.scale,
+            filter_gain=quantizer.gain * regulator.scale[:, None],
+            sigmas=quantizer.sigmas,
+            interval=interval,
+            min_cost=regulator.min_cost,
+            target_cost=least_cost + quantizer.distortion,
+            predicted_cost=least_cost + quantizer.distortion,
+            lower_bound_bits=quantizer.least_bits,
+            packet_information_bits=quantizer.bits,
+            solver=solver,
+            coder=self.coder,
+            least_cost=least_cost,
+            delay_samples=self.delay,
+            loss=self.loss,
+        )
+
+    def attempt(
+        self, interval: int, allowance: float, weighted_for_loss: bool = True
+    ) -> Design | None:
+        """`at`, for a search that can go on without it."""
+        try:
+            return (
+                self.at(interval, allowance, weighted_for_loss)
+                if 0 < allowance < math.inf
+                else None
+            )
+        except InputError:
+            return None
+
+
+def predicted_bits(design: Design) -> float:
+    """The bits per sample that the design's coder should spend in the long run."""
+    if design.rank == 0:
+        return 0.0
+    codeword = make_coder(design.sigmas, design.coder).expected_bits(design.sigmas)
+    return codeword * (1 + design.repeats) * design.packets_per_sample
