@@ -1,7 +1,9 @@
 """Stand-ins on loopback: a sensor that says what a test wants, and a relay that counts."""
 
+import queue
 import socket
 import threading
+import time
 from contextlib import contextmanager, suppress
 
 import msgpack
@@ -36,7 +38,8 @@ def answer(peer):
 class Relay:
     """Passes TCP connections on to `target`, and keeps every byte of both directions."""
 
-    def __init__(self, target):
+    def __init__(self, target, delay=0.0):
+        self._delay = delay  # seconds, in each direction
         self.address, self.seen = free_address(), {"up": bytearray(), "down": bytearray()}
         self._target, self._pumps, self._sockets = _split(target), [], []
         self._listener = socket.create_server(_split(self.address))
@@ -76,13 +79,25 @@ class Relay:
                     self._pumps[-1].start()
 
     def _pump(self, source, sink, direction):
+        under_way = queue.SimpleQueue()
+        sender = threading.Thread(target=_deliver, args=(under_way, sink))
+        sender.start()
         with suppress(OSError):
-            sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             while data := source.recv(65536):
                 self.seen[direction] += data
-                sink.sendall(data)
-        with suppress(OSError):
-            sink.shutdown(socket.SHUT_WR)
+                under_way.put((time.perf_counter() + self._delay, data))
+        under_way.put(None)
+        sender.join()
+
+
+def _deliver(under_way, sink):
+    with suppress(OSError):
+        sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        for due, data in iter(under_way.get, None):
+            time.sleep(max(0.0, due - time.perf_counter()))
+            sink.sendall(data)
+    with suppress(OSError):
+        sink.shutdown(socket.SHUT_WR)
 
 
 def _split(address):

@@ -36,6 +36,12 @@ class Rig(lqglink.Driver):
         print(json.dumps([time.perf_counter(), "stop"]), file=self.log)
 
 
+class NeverReady(Rig):
+    def __init__(self):
+        print("Looking for the card")
+        hang()
+
+
 def calls():
     """The time and the input of each call of `apply`, and the same for `stop`."""
     text = Path("calls").read_text() if Path("calls").exists() else ""
@@ -48,6 +54,20 @@ def behave():
 
 def dawdle():
     time.sleep(0.015)
+
+
+def dawdle_once(delays=[1.0]):  # noqa: B006
+    time.sleep(delays.pop() if delays else 0)
+
+
+def crash():
+    os.write(2, b"The card is on fire.")
+    os.abort()
+
+
+def flood():
+    """In one call that keeps Python's lock."""
+    ctypes.PyDLL(None).write(2, b"." * 300_000, 300_000)
 
 
 def chatter():

@@ -1,9 +1,11 @@
 """Helpers for the tests: commands as real processes, and what a test may need of its machine."""
 
+import base64
 import importlib.util
 import itertools
 import json
 import os
+import re
 import shutil
 import signal
 import socket
@@ -16,6 +18,7 @@ from pathlib import Path
 import pytest
 
 import lqglink
+from lqglink.reports.page import write_page
 from lqglink.results.recorded import RecordedRun
 from lqglink_common.records.reader import Record
 
@@ -26,6 +29,7 @@ EXAMPLES = ROOT / "examples"
 REFERENCE_DATA = ROOT.parent / "shared" / "data"
 LQGLINK = [sys.executable, "-m", "lqglink"]
 CODERS = ["gaussian", "adaptive", "markov", "envelope"]
+SAME = ["steps", "total_bits", "cost", "excess_cost", "packets", "lost_packets", "payload_bytes"]
 PATIENCE = 120  # seconds; long enough for a first compilation on a busy machine
 
 needs_reference_data = pytest.mark.skipif(
@@ -66,6 +70,18 @@ def cli(arguments, status=0, patience=PATIENCE):
 
 def cli_json(arguments):
     return json.loads(cli(f"{arguments} --json").stdout)
+
+
+def page_of(*places):
+    recorded = RecordedRun(places)
+    tally = recorded.tally()
+    write_page(recorded, tally, recorded.result(tally), Path("page.html"))
+    return Path("page.html").read_text()
+
+
+def charts_of(page):
+    pattern = r'alt="Chart: (.*?)" src="data:image/svg\+xml;base64,(.*?)"'
+    return {name: base64.b64decode(data).decode() for name, data in re.findall(pattern, page)}
 
 
 def refusal(function, *arguments, **keywords):

@@ -15,6 +15,7 @@ import pytest
 
 import lqglink
 import rigs
+from lqglink_common.devices.watchdog import Watchdog
 from rigs import OPTIONS, SAFE, calls
 from support import LQGLINK, PATIENCE, cli, cli_json, last_recorded_sample, wait_until
 
@@ -219,8 +220,6 @@ def test_a_slow_driver_is_named_with_its_figure(design_file):
 
 
 def test_an_undamped_plant_never_counts_as_stable():
-    from lqglink_common.devices.watchdog import Watchdog
-
     def ends_run(damping, stiffness):
         A = [[0, 1], [-stiffness, -damping]]
         problem = lqglink.Problem(A, [[0], [1]], 1, 1, 1, dt=0.01, time="continuous")
@@ -228,3 +227,38 @@ def test_an_undamped_plant_never_counts_as_stable():
 
     assert all(ends_run(0, stiffness) for stiffness in range(1, 12))
     assert not ends_run(0.01, 4)
+
+
+def test_the_last_words_of_a_library_that_crashes_are_shown(design_file):
+    command = f"run {design_file('spring')} {OPTIONS} --driver-option read=crash"
+    assert "The card is on fire" in cli(command, status=1).stderr
+
+
+def test_a_library_may_print_without_letting_python_run(nodes):
+    plant, _, _ = nodes.start_all(f"{OPTIONS} --driver-option read=flood --steps 22")
+    assert plant.finish()["steps"] == 22
+
+
+@pytest.mark.parametrize("stage", ["--driver rigs:NeverReady", "--driver-option after=0"])
+def test_ctrl_c_ends_a_wait_for_the_device(nodes, stage):
+    is_constructor = "NeverReady" in stage
+    plant, _, _ = nodes.start_all(
+        stage if is_constructor else f"{OPTIONS} {stage} --driver-option read=hang"
+    )
+    plant.wait_for("Looking for the card" if is_constructor else "a sensor connected")
+    plant.popen.send_signal(signal.SIGINT)
+    plant.finish(130)
+
+
+def test_a_run_that_ends_with_its_watchdog_tripped_fails(nodes):
+    plant, sensor, _ = nodes.start_all(f"--realtime --steps 400 {OPTIONS}")
+    more_calls(250)
+    sensor.kill()
+    plant.finish(1)
+    assert "control never came back after the watchdog tripped" in plant.stderr
+
+
+def test_in_lockstep_the_watchdog_counts_seconds_of_predictions():
+    lqglink.save_design(lqglink.solve(lqglink.Problem(0.5, 1, 1, 1, 1), excess=1), "design.json")
+    options = f"{OPTIONS} --driver-option states=1 --driver-option read=dawdle --on-silence stop"
+    assert "mere predictions" in cli(f"run design.json --drop 0.9999 {options}", status=1).stderr

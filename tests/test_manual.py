@@ -22,7 +22,7 @@ from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.registry import make_coder
 from lqglink_common.devices.serial_frames import pack_frame
 from lqglink_common.dither import draw_dither
-from lqglink_common.wire.packets import header_of
+from lqglink_common.wire.packets import Layout, write_header
 from manual import PAGES, blocks_of, shell_environment
 from support import EXAMPLES, ROOT, require_module
 
@@ -91,7 +91,9 @@ def test_the_protocols_test_vectors():
         name = vector["coder"]
         coder = coders.setdefault(name, make_coder(np.ones(1), CoderSettings(name)))
         word = coder.encode([vector["q"]], dither)
-        packet = bytes([header_of(vector["sample"]), *bytes(word)]).hex()
+        header = bytearray(1)
+        write_header(Layout(1, 0, 0, 1), header, vector["sample"])
+        packet = (header + bytes(word)).hex()
         assert (dither[0], str(word), packet) == (vector["δ"], vector["bits"], vector["packet"])
     assert len(coders) == 4
 

@@ -81,7 +81,7 @@ def test_a_design_survives_being_saved_by_an_editor(encoding):
     [
         (lambda text: text[:900], "damaged"),
         (lambda text: text.replace('"interval": 1', '"interval": 2'), "checksum"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "upgrade lqglink"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "upgrade lqglink"),
         (lambda text: text.replace('"version": 1', '"version": "1"'), "damaged"),
         (lambda text: '{"A": 1, "B": 1}', "not a design file"),
     ],

@@ -1,4 +1,3 @@
-import base64
 import csv
 import html
 import re
@@ -10,24 +9,11 @@ from scipy.io import loadmat, savemat
 
 import lqglink
 from lqglink.reports.export import check_export_path
-from lqglink.reports.page import check_page_path, write_page
-from lqglink.results.recorded import RecordedRun
-from support import SAMPLES, cli, cli_json, refusal
+from lqglink.reports.page import check_page_path
+from support import SAMPLES, charts_of, cli, cli_json, page_of, refusal
 
 RUN = SAMPLES / "run-v1"
 SCRIPT = "<script>alert(1)</script>"
-
-
-def page_of(*places):
-    recorded = RecordedRun(places)
-    tally = recorded.tally()
-    write_page(recorded, tally, recorded.result(tally), Path("page.html"))
-    return Path("page.html").read_text()
-
-
-def charts_of(page):
-    pattern = r'alt="Chart: (.*?)" src="data:image/svg\+xml;base64,(.*?)"'
-    return {name: base64.b64decode(data).decode() for name, data in re.findall(pattern, page)}
 
 
 def test_the_page_has_every_chart_and_needs_no_network():

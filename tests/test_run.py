@@ -10,9 +10,7 @@ import pytest
 
 import lqglink
 from lqglink_common.records.reader import Record
-from support import CODERS, LQGLINK, cli, cli_json, last_recorded_sample, wait_until
-
-SAME = ["steps", "total_bits", "cost", "excess_cost", "packets", "lost_packets", "payload_bytes"]
+from support import CODERS, LQGLINK, SAME, cli, cli_json, last_recorded_sample, wait_until
 
 
 def assert_run_equals_simulate(path, coder="gaussian", drop=0.0, steps=1500, extra=""):

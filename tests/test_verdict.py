@@ -1,6 +1,7 @@
 """A run says whether its loop was under control."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -8,7 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lqglink
-from support import cli
+import rigs
+from lqglink.results.openness import Gaps
+from support import cli, cli_json
 
 
 @pytest.mark.parametrize(
@@ -45,15 +48,20 @@ def test_the_verdict_has_its_reservations(design):
     assert lqglink.simulate(design, 20_000).verdict == "The loop was under control."
     lossy = lqglink.simulate(design, 100_000, drop=0.2)
     assert lossy.open_samples == pytest.approx(0.2**3 * 100_000, rel=0.2)
-    assert f"it was open for {lossy.open_samples} of 100,000 samples" in lossy.verdict
+    assert f"The loop was open for {lossy.open_samples} of 100,000 samples" in lossy.verdict
     assert "times its target" in lqglink.simulate(design, 100_000, noise_scale=4).verdict
+    assert "times its target" in lqglink.simulate(design, 300, noise_scale=1000).verdict
 
 
 @given(st.lists(st.lists(st.booleans(), max_size=12), max_size=6))
 def test_open_samples_do_not_depend_on_how_the_record_was_cut(design, blocks):
-    from lqglink.results.openness import Gaps
-
     gaps, news = Gaps(design), [flag for block in blocks for flag in block]
     for block in blocks:
         gaps.add(np.flatnonzero(block), len(block))
     assert gaps.open_samples == sum(not any(news[k - 2 : k + 1]) for k in range(3, len(news)))
+
+
+def test_outputs_alone_never_show_a_loop_to_be_under_control(design_file):
+    shutil.copy(rigs.__file__, ".")
+    ran = cli_json(f"run {design_file('pendulum-outputs')} {rigs.OPTIONS} --steps 30")
+    assert "whether the state was held is not known" in ran["verdict"]

@@ -7,8 +7,8 @@ import os
 import signal
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from time import perf_counter
@@ -76,6 +76,7 @@ class Node(ABC):
         self.address: Address | None = None  # where it listens, if it does
         self._info: RunInfo | None = None
         self.stop_signal: int | None = None
+        self._may_break_in = False
         self.on_status: Callable[[Status], None] = lambda status: None
         self.on_close = ExitStack()
         self.on_abandoned: Callable[[Outcome], None] = lambda outcome: None
@@ -96,7 +97,7 @@ class Node(ABC):
 
     def __enter__(self) -> Self:
         for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"):
-            self._handle(name, lambda number, _: self.request_stop(number))
+            self._handle(name, self._on_signal)
         # Either would freeze the loop with its last input held.
         self._handle("SIGTSTP", lambda *_: log.warning("A node cannot be suspended; use Ctrl-C."))
         self._handle("SIGTTOU", signal.SIG_IGN)
@@ -113,6 +114,15 @@ class Node(ABC):
 
     def request_stop(self, number: int) -> None:
         self.stop_signal = self.stop_signal or number
+
+    @contextmanager
+    def breakable(self) -> Iterator[None]:
+        """For a user's code that may never return, before there is anything to make safe."""
+        self._may_break_in = True
+        try:
+            yield
+        finally:
+            self._may_break_in = False
 
     def run(self) -> Outcome:
         # A full collection over numba's objects would take many sample periods.
@@ -178,6 +188,11 @@ class Node(ABC):
                 self.recorder.event("priority", f"the {self.role} is too busy to keep its priority")
             self.recorder.flush(self._traffic())
             self.on_status({"sample": self.next_sample} | self._status())
+
+    def _on_signal(self, number: int, _frame: object) -> None:
+        self.request_stop(number)
+        if self._may_break_in:
+            raise KeyboardInterrupt
 
     def _handle(self, name: str, handler: Any) -> None:
         """A signal that the system lacks, or that the user has had ignored, is left alone."""

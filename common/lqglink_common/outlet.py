@@ -1,14 +1,19 @@
-"""Output that never holds up a loop, whatever becomes of the terminal or pipe behind it."""
+"""Output that never holds up a loop, whatever becomes of the terminal or pipe behind it.
+
+It also runs as a script, so it imports the standard library alone.
+"""
 
 import os
 import queue
+import signal
+import subprocess
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 _MOST_WAITING = 2**20  # bytes
-_DRAIN_SECONDS = 0.5
+_DRAIN_SECONDS = 2.0
 
 
 class Outlet:
@@ -48,18 +53,22 @@ class Outlet:
 def unblocked_output() -> Iterator[None]:
     """Within the block, all output goes to standard error through an Outlet.
 
-    It works on the descriptors, so that it holds for a driver's own libraries too, and keeps what
-    they print out of the JSON.
+    It works on the descriptors, so that it holds for a driver's own libraries and for child
+    processes too, and keeps what they print out of the JSON. The Outlet is in a process of its own,
+    which needs no lock of ours, and still passes on the last words of a library that crashes.
     """
     _flush()
-    outlet, originals = Outlet(2), {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
     source, sink = os.pipe()
+    command = [sys.executable, "-I", "-S", __file__]
+    relay = subprocess.Popen(command, stdin=source, stdout=subprocess.PIPE, start_new_session=True)
+    if sys.platform != "win32":
+        relay.wait()
+    originals = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
     for descriptor in originals:
         os.dup2(sink, descriptor)
+    os.close(source)
     os.close(sink)
     stdout, sys.stdout = sys.stdout, sys.stderr
-    drain = threading.Thread(target=_drain, args=(source, outlet), daemon=True)
-    drain.start()
     try:
         yield
     finally:
@@ -68,19 +77,28 @@ def unblocked_output() -> Iterator[None]:
         for descriptor, original in originals.items():
             os.dup2(original, descriptor)
             os.close(original)
-        drain.join(_DRAIN_SECONDS)  # A process that a driver started may keep the pipe open.
-        if outlet.dropped:
-            outlet.put(b"\nSome output was dropped while nothing read it.\n", essential=True)
-        outlet.close()
+        # It ends by itself, once the terminal and any process that a driver started allow.
+        with suppress(subprocess.TimeoutExpired):
+            relay.communicate(timeout=_DRAIN_SECONDS)
 
 
-def _drain(source: int, outlet: Outlet) -> None:
-    while content := os.read(source, 2**16):
+def _relay() -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # A service manager sends it to us as well.
+    if sys.platform != "win32" and os.fork():  # No child is left for the node to reap.
+        return
+    outlet = Outlet(2)
+    while content := os.read(0, 2**16):
         outlet.put(content)
-    os.close(source)
+    if outlet.dropped:
+        outlet.put(b"\nSome output was dropped while nothing read it.\n", essential=True)
+    outlet.close()
 
 
 def _flush() -> None:
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError):
             stream.flush()
+
+
+if __name__ == "__main__":
+    _relay()

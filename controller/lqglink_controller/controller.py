@@ -12,6 +12,7 @@ from lqglink_common.design import Design, checked_design
 from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError, whole_number
 from lqglink_common.moments import usable_age
+from lqglink_common.records.format import PacketFate
 from lqglink_common.wire.packets import MAX_SAMPLE, checked_skip, first_packet_from
 from lqglink_controller import receiving
 from lqglink_controller.receiving import REJECTIONS, UNKNOWN, new_receiving
@@ -22,7 +23,7 @@ class Controller:
 
     `sample` is the number of the next sample. `age` is how many samples the last input trailed
     the newest measurement in it: watch it, since without packets the input is a prediction.
-    `rejected` counts the packets that were not decoded, by cause.
+    `rejected` counts the packets that were not used, by cause.
     """
 
     _two_way = False
@@ -56,6 +57,8 @@ class Controller:
                 fate = self._hear(packet, max(0, self.sample - self._delay))[0]
                 if fate in REJECTIONS:
                     self.rejected[REJECTIONS[fate]] += 1
+                elif fate == PacketFate.TOO_LATE:
+                    self.rejected["too_late"] += 1
         self._pass(1)
         return self._input.copy()
 

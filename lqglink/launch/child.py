@@ -17,7 +17,7 @@ from typing import Any
 from lqglink_common.compiled import load_compiler
 from lqglink_common.errors import InputError, RunError
 from lqglink_common.node import Node, Outcome
-from lqglink_common.outlet import Outlet, unblocked_output
+from lqglink_common.outlet import Outlet
 
 _GRACE_SECONDS = 10
 
@@ -61,7 +61,9 @@ def _serve(node: Node, reporter: _Reporter) -> Outcome:
 
 
 def main() -> None:
-    with closing(Outlet(1)) as outlet, unblocked_output():
+    with closing(Outlet(1)) as outlet:
+        # What a driver prints goes to the supervisor's standard error, which never blocks.
+        os.dup2(2, 1)
         reporter = _Reporter(outlet)
         logging.getLogger("lqglink").addHandler(reporter)
         load_compiler()

@@ -93,8 +93,8 @@ class _Supervisor:
             except subprocess.TimeoutExpired:
                 child.kill()
                 child.wait()
-                risk = "; its driver may hang, and not have the safe input" * (role == "plant")
-                hung = Outcome(None, 0, f"the {role} did not respond, and was killed{risk}")
+                risk = "; its driver may not have been made safe and stopped" * (role == "plant")
+                hung = Outcome(None, 0, f"the {role} did not end in time, and was killed{risk}")
                 self.outcomes.setdefault(role, hung)
 
     def _tell(self, role: str, message: bytes) -> None:

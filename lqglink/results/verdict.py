@@ -30,15 +30,20 @@ def verdict_of(tally: Tally, error: str | None, cut_short: Sequence[str]) -> str
         return f"The run is unfinished: the {cut_short[0]} was killed, or is still running."
     if not tally.samples["plant"]:
         return "Without samples from the plant, it is not known whether the loop was under control."
-    reservations = []
+    turns = [event.kind for event in sorted(tally.events) if event.kind in ("watchdog", "resumed")]
+    cost, target, faults = tally.cost.mean, tally.design.target_cost, []
+    if turns[-1:] == ["watchdog"]:
+        faults.append("ended with its watchdog tripped")
     if count := max(tally.open_samples.values()):
-        reservations.append(f"it was open for {count:,} of {max(tally.samples.values()):,} samples")
-    cost, target = tally.cost.mean or 0.0, tally.design.target_cost
-    if cost - (tally.cost.half_width or cost) > _WELL_OVER_TARGET * target:
-        reservations.append(f"it cost {cost / target:.3g} times its target")
-    if reservations:
-        return f"The loop held, but {' and '.join(reservations)}."
-    return UNDER_CONTROL
+        faults.append(f"was open for {count:,} of {max(tally.samples.values()):,} samples")
+    # A run too short for a confidence interval is given wide room.
+    if cost and cost - (tally.cost.half_width or 0.75 * cost) > _WELL_OVER_TARGET * target:
+        faults.append(f"cost {cost / target:.3g} times its target")
+    verdict = f"The loop {' and '.join(faults)}." if faults else UNDER_CONTROL
+    if cost is None:
+        unknown = "The driver reads outputs, so whether the state was held is not known."
+        return f"{verdict if faults else 'The loop was closed.'} {unknown}"
+    return verdict
 
 
 def slow_driver(tally: Tally) -> str | None:

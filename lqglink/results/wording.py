@@ -174,7 +174,9 @@ def _fault_lines(result: Result) -> list[Line]:
     if restarts:
         lines.append(("Restarts", ", ".join(f"{role} {count}" for role, count in restarts.items())))
     if trips := sum(event["kind"] == "watchdog" for event in result.events):
-        lines.append(("Watchdog", f"applied the safe input {counted(trips, 'time')}"))
+        is_sure = all(event["kind"] != "unsafe" for event in result.events)
+        deed = "applied the safe input" if is_sure else "tried to apply the safe input"
+        lines.append(("Watchdog", f"{deed} {counted(trips, 'time')}"))
     for role, counts in result.counts.items():
         text = ", ".join(f"{count:,} {kind.replace('_', ' ')}" for kind, count in counts.items())
         lines.append((f"At the {role}", text))

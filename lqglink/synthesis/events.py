@@ -60,7 +60,6 @@ class EventSearch:
 
     def __init__(self, drafts: Drafts, excess: float, heartbeat: int, rough: bool = False) -> None:
         self.best: Design | None = None
-        self.least_excess = math.inf  # among all that were tried
         self._excess, self._heartbeat, self._rough = excess, heartbeat, rough
         allowance = excess - drafts.waiting(1)
         for share in _FINER_CHANNELS:
@@ -79,7 +78,6 @@ class EventSearch:
             search.forget_last_point()
             for _ in range(steps):
                 found = trial(self._design(ordinary, search.place), samples)
-                self.least_excess = min(self.least_excess, found.excess)
                 aim = self._excess * (found.safe_share if samples == length else 1.0)
                 if abs(miss := search.step(math.log(found.excess / aim))) < _CLOSE:
                     break

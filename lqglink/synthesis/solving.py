@@ -1,5 +1,6 @@
 """`solve`: from a problem and a target to a design."""
 
+import logging
 import math
 import sys
 from collections.abc import Sequence
@@ -19,6 +20,8 @@ from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.registry import choose_coder, make_coder
 from lqglink_common.design import EVENTS, Design, Model
 from lqglink_common.errors import InputError
+
+log = logging.getLogger("lqglink")
 
 DEFAULT_EXCESS_PERCENT = 5.0
 
@@ -104,12 +107,16 @@ def _searched(
     drafts: Drafts, excess: float, interval: int | Literal["events"], heartbeat: int | None
 ) -> Design:
     """For events or loss, where no formula gives the cost."""
-    search: EventSearch | LossSearch
     if interval == EVENTS:
-        search = EventSearch(drafts, excess, heartbeat or default_heartbeat(drafts, excess))
-    else:
-        search = LossSearch(drafts, interval, excess)
-        search.leave_margin()
+        if design := EventSearch(
+            drafts, excess, heartbeat or default_heartbeat(drafts, excess)
+        ).best:
+            return design
+        design = _searched(drafts, excess, 1, None)
+        log.warning("No threshold for events meets this cost, so a packet goes every sample.")
+        return design
+    search = LossSearch(drafts, interval, excess)
+    search.leave_margin()
     if search.best is not None:
         return search.best
     min_cost = drafts.regulator.min_cost
@@ -119,10 +126,9 @@ def _searched(
             f"the best that was found costs {min_cost + search.least_excess:.6g}; raise the target"
         )
     cause = ", since the sensor mistakes the input while a packet is missing" * bool(drafts.loss)
-    advice = "; --interval auto may do better" * (interval == EVENTS)
     raise InputError(
         f"no design for {_conditions(drafts, interval)} meets the cost target "
-        f"{min_cost + excess:.6g}{cause}: {finding}{advice}"
+        f"{min_cost + excess:.6g}{cause}: {finding}"
     )
 
 

@@ -11,7 +11,7 @@ from lqglink_common.devices.hangs import HangAlarm
 from lqglink_common.devices.limits import Guard
 from lqglink_common.devices.watchdog import Watchdog
 from lqglink_common.divergence import Divergence
-from lqglink_common.errors import InputError, Tripped, whole_number
+from lqglink_common.errors import InputError, RunError, Tripped, whole_number
 from lqglink_common.net.addresses import Address
 from lqglink_common.net.sockets import BLOCK
 from lqglink_common.node import Node, NodeSettings, Status
@@ -56,11 +56,12 @@ class PlantNode(Node):
     def _open(self) -> None:
         design, seed, options = self.settings.design, self.settings.seed, self._options
         bind = self.station.locate(self._bind)
-        self._driver = driver = self.station.persist(
-            lambda: open_driver(
-                options.driver, options.driver_options, design.model, seed, options.noise_scale
+        with self.breakable():
+            self._driver = driver = self.station.persist(
+                lambda: open_driver(
+                    options.driver, options.driver_options, design.model, seed, options.noise_scale
+                )
             )
-        )
         emulator = driver if isinstance(driver, Emulator) else None
         self._device = device = Device(
             driver,
@@ -71,7 +72,8 @@ class PlantNode(Node):
         )
         if emulator is None:
             alarm = HangAlarm(self._on_stuck, self.station.stop_requested, self.on_close)
-            device.watch_calls(alarm, self.settings.timeout)
+            # A little short of the peers' time-out, so that a silent device is the cause named.
+            device.watch_calls(alarm, 0.9 * self.settings.timeout)
         else:
             self._guard.narrow(emulator.input_reach)
         self.on_close.callback(device.shut_down)
@@ -106,6 +108,8 @@ class PlantNode(Node):
             self._peers.receive(BLOCK)
             self.do_chores(perf_counter())
         self._pace.run(range(self.next_sample, self._options.steps or MAX_SAMPLE))
+        if self._device.tripped:
+            raise RunError(f"control never came back after {self._device.tripped}")
         self.finished = True
 
     def _tend(self, now: float) -> None:
@@ -126,7 +130,7 @@ class PlantNode(Node):
 
     def _finish(self, error: str | None) -> str | None:
         trouble = self._device.shut_down()
-        error = error or trouble
+        error = "; ".join(filter(None, (error, trouble))) or None
         for name, count in self._device.counts().items():
             self.recorder.count(name, count)
         # A service manager restarts with SIGTERM, so then the peers are left to wait for us.

@@ -31,7 +31,7 @@ class RealTime(Pace):
         self._commands: dict[int, tuple[list[float], int, float]] = {}  # with age and arrival
         self._hold_up: str | None = None  # what made the plant skip, while it does
         self._overdue = self._last_overdue = math.nan
-        self._overdue_count = 0
+        self._overdue_count, self._overdue_at = 0, -math.inf
         self._check_start()
         self.reading = self._device.start()
         # Counted from one origin, so that no delay ever adds up to a drift.
@@ -54,7 +54,7 @@ class RealTime(Pace):
             return self._hold_up
         if self._device.read_seconds >= self._dt:
             return f"{self._slow_driver()}, and a sample lasts {duration(self._dt)}"
-        if not math.isnan(self._last_overdue):
+        if perf_counter() - self._overdue_at < seconds / 2:
             return self._lateness()
         return super().why_no_command(seconds)
 
@@ -89,7 +89,6 @@ class RealTime(Pace):
         if due in self._commands and now < deadline:
             values, age, arrived = self._commands[due]
             self.latency = latency = arrived - self._began.get(due, math.nan)
-            self._last_overdue = math.nan
             source = device.command(values, age, now)
         else:
             if now >= deadline + self._dt:
@@ -154,7 +153,7 @@ class RealTime(Pace):
     def _note_overdue(self, sample: int, now: float) -> None:
         if (seconds := now - self._origin - sample * self._dt) > 0:
             self._last_overdue, self._overdue = seconds, max(seconds, self._overdue)
-            self._overdue_count += not self._hold_up
+            self._overdue_count, self._overdue_at = self._overdue_count + (not self._hold_up), now
             if is_well_past(self._overdue_count, self._node.next_sample - self._first, 0.05):
                 self._recorder.warn_once("late", self._lateness())
 

@@ -44,7 +44,7 @@ class Device:
     ) -> None:
         self.applied = guard.safe_deviation  # the input that the device holds
         self.read_seconds = self.apply_seconds = 0.0  # of the last calls
-        self.tripped = False
+        self.tripped: Tripped | None = None  # until control resumes
         self._driver, self._guard, self._watchdog = driver, guard, watchdog
         self._recorder, self._why_no_command = recorder, why_no_command
         self._alarm: HangAlarm | None = None
@@ -69,7 +69,7 @@ class Device:
         if self._watchdog.has_expired(now):
             return self.hold(now)
         if self.tripped:
-            self.tripped = False
+            self.tripped = None
             self._recorder.event("resumed", "inputs rest on measurements again, so control resumes")
         self._apply(*self._guard.input(deviation))
         return _FRESH
@@ -88,12 +88,11 @@ class Device:
         watchdog = self._watchdog
         if self.tripped or not watchdog.has_expired(now):
             return False
-        self.tripped = True
         blind = (
             f"the controller has had no usable packet from the sensor for {watchdog.seconds:g} s, "
             "so its inputs are mere predictions"
         )
-        trip = Tripped(blind if watchdog.is_fed_blindly else self._why_no_command())
+        self.tripped = trip = Tripped(blind if watchdog.is_fed_blindly else self._why_no_command())
         if watchdog.ends_run:
             raise trip
         self._recorder.event("watchdog", f"{trip}; holding the safe input", logging.WARNING)
@@ -153,6 +152,8 @@ class Device:
             raise
         except Hung as hang:
             self._patience = self._watchdog.seconds
+            if name == FIRST_READ and self._alarm and self._alarm.stop_requested():
+                raise KeyboardInterrupt from None
             raise Tripped(f"{hang}{place_in_driver(hang)}") from None
         except (Exception, SystemExit) as error:  # A user's driver may raise anything.
             raise RunError(f"the driver failed in {name}: {describe_failure(error)}") from error

@@ -37,7 +37,7 @@ class HangAlarm:
         on_close: ExitStack,
     ) -> None:
         """`on_stuck` is called on the watching thread with the cause, and must end the process."""
-        self._on_stuck, self._stop_requested = on_stuck, stop_requested
+        self._on_stuck, self.stop_requested = on_stuck, stop_requested
         self._call: _Call | None = None
         self._overdue: _Call | None = None
         self._main_thread_may_go_on = threading.Lock()
@@ -78,7 +78,7 @@ class HangAlarm:
                 call
                 and call.name == FIRST_READ
                 and waited > _TAKEOVER_SECONDS
-                and self._stop_requested()
+                and self.stop_requested()
             ):
                 call.seconds = min(call.seconds, waited)
             if call is None or waited < call.seconds:

@@ -111,6 +111,7 @@ class SerialDriver(Driver):
                     self._port.open()
                 self._port.write(frame)
                 return
+            self.line_errors += self._port.is_open
             with suppress(OSError):
                 self._port.close()
             time.sleep(_REOPEN_PERIOD)

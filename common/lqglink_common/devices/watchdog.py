@@ -33,6 +33,7 @@ class Watchdog:
         comes_to_rest = abs(np.linalg.eigvals(design.model.A)).max() < 1 - _LEAST_DECAY
         self.ends_run = policy == "stop" or (policy == "auto" and not comes_to_rest)
         self._commanded_at = self._informed_at = 0.0
+        self._age = 0  # of the last command
 
     def start(self, now: float) -> None:
         self._commanded_at = self._informed_at = now
@@ -42,8 +43,9 @@ class Watchdog:
         self._commanded_at = now
         if age <= self._silence:
             self._informed_at = now
-        else:
+        elif age <= self._age:  # It has a new measurement, though a late one.
             self._informed_at = max(self._informed_at, now - (age - self._silence) * self._dt)
+        self._age = age
 
     def has_expired(self, now: float) -> bool:
         return now - self._informed_at >= self.seconds
