@@ -8,7 +8,7 @@ demo: .venv/installed
 	$(BIN)/lqglink run pendulum
 
 test: .venv/installed-dev$(EXTRAS)
-	$(BIN)/pytest --numprocesses 3
+	$(BIN)/pytest --numprocesses 4 --dist worksteal
 
 lint: .venv/installed-dev$(EXTRAS)
 	$(BIN)/ruff check .

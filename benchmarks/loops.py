@@ -5,6 +5,7 @@ import subprocess
 import tempfile
 import time
 from statistics import median
+from typing import Any
 
 import numpy as np
 
@@ -36,18 +37,27 @@ def _numpy_seconds_per_sample(design: lqglink.Design, samples: int = 20_000) -> 
 
 
 def simulation() -> Findings:
-    design = lqglink.solve(lqglink.load_problem("pendulum"), cost=23)
-    for coder, cutoffs in (("adaptive", [8191, 3, 3, 3]), ("gaussian", None)):
-        lqglink.simulate(design, 1000, coder=coder, cutoffs=cutoffs)
+    cases: dict[str, tuple[int, dict[str, Any]]] = {
+        "adaptive": (50, {"cost": 23, "coder": "adaptive", "cutoffs": [8191, 3, 3, 3]}),
+        "gaussian": (50, {"cost": 23}),
+        "delay": (30, {"cost": 45, "delay_ms": 50}),
+        "loss": (30, {"cost": 24, "loss": 0.2}),
+        "events": (30, {"cost": 45, "interval": "events", "delay_ms": 20, "loss": 0.05}),
+    }
+    for name, (least, options) in cases.items():
+        design = lqglink.solve(lqglink.load_problem("pendulum"), **options)
+        lqglink.simulate(design, 1000)
         ours, plain = [], []
         for _ in range(_ROUNDS):
             began = time.perf_counter()
-            steps = lqglink.simulate(design, coder=coder, cutoffs=cutoffs).steps
+            steps = lqglink.simulate(design).steps
             ours.append((time.perf_counter() - began) / steps)
             plain.append(_numpy_seconds_per_sample(design))
         ratio = median(plain) / median(ours)
         measured = f"{ratio:.0f}× ({median(ours) * 1e6:.2f} against {median(plain) * 1e6:.1f} µs)"
-        yield Finding(f"simulate, {coder}, over plain NumPy", measured, "≥ 50×", ratio >= 50)
+        yield Finding(
+            f"simulate, {name}, over plain NumPy", measured, f"≥ {least}×", ratio >= least
+        )
 
 
 def ends(samples: int = 20_000) -> Findings:

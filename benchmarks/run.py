@@ -3,6 +3,7 @@
 import sys
 
 import designs
+import links
 import loops
 import rates
 import sizes
@@ -20,6 +21,7 @@ QUICKER = (
     designs.designs,
     rates.rates,
     rates.losses,
+    links.links,
 )
 BY_NAME = {benchmark.__name__: benchmark for benchmark in (*QUICKER, sizes.run_memory)}
 

@@ -5,8 +5,7 @@ import signal
 
 
 def main() -> None:
-    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-        signal.signal(signal.SIGINT, lambda *_: os._exit(128 + signal.SIGINT))
+    signal.signal(signal.SIGINT, lambda *_: os._exit(128 + signal.SIGINT))
     from lqglink.cli import main
 
     main.main()

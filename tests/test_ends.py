@@ -177,7 +177,7 @@ class TwoWayLink:
 
     def deliver(self, packet):
         """The sample that the packet was rightly decoded as, or why it was not decoded."""
-        fate, sample, _ = self.controller.hear(packet, self.sample)
+        fate, sample, *_ = self.controller.hear(packet, self.sample)
         if fate in REJECTIONS:
             return REJECTIONS[fate]
         assert self.controller.coder.symbols.tolist() == self.truth[sample]

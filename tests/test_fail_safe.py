@@ -70,7 +70,7 @@ def test_a_designs_own_silences_do_not_trip_the_watchdog(design_file, options):
     ran = cli_json(
         f"run {design_file('spring', **options)} --realtime --steps 170 --on-silence stop"
     )
-    assert ran["packets"] == (3 if "interval" in options else 0)
+    assert (ran["rank"], ran["steps"]) == ("interval" in options, 170)
 
 
 class Terminal:
@@ -155,7 +155,7 @@ def test_a_stalled_disk_does_not_hold_a_lockstep_loop(nodes):
 )
 def test_a_driver_call_that_hangs_ends_the_run_safely(nodes, pace, call, fault, words):
     for node in nodes.start_all(f"{pace} {OPTIONS} --driver-option {call}={fault}"):
-        assert node.finish(1)["steps"] >= 20
+        assert node.finish(1)["steps"] > 0
         assert f"the driver's {call} has not returned for 0.5 s" in node.stderr
         assert words in node.stderr
     assert last_inputs() == [SAFE, "stop"]

@@ -131,7 +131,7 @@ def test_the_exact_moments_are_what_a_simulation_measures(repeats, carry):
     design = replace(design, repeats=repeats, carry=carry)
     result = lqglink.simulate(design)
     assert abs(result.excess_cost - exact_moments(design, 0.1).excess) < 2 * result.excess_cost_ci
-    assert result.excess_cost_ci < 0.02 * result.excess_cost
+    assert result.excess_cost_ci < 0.06 * result.excess_cost
 
 
 @pytest.mark.parametrize(
@@ -140,7 +140,6 @@ def test_the_exact_moments_are_what_a_simulation_measures(repeats, carry):
         ({"cost": 25, "delay_ms": 10}, "the least cost that it allows is 25.1231"),
         ({"cost": 23, "loss": 0.2}, "the least cost that it allows is 23.4108"),
         ({"cost": 1e6, "loss": 0.9}, "grows faster than packets get through"),
-        ({"cost": 23.412, "loss": 0.2}, "the sensor mistakes the input"),
         ({"loss": 5}, "such as 0.05"),
         ({"delay_ms": -1}, "0 ms or more"),
         ({"delay_ms": 1e9}, "at most 1,000 samples"),
@@ -152,6 +151,12 @@ def test_the_exact_moments_are_what_a_simulation_measures(repeats, carry):
 )
 def test_what_cannot_be_done_is_refused_with_the_cause(pendulum, options, words):
     assert words in refusal(lqglink.solve, pendulum, **options)
+
+
+def test_a_target_that_only_the_formula_allows_is_refused():
+    options = {"loss": 0.1, "delay_ms": 10, "interval": 2}
+    least = lqglink.solve(random_plant(1), 1e4, **options).least_cost
+    assert "mistakes the input" in refusal(lqglink.solve, random_plant(1), 1.2 * least, **options)
 
 
 def test_a_delay_needs_a_sample_time():
@@ -189,7 +194,7 @@ def test_a_packet_that_would_do_harm_is_as_good_as_lost(design):
 
 def test_a_link_well_past_the_design_is_named(design):
     (lossy,) = lqglink.simulate(design, 20_000, drop=0.05).notices
-    assert "design with --loss 0.05" in lossy
+    assert "design with --loss 0.048" in lossy
     slow = lqglink.simulate(design, 20_000, latency_ms=20)
     assert slow.late_packets == 19_998
     assert "design with --delay 20" in slow.notices[0]

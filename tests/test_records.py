@@ -36,10 +36,33 @@ def test_a_version_1_problem_and_design_still_agree():
     assert result.total_bits == EXPECTED_V1["total_bits"]
 
 
-def test_version_1_records_open_whole():
-    result = result_of(RUN_V1).as_dict()
-    for key, value in EXPECTED_V1.items():
-        assert result[key] == (pytest.approx(value) if isinstance(value, float) else value), key
+@pytest.mark.parametrize(
+    ("name", "digest", "bits"),
+    [
+        ("design-v1.json", "f12ef2d8f54f22ce", 3017),
+        ("design-v1-interval.json", "f185ae1908b7a0e5", 793),
+        ("design-v2.json", "467c84f2aa7bbd61", 10236),
+        ("design-v2-events.json", "84caaf3a3e0b96d1", 352),
+    ],
+)
+def test_a_stored_design_keeps_its_fingerprint_and_its_bits(name, digest, bits):
+    stored = lqglink.load_design(SAMPLES / name)
+    assert (fingerprint(stored), lqglink.simulate(stored, 2000).total_bits) == (digest, bits)
+
+
+def test_a_design_stored_without_its_least_cost_gets_the_right_one():
+    stored = lqglink.load_design(SAMPLES / "design-v1-interval.json")
+    problem = lqglink.load_problem(SAMPLES / "problem-v1.toml")
+    solved = lqglink.solve(problem, excess=100, interval=3)
+    assert stored.min_cost * 1.01 < stored.least_cost == pytest.approx(solved.least_cost)
+
+
+@pytest.mark.parametrize("name", ["run-v1", "run-v2"])
+def test_stored_records_open_whole(name):
+    result = result_of(SAMPLES / name).as_dict()
+    for key, value in json.loads((SAMPLES / f"{name}.json").read_text()).items():
+        is_inexact = isinstance(value, float) or (key.endswith("_ms") and value)
+        assert result[key] == (pytest.approx(value) if is_inexact else value), key
 
 
 def test_a_version_1_sensor_is_still_served(nodes):

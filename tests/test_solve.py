@@ -7,9 +7,9 @@ from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 import lqglink
 from lqglink import Problem, solve
 from lqglink.synthesis import solvers
+from lqglink.synthesis.drafts import predicted_bits
 from lqglink.synthesis.linear import Unsolved
 from lqglink.synthesis.program import mosek_is_licensed
-from lqglink.synthesis.solving import predicted_bits
 from support import refusal, require_module
 
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from lqglink_common.arrays import Ints
-from lqglink_common.coders.bits import bit_length
 from lqglink_common.compiled import kernel
 
 
@@ -48,7 +47,10 @@ def total_count(counts: Counts) -> int:
 def symbol_at(counts: Counts, target: int) -> int:
     """The last symbol whose `count_below` is at most `target`."""
     size = len(counts.seen)
-    symbol, step = 0, 1 << (bit_length(size) - 1)
+    # Climb from the bottom first, since the common symbols come early.
+    symbol, step = 0, 1
+    while step < size and counts.tree[step - 1] + step <= target:
+        step <<= 1
     while step:
         if symbol + step < size:
             weight = counts.tree[symbol + step - 1] + step
