@@ -1,6 +1,7 @@
 """Designs for delay, loss and events, in one process."""
 
 import json
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import lqglink
 from lqglink.simulation.simulate import simulate_watched
 from lqglink_common.design_file import fingerprint
 from lqglink_common.moments import exact_moments, usable_age
+from lqglink_plant.start_check import Timing, check_timing
 from support import CODERS, REFERENCE_DATA, needs_reference_data, refusal
 
 
@@ -258,3 +260,36 @@ def test_only_a_design_that_needs_it_has_the_new_version(design, repeating):
         lqglink.save_design(stored, "design.json")
         assert json.loads(Path("design.json").read_text())["version"] == version
         assert fingerprint(lqglink.load_design("design.json")) == fingerprint(stored)
+
+
+def test_lateness_past_all_use_is_named_as_delay_and_not_as_loss():
+    design = lqglink.solve(lqglink.load_problem("spring"))
+    (notice,) = simulate_watched(design, 50_000, 0, 0, 1000, 1.0, None).notices
+    assert "design with --delay 1000" in notice
+
+
+def test_a_budget_is_kept_where_the_last_check_leaves_a_margin():
+    design = lqglink.solve(random_plant(1), bitrate=500, loss=0.15)
+    result = lqglink.simulate(design)
+    assert design.predicted_cost < 0.99 * design.target_cost
+    assert (result.bits_per_second <= 510, share_of_allowed(result) <= 1.05) == (True, True)
+
+
+@pytest.mark.parametrize(
+    ("delay_ms", "sensor_ms", "controller_ms", "advice"),
+    [
+        (0, 5, 0, ""),
+        (0, 8, 0, 10),
+        (0, 8, 8, ""),
+        (0, 12, 12, 20),
+        (20, 28, 0, 30),
+        (50, 30, 30, ""),
+    ],
+)
+def test_the_start_check_stops_what_would_be_late(
+    pendulum, delay_ms, sensor_ms, controller_ms, advice
+):
+    design = lqglink.solve(pendulum, 45, delay_ms=delay_ms)
+    timing = Timing(1e-4, sensor_ms / 1000, controller_ms / 1000)
+    with pytest.raises(lqglink.RunError, match=f"--delay {advice}$") if advice else nullcontext():
+        check_timing(timing, design)

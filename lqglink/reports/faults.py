@@ -39,7 +39,8 @@ class Faults:
         columns, design = binned.columns, tally.design
         # For each panel, how many chances each stretch had, and how many went wrong in each way.
         self._panels: dict[str, tuple[Floats, dict[str, Floats]]] = {}
-        if "packet_used" in columns:
+        # With events, only the sensor's record tells a loss from silence.
+        if "packet_used" in columns and (tally.samples["sensor"] or not design.heartbeat):
             due = np.diff(-(-binned.edges // design.stride)) * float(design.rank > 0)
             if design.heartbeat:
                 due = columns["packets"].total

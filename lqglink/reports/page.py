@@ -96,7 +96,14 @@ def _sections(recorded: RecordedRun, tally: Tally, result: Result) -> list[Secti
             "From measurement to input, on the plant's own clock. A late input is not applied.",
             no_clock,
         ),
-        ("Losses and restarts", charts.faults.timeline, "", "This needs the controller's record."),
+        (
+            "Losses and restarts",
+            charts.faults.timeline,
+            "",
+            "This needs the controller's record"
+            + ", and the sensor's" * bool(result.heartbeat)
+            + ".",
+        ),
     ]
     sections = []
     for heading, draw, caption, excuse in plan:

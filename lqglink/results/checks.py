@@ -18,9 +18,10 @@ def link_check(tally: Tally) -> list[str]:
     packets = max(tally.sent.count, tally.used.count + (tally.lost_packets or 0))
     too_late = tally.late_packets - tally.used_late
     if is_well_past(lost := (tally.lost_packets or 0) - too_late, packets, design.loss):
+        advice = f" If that is usual, design with --loss {lost / packets:.2g}."
         notices.append(
             f"The link lost {lost / packets:.1%} of the packets, and the design allows for "
-            f"{100 * design.loss:g}%. If that is usual, design with --loss {lost / packets:.2g}."
+            f"{100 * design.loss:g}%.{advice if lost < 0.9 * packets else ''}"
         )
     period, needed = 1000 * (design.model.dt or 0.0), 0
     if is_well_past(tally.late_packets, packets, 0.02):

@@ -142,7 +142,7 @@ class Loop:
         if not self._late:
             return rows | dict(zip(_PACKET, packet, strict=True))
         # A late packet has a row of its own, ahead of that of the sample in which it came.
-        came = np.flatnonzero(fate >= PacketFate.LATE)
+        came = np.flatnonzero((fate >= PacketFate.LATE) & (sample >= self._late))
         late = {"sample": sample[came] - self._late, "status": fate[came]}
         for name, values in zip(_PACKET, packet, strict=True):
             rows[name], late[name] = 0 * values, values[came] * (fate[came] == PacketFate.LATE)

@@ -11,7 +11,7 @@ from lqglink_common.design import Design
 from lqglink_common.dither import is_dropped
 from lqglink_common.errors import InputError
 from lqglink_common.wire.packets import WINDOW
-from lqglink_plant.real_time import PACKET_PATIENCE
+from lqglink_plant.start_check import PACKET_PATIENCE
 
 # In place of a packet's size:
 NO_PACKET = 0
@@ -39,8 +39,7 @@ def samples_late(design: Design, latency_ms: float | None) -> int:
 
 
 def new_wire(design: Design, seed: int, drop: float, late: int, longest_packet: int) -> Wire:
-    if late > WINDOW:  # Nodes would find its header in doubt, and could not use it anyway.
-        drop, late = 1.0, 0
+    late = min(late, WINDOW)  # Any later, and it is just as useless, but its header is in doubt.
     return Wire(
         seed=seed,
         drop=float(drop),

@@ -57,7 +57,7 @@ class Brief:
             return 0
         if dt is None:
             raise InputError("a delay in milliseconds needs dt, the sample time (--dt)")
-        samples = self.delay_ms / 1000 / dt * (1 - 1e-9)  # 70 ms is 7 samples of 0.01 s, not 8.
+        samples = self.delay_ms / 1000 / dt * (1 - 1e-5)  # 66.6667 ms is 2 samples at 30 Hz, not 3.
         if samples > MAX_INTERVAL:
             most = 1000 * MAX_INTERVAL * dt
             raise InputError(f"the delay may be at most {MAX_INTERVAL:,} samples, or {most:g} ms")

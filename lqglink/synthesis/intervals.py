@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 from lqglink.synthesis.drafts import Drafts, predicted_bits
 from lqglink.synthesis.lossy import LossSearch, checked, repeat_counts
@@ -29,7 +29,11 @@ class Planner:
         return math.inf if design is None else predicted_bits(design)
 
     def best_interval(self, excess: float) -> tuple[int, float]:
-        return _least(lambda interval: self.bits_per_sample(excess, interval), 1)
+        objective, first = cache(partial(self.bits_per_sample, excess)), 1
+        # With loss and a long delay, the shortest intervals may be too large to check.
+        while objective(first) == math.inf and 2 * first <= self.drafts.delay:
+            first *= 2
+        return _least(objective, first if objective(first) < math.inf else 1)
 
     def quick_saving(self, excess: float) -> float:
         """The share of the bits at interval 1 that `best_interval` would save at the least."""

@@ -8,7 +8,6 @@ from functools import partial
 from lqglink.synthesis.drafts import Drafts, predicted_bits
 from lqglink.synthesis.trial import trial, trial_length
 from lqglink_common.design import MAX_REPEATS, Design
-from lqglink_common.errors import InputError
 from lqglink_common.moments import MAX_DIMENSION, dimension, exact_moments
 
 _CARRIES = (1.0, 0.75, 0.5, 0.25, 0.0)
@@ -31,12 +30,7 @@ def checked(
     if draft is None or draft.rank == 0 or not drafts.loss:
         return draft
     if dimension(draft, repeats) > MAX_DIMENSION:
-        if repeats:
-            return None
-        raise InputError(
-            f"a design for loss cannot be checked with {draft.delay_samples // interval} packets "
-            f"of rank {draft.rank} under way; raise --interval, or lower --delay"
-        )
+        return None
     best = None
     for carry in _CARRIES if repeats else _CARRIES[:1]:
         design = replace(draft, repeats=repeats, carry=carry)

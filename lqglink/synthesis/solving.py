@@ -11,7 +11,7 @@ import numpy as np
 
 from lqglink.problems.problem import Problem, model_of
 from lqglink.synthesis.brief import Brief, Interval
-from lqglink.synthesis.drafts import Drafts
+from lqglink.synthesis.drafts import Drafts, predicted_bits
 from lqglink.synthesis.events import EventSearch, default_heartbeat, least_excess_of_events
 from lqglink.synthesis.intervals import Planner
 from lqglink.synthesis.lossy import LossSearch
@@ -20,6 +20,7 @@ from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.registry import choose_coder, make_coder
 from lqglink_common.design import EVENTS, Design, Model
 from lqglink_common.errors import InputError
+from lqglink_common.moments import MAX_DIMENSION, dimension
 
 log = logging.getLogger("lqglink")
 
@@ -30,6 +31,7 @@ _LEAST_SHARE = 1e-13
 _MOST_SHARE = 1e12
 _MUCH = 0.15
 _ROUND_OFF = 1e-6
+_GIVING_WAY, _BUDGET_TOLERANCE = (1.0, 1.03, 1.1, 1.3, 1.6, 2.1), 1.005
 
 
 def solve(
@@ -71,20 +73,23 @@ def design_for(model: Model, brief: Brief) -> Design:
     elif cost is None:
         percent = DEFAULT_EXCESS_PERCENT if brief.excess is None else brief.excess
         cost = regulator.min_cost * (1 + percent / 100)
+    _check_reach(drafts, sys.float_info.max, 1)
     _check_target(regulator.min_cost, cost)
     excess = cost - regulator.min_cost
     _check_reach(drafts, cost, interval if isinstance(interval, int) else 1)
     if interval == "auto":
         interval, _ = Planner(drafts).best_interval(excess)
 
-    needs_search = interval == EVENTS or brief.loss > 0
-    if brief.solver != "auto" or not needs_search:
+    if brief.solver != "auto" or not (interval == EVENTS or brief.loss):
         drafts = replace(drafts, solver=brief.solver)
-    if interval == EVENTS or needs_search:
+    if interval != EVENTS and not brief.loss:
+        design = drafts.at(interval, excess - drafts.waiting(interval))
+    elif brief.bitrate is None:
         design = _searched(drafts, excess, interval, brief.heartbeat)
     else:
-        design = drafts.at(interval, excess - drafts.waiting(interval))
-    if needs_search or interval != 1:
+        design, excess = _searched_within(drafts, excess, interval, brief)
+        cost = regulator.min_cost + excess
+    if interval != 1 or brief.loss:
         design = replace(design, lower_bound_bits=drafts.lower_bound_bits(excess))
     if brief.coder.cutoffs is not None:
         make_coder(design.sigmas, brief.coder)  # Refuse now what every node would refuse later.
@@ -121,6 +126,11 @@ def _searched(
         return search.best
     min_cost = drafts.regulator.min_cost
     finding = "every one that was tried diverges"
+    if (draft := drafts.attempt(interval, excess)) and dimension(draft, 0) > MAX_DIMENSION:
+        raise InputError(
+            f"a design for loss cannot be checked with {drafts.delay // interval} packets of rank "
+            f"{draft.rank} under way; raise --interval, or lower --delay"
+        )
     if search.least_excess < math.inf:
         finding = (
             f"the best that was found costs {min_cost + search.least_excess:.6g}; raise the target"
@@ -129,6 +139,21 @@ def _searched(
     raise InputError(
         f"no design for {_conditions(drafts, interval)} meets the cost target "
         f"{min_cost + excess:.6g}{cause}: {finding}"
+    )
+
+
+def _searched_within(
+    drafts: Drafts, excess: float, interval: int | Literal["events"], brief: Brief
+) -> tuple[Design, float]:
+    """The last check may leave a margin that takes more bits, and then the cost must give way."""
+    budget = (brief.bitrate or 0.0) * (drafts.regulator.model.dt or 0.0)
+    for growth in _GIVING_WAY:
+        design = _searched(drafts, growth * excess, interval, brief.heartbeat)
+        if predicted_bits(design) <= budget * _BUDGET_TOLERANCE:
+            return design, growth * excess
+    raise InputError(
+        f"no design for {_conditions(drafts, interval)} fits {brief.bitrate:g} bits per second; "
+        "raise the bitrate"
     )
 
 

@@ -13,11 +13,14 @@ from lqglink_common.net.sockets import LONGEST_WAIT, NOBLOCK, Waiter
 from lqglink_common.records.format import InputSource
 from lqglink_common.wire.packets import is_due
 from lqglink_plant.pacing import Pace
-from lqglink_plant.start_check import check_timing, delay_option, duration, measure_timing
+from lqglink_plant.start_check import (
+    PACKET_PATIENCE,
+    check_timing,
+    delay_option,
+    duration,
+    measure_timing,
+)
 
-# A packet gets this share of the last period before its input's deadline. The rest is for the way
-# to a predicted input.
-PACKET_PATIENCE = 0.6
 _SETTLING_SECONDS = 0.05  # for the peers to begin their records, before anything is timed
 
 

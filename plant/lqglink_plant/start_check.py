@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from itertools import count
-from statistics import median
 from time import perf_counter
 from typing import NamedTuple
 
@@ -14,7 +13,10 @@ from lqglink_common.net.sockets import BLOCK
 from lqglink_common.node import Node
 from lqglink_plant.peers import Peers
 
-# Each figure is a median, so that one slow reply does not stop a start.
+# A packet gets this share of the last period before its input's deadline. The rest is for the way
+# to a predicted input.
+PACKET_PATIENCE = 0.6
+
 _MOST_TRIES, _FEWEST_TRIES = 7, 3
 _ENOUGH_SECONDS = 1.0
 _ECHO_PATIENCE = 0.5  # seconds, before the next one is sent
@@ -39,9 +41,9 @@ def measure_timing(node: Node, peers: Peers, device: Device) -> Timing:
     def trip(role: str) -> float | None:
         if not peers.echo_by_way_of(role):
             return None
-        return median(_tries(lambda: _echo_time(node, peers, role, numbers)))
+        return _usual(lambda: _echo_time(node, peers, role, numbers))
 
-    return Timing(median(_tries(read)), trip("sensor"), trip("controller"))
+    return Timing(_usual(read), trip("sensor"), trip("controller"))
 
 
 def check_timing(timing: Timing, design: Design) -> None:
@@ -55,8 +57,11 @@ def check_timing(timing: Timing, design: Design) -> None:
             f"{figures}, but a sample lasts only {duration(dt)}, which no --delay can mend; speed "
             "the driver up, or design with a longer dt"
         )
-    if total >= (design.delay_samples + 1) * dt:
-        delay = design.delay_samples * dt
+    delay, straight = design.delay_samples * dt, timing.controller_trip or 0.0
+    # A packet is late, too, if the tick that stands in for it reaches the controller first.
+    tick = max(delay - straight, timing.read)
+    tick += PACKET_PATIENCE * (max(delay - straight, 0.0) + dt - tick)
+    if total >= delay + dt or total >= tick + straight:
         allowed = f"a delay of {duration(delay)}" if delay else "no delay"
         raise RunError(
             f"{figures}, but the design allows for {allowed}; "
@@ -72,12 +77,12 @@ def duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
 
 
-def _tries(measure: Callable[[], float]) -> Iterator[float]:
-    began = perf_counter()
-    for done in range(_MOST_TRIES):
-        if done >= _FEWEST_TRIES and perf_counter() - began > _ENOUGH_SECONDS:
-            return
-        yield measure()
+def _usual(measure: Callable[[], float]) -> float:
+    """The second quickest of a few, so that neither slow replies nor one freak decide a start."""
+    began, times = perf_counter(), [measure() for _ in range(_FEWEST_TRIES)]
+    while len(times) < _MOST_TRIES and perf_counter() - began < _ENOUGH_SECONDS:
+        times.append(measure())
+    return sorted(times)[1]
 
 
 def _echo_time(node: Node, peers: Peers, role: str, numbers: Iterator[int]) -> float:

@@ -78,15 +78,16 @@ class SensorNode(Node):
                 self._plant.send_silence(measurement[0])
 
     def _hear_newest(self) -> None:
-        """In real time only the newest news is sent. The rest is kept out of both ends' filters."""
+        """In real time, news that is too old for the delay is kept out of both ends' filters."""
         waiting = [self._plant.receive()]
         while len(waiting) < _MOST_BACKLOG and self._backlog.wait(0):
             waiting.append(self._plant.receive())
         measurements = list(filter(None, waiting))
-        interval = self.settings.design.packet_interval
-        newest = max((k for k, _ in measurements if is_due(interval, k)), default=None)
+        design = self.settings.design
+        newest = max((k for k, _ in measurements if is_due(design.packet_interval, k)), default=0)
         for sample, values in measurements:
-            self._on_measurement(sample, values, sample == newest and self._link.connected)
+            is_fresh = sample >= newest - design.delay_samples
+            self._on_measurement(sample, values, is_fresh and self._link.connected)
 
     def _on_measurement(self, sample: int, values: list[float], may_send: bool) -> None:
         if sample < self.next_sample:

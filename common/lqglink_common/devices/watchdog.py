@@ -24,14 +24,16 @@ class Watchdog:
             raise InputError(f"the watchdog time must be above 0 seconds, not {seconds}")
         self._dt = design.model.dt or 0.0
         self.seconds = seconds or max(_DEFAULT_SECONDS, _DEFAULT_SAMPLES * self._dt)
-        # The most samples by which the design itself lets an input trail its newest measurement.
-        self._silence = design.delay_samples + design.longest_gap - 1
-        if design.loss and design.rank and self._dt:
-            unlucky = design.losses_in_a_row(_RARITY) / design.packets_per_sample
-            self._silence += max(0.0, unlucky - self.seconds / self._dt)
         # Left alone, such a plant may move beyond where its linear controller can be trusted.
         comes_to_rest = abs(np.linalg.eigvals(design.model.A)).max() < 1 - _LEAST_DECAY
         self.ends_run = policy == "stop" or (policy == "auto" and not comes_to_rest)
+        # The most samples by which the design itself lets an input trail its newest measurement.
+        self._silence = design.delay_samples + design.longest_gap - 1
+        if design.loss and design.rank and self._dt:
+            # Where errors grow, a loss brings the next event soon. Else it may be a heartbeat.
+            gap = design.longest_gap if comes_to_rest else 1 / design.packets_per_sample
+            unlucky = design.losses_in_a_row(_RARITY) * gap
+            self._silence += max(0.0, unlucky - self.seconds / self._dt)
         self._commanded_at = self._informed_at = 0.0
         self._age = 0  # of the last command
 
