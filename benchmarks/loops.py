@@ -91,15 +91,15 @@ def lockstep(samples: int = 15_000) -> Findings:
     yield Finding("lockstep sample, over a bare ring", measured, "≤ 1.5×", ratio <= 1.5)
 
 
-def realtime(rounds: int = 30, samples: int = 2_000, dt: float = 0.001) -> Findings:
+def realtime(rounds: int = 20, samples: int = 3_000, dt: float = 0.001) -> Findings:
     """Short runs in turn, so that both meet the same moods of the machine."""
     ours = bare = 0.0
-    for _ in range(rounds):
-        bare += ring.paced_misses(samples, dt) / (rounds * samples)
-        result = command_json(
-            f"run spring --solver riccati --dt {dt} --realtime --steps {samples}", True
-        )
-        ours += result["missed_deadlines"] / (rounds * samples)
+    with tempfile.TemporaryDirectory() as folder:
+        command_json(f"design spring --dt {dt} -o {folder}/design.json")
+        for _ in range(rounds):
+            bare += ring.paced_misses(samples, dt) / (rounds * samples)
+            result = command_json(f"run {folder}/design.json --realtime --steps {samples}", True)
+            ours += (result["missed_deadlines"] + samples - result["steps"]) / (rounds * samples)
     priority = "with" if any(e["kind"] == "priority" for e in result["events"]) else "without"
     measured = f"{ours:.3%} against a bare ring's {bare:.3%}, {priority} priority"
     met = ours <= max(bare + 0.001, 1.5 * bare)

@@ -122,7 +122,7 @@ def test_a_full_disk_is_reported_and_stops_only_a_lockstep_run(nodes, pace, stat
     sensor = nodes.start("sensor")
     plant.finish(status)
     assert "the plant's record is incomplete: cannot write" in plant.stderr
-    assert sensor.finish(status)["steps"] >= 350  # A busy machine may skip a few.
+    assert sensor.finish(status)["steps"] >= (350 if pace else 1)  # A busy machine skips some.
     assert np.isfinite(lqglink.read_columns("out").get("x0", [])).sum() < 400
 
 

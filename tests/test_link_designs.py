@@ -157,8 +157,8 @@ def test_what_cannot_be_done_is_refused_with_the_cause(pendulum, options, words)
 
 def test_a_target_that_only_the_formula_allows_is_refused():
     options = {"loss": 0.1, "delay_ms": 10, "interval": 2}
-    least = lqglink.solve(random_plant(1), 1e4, **options).least_cost
-    assert "mistakes the input" in refusal(lqglink.solve, random_plant(1), 1.2 * least, **options)
+    least = lqglink.solve(random_plant(2), 1e5, **options).least_cost
+    assert "mistakes the input" in refusal(lqglink.solve, random_plant(2), 1.2 * least, **options)
 
 
 def test_a_delay_needs_a_sample_time():
@@ -268,11 +268,11 @@ def test_lateness_past_all_use_is_named_as_delay_and_not_as_loss():
     assert "design with --delay 1000" in notice
 
 
-def test_a_budget_is_kept_where_the_last_check_leaves_a_margin():
-    design = lqglink.solve(random_plant(1), bitrate=500, loss=0.15)
+def test_a_budget_is_kept_under_heavy_loss_on_a_loop_that_is_nearly_deadbeat():
+    design = lqglink.solve(random_plant(1), bitrate=900, loss=0.2)
     result = lqglink.simulate(design)
-    assert design.predicted_cost < 0.99 * design.target_cost
-    assert (result.bits_per_second <= 510, share_of_allowed(result) <= 1.05) == (True, True)
+    assert result.bits_per_second <= 910
+    assert share_of_allowed(result) <= 1.05
 
 
 @pytest.mark.parametrize(

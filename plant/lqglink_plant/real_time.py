@@ -42,7 +42,7 @@ class RealTime(Pace):
         for sample in samples:
             scheduled = self._origin + sample * dt
             began = self._rest_until(scheduled)
-            if began >= scheduled + dt:
+            if began >= scheduled + self._latest_start:
                 self._skip(sample, scheduled, began)
             else:
                 if sample > samples.start:
@@ -70,6 +70,9 @@ class RealTime(Pace):
         check_timing(timing, self._design)
         # A tick must leave this much sooner, for its input to be back in time.
         self._lead = min(timing.controller_trip or 0.0, self._delay * self._dt)
+        # A sample that has no time left for the way round would only hold up the next one.
+        needed = 0.0 if self._delay else timing.read + (timing.round_trip or 0.0)
+        self._latest_start = self._dt - min(needed, self._dt / 2)
 
     def _rest_until(self, scheduled: float) -> float:
         self._node.do_chores(perf_counter())
