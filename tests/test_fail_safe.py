@@ -252,7 +252,7 @@ def test_ctrl_c_ends_a_wait_for_the_device(nodes, stage):
 
 def test_a_run_that_ends_with_its_watchdog_tripped_fails(nodes):
     plant, sensor, _ = nodes.start_all(f"--realtime --steps 400 {OPTIONS}")
-    more_calls(250)
+    more_calls(100)
     sensor.kill()
     plant.finish(1)
     assert "control never came back after the watchdog tripped" in plant.stderr

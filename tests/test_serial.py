@@ -94,7 +94,8 @@ def test_a_damaged_reply_is_counted_and_asked_for_again_at_once(command):
     # Were the driver to wait out its time-out, the watchdog would end the run.
     board = Board(behaviour)
     ran = cli_json(f"{command} --driver-option timeout=5 --watchdog 2 --steps 400")
-    assert 20 <= ran["counts"]["plant"]["line_errors"] <= board.requests // 20
+    # A request that was repeated for mere slowness counts until its second reply is seen.
+    assert ran["counts"]["plant"]["line_errors"] == pytest.approx(board.requests // 20, abs=3)
 
 
 def test_a_board_that_falls_silent_is_named(command):
