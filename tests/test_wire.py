@@ -70,10 +70,10 @@ def test_a_pump_writes_and_reads_what_msgpack_does(exponent, offset, values):
     size = plain_values.write_values(frame, sample, np.array(values), plain_values.NO_AGE)
     assert frame[:size].tobytes() == msgpack.packb([sample, values])
     read = np.zeros(len(values))
-    assert plain_values.read_values(frame[:size], sample, read, scratch)
+    assert plain_values.read_values(frame[:size], read, scratch) == sample
     assert read.tolist() == values
-    assert not plain_values.read_values(frame[:size], sample + 1, read, scratch)
-    assert not plain_values.read_values(frame[: size - 1], sample, read, scratch)
+    for cut in range(size):
+        assert plain_values.read_values(frame[:cut], read, scratch) == plain_values.NO_SAMPLE
 
 
 @given(st.binary(max_size=20), st.lists(st.floats(width=32, allow_nan=False), max_size=5))

@@ -164,12 +164,12 @@ class Node(ABC):
         """The time on the record's clock: now, and when a pump must let the node do its chores."""
         return perf_counter() - self.started, self._status_due - self.started
 
-    def record_pumped(self, rows: NDArray[np.void]) -> None:
+    def record_pumped(self, rows: NDArray[np.void], next_sample: int) -> None:
         if self._info and self._info.realtime and perf_counter() >= self._status_due:
             time.sleep(_SAMPLE_UNDER_WAY)  # The nodes may share a core, and the chores can wait.
         self.recorder.rows += rows.tobytes()
         self.recorder.pumped += len(rows)
-        self.next_sample += len(rows)
+        self.next_sample = next_sample
 
     def do_chores(self, now: float) -> None:
         """Call this after every wait. Most calls return at once."""

@@ -112,10 +112,10 @@ class TwoWayController(Controller):
         self.sample = sample + 1
         return fate
 
-    def count_as_acted(self, samples: int) -> None:
-        """Catch up with a pump, which has called `act` for so many samples, each with a packet."""
-        if samples:
-            self.sample, self.age = self.sample + samples, 0
+    def catch_up(self) -> None:
+        """With a pump, which has driven the kernels."""
+        self.sample = int(self._end.now["sample"])
+        self.age = self.sample - 1 - int(self._end.now["measured"])
 
     def last_input(self) -> list[float]:
         return self._input.tolist()

@@ -3,6 +3,9 @@
 import math
 from time import perf_counter
 
+import numpy as np
+from numpy.typing import NDArray
+
 from lqglink_common.design import is_well_past
 from lqglink_common.errors import RunError
 from lqglink_common.links.base import Echo, Joined
@@ -55,24 +58,25 @@ class ControllerNode(Node):
         self._plant.may_join = True
         self._pump = None
         if not self._impairment and suits_a_pump(design, self._controller.coder):
-            sockets = self._link.server, self._plant.socket
+            sockets = self._link.server, self._plant.client
             self._pump = ControllerPump(self._controller, *sockets, design.model)
 
     def _loop(self) -> None:
-        plant, impairment = self._plant, self._impairment
+        plant, impairment, controller = self._plant, self._impairment, self._controller
         self._sensor_heard_at = plant.heard_at = self.started
         waiter = Waiter(self._link.pollable, plant.socket)
         while not self.finished:
             patience = impairment.next_arrival - perf_counter() if impairment else math.inf
             is_plain = plant.connected and self._link.connected
-            if self._pump and is_plain and self._controller.sample == self.next_sample:
+            is_in_step = controller.sample == self.next_sample and not controller.needs_resync
+            if self._pump and is_plain and is_in_step:
                 self._turn(self._pump)
                 patience = 0
             for source, _ in waiter.wait(patience):
                 if source is not plant.socket:
                     self._hear_sensor()
-                elif tick := plant.receive():
-                    self._on_tick(tick[0], plant.heard_at)
+                else:
+                    self._hear_plant()
             now = perf_counter()
             for message in impairment.arrivals(now) if impairment else ():
                 self._on_arrival(message, now)
@@ -81,13 +85,29 @@ class ControllerNode(Node):
     def _turn(self, pump: ControllerPump) -> None:
         rows, rejection = pump.turn(self._plant.takes_ages, *self.pump_times())
         if len(rows):
-            self.record_pumped(rows)
-            self._sensor_heard_at = self.started + float(rows["time"][-1])
-            self._plant.note_sample(self.next_sample - 1, self._sensor_heard_at)
+            self.record_pumped(rows, self._controller.sample)
+            self._count_pumped(rows)
         if rejection:
             self._reject(rejection)
         elif self._link.server.unread:
             self._hear_sensor()
+        elif self._plant.client.unread:
+            self._hear_plant()
+
+    def _count_pumped(self, rows: NDArray[np.void]) -> None:
+        fates, times = rows["status"].tobytes(), rows["time"]
+        missing, too_late = fates.count(PacketFate.MISSING), fates.count(PacketFate.TOO_LATE)
+        self._missing += missing
+        self._late += fates.count(PacketFate.LATE) + too_late
+        if too_late:
+            self.recorder.count("stale", too_late)
+        if missing < len(fates):
+            self._sensor_heard_at = self.started + float(times[-1])
+        self._plant.note_sample(self.next_sample - 1, self.started + float(times[-1]))
+
+    def _hear_plant(self) -> None:
+        if tick := self._plant.receive():
+            self._on_tick(tick[0], self._plant.heard_at)
 
     def _on_plant_welcome(self, sample: int) -> None:
         if sample == self._controller.sample - 1:

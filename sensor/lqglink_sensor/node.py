@@ -14,6 +14,7 @@ from lqglink_common.node import Node, NodeSettings, Status
 from lqglink_common.wire import messages
 from lqglink_common.wire.packets import Resync, Sync, is_due
 from lqglink_sensor.pump import SensorPump
+from lqglink_sensor.sending import UNANNOUNCED, is_fresh
 from lqglink_sensor.sensor import TwoWaySensor
 
 _MOST_BACKLOG = 256  # measurements taken at one go
@@ -46,7 +47,7 @@ class SensorNode(Node):
         waiter, self._backlog = Waiter(self._link.pollable, plant.socket), Waiter(plant.socket)
         while not self.finished:
             patience = LONGEST_WAIT
-            if self._pump and plant.connected and self._link.connected and self._sensor.in_step:
+            if self._pump and plant.connected and self._link.connected and self._is_announced:
                 self._turn(self._pump)
                 patience = 0
             for source, _ in waiter.wait(patience):
@@ -56,14 +57,18 @@ class SensorNode(Node):
                     self._hear_controller()
             self.do_chores(perf_counter())
 
+    @property
+    def _is_announced(self) -> bool:
+        return self._sensor.announced != UNANNOUNCED
+
     def _turn(self, pump: SensorPump) -> None:
-        rows = pump.turn(*self.pump_times())
+        rows = pump.turn(self._plant.realtime, *self.pump_times())
         if len(rows):
-            self.record_pumped(rows)
+            self.record_pumped(rows, self._sensor.sample)
             self._plant.note_sample(self.next_sample - 1, self.started + float(rows["time"][-1]))
             self._total_bits += sum(rows["bits"].tolist())
             self._samples += len(rows)
-            if not rows["bytes"][-1]:
+            if not self._is_announced:
                 self._give_up_packet()
         if self._plant.client.unread:
             self._hear_plant()
@@ -78,7 +83,6 @@ class SensorNode(Node):
                 self._plant.send_silence(measurement[0])
 
     def _hear_newest(self) -> None:
-        """In real time, news that is too old for the delay is kept out of both ends' filters."""
         waiting = [self._plant.receive()]
         while len(waiting) < _MOST_BACKLOG and self._backlog.wait(0):
             waiting.append(self._plant.receive())
@@ -86,8 +90,8 @@ class SensorNode(Node):
         design = self.settings.design
         newest = max((k for k, _ in measurements if is_due(design.packet_interval, k)), default=0)
         for sample, values in measurements:
-            is_fresh = sample >= newest - design.delay_samples
-            self._on_measurement(sample, values, is_fresh and self._link.connected)
+            may_send = is_fresh(sample, newest, design.delay_samples) and self._link.connected
+            self._on_measurement(sample, values, may_send)
 
     def _on_measurement(self, sample: int, values: list[float], may_send: bool) -> None:
         if sample < self.next_sample:

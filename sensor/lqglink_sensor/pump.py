@@ -1,4 +1,4 @@
-"""The sensor's pump: from each expected measurement to its packet, in compiled code."""
+"""The sensor's pump: from each plain measurement to its packet, in compiled code."""
 
 from typing import Any
 
@@ -10,43 +10,62 @@ from lqglink_common.compiled import bind, kernel
 from lqglink_common.design import Model
 from lqglink_common.net import pumping
 from lqglink_common.net.client import Client
-from lqglink_common.net.pumping import NOTHING, HeldFrame, Ports
+from lqglink_common.net.pumping import NOTHING, SOURCE_SIDE, HeldFrame, Ports
 from lqglink_common.net.sockets import Socket
 from lqglink_common.records.format import columns_of, row_dtype
-from lqglink_common.wire.plain_values import read_values
-from lqglink_sensor.sending import Sending, send
+from lqglink_common.wire.plain_values import NO_SAMPLE, read_values
+from lqglink_sensor.encoder import coast
+from lqglink_sensor.sending import UNANNOUNCED, Sending, is_fresh, needs_sync, send
 from lqglink_sensor.sensor import TwoWaySensor
+
+
+@kernel
+def _next_sample(ports: Ports, measurement: Floats) -> int:
+    """NO_SAMPLE for a frame that is no plain measurement."""
+    size = pumping.receive_frame(ports, ports.source)
+    if size == NOTHING or not pumping.is_last_frame(ports):
+        return NO_SAMPLE
+    return read_values(ports.inbox[:size], measurement, ports.outbox)
 
 
 @kernel
 def _pump(
     ports: Ports,
     rows: NDArray[np.void],
-    measurement: Floats,
+    measurements: Floats,  # a ring of two: the one in hand, and one that waits behind it
     end: Sending,
     coder_model: Any,
-    first: int,
+    learns: bool,
+    realtime: bool,
+    expected: int,
+    announced: int,
     elapsed: float,
     until: float,
-) -> tuple[int, bool]:
-    """The samples served, and whether a frame is left for the node."""
-    began = pumping.clock(ports)
+) -> tuple[int, int, bool]:
+    """The rows made, the packet that the controller now expects, and whether a frame is left."""
+    began, has_frame, following = pumping.clock(ports), False, NO_SAMPLE
     for done in range(len(rows)):
-        row, sample = rows[done], first + done
-        size = pumping.receive_frame(ports) if pumping.await_source(ports) else NOTHING
-        if size == NOTHING:
-            return done, False
-        is_plain = pumping.is_last_frame(ports) and not pumping.has_backlog(ports)
-        if not (is_plain and read_values(ports.inbox[:size], sample, measurement, ports.outbox)):
-            return done, True
-        seconds = pumping.clock(ports) - began
-        size, bits, _, row["innovation"] = send(end, coder_model, measurement, sample, True)
-        sent = pumping.send_frame(ports, end.packet, size)
+        row, measurement = rows[done], measurements[done & 1]
+        if not has_frame:
+            if pumping.await_side(ports) != SOURCE_SIDE or pumping.sink_has_message(ports):
+                return done, announced, False
+            following = _next_sample(ports, measurement)
+        sample = following
+        if sample < expected or needs_sync(sample, announced, learns):
+            return done, announced, True
+        has_frame = realtime and pumping.has_backlog(ports)
+        following = _next_sample(ports, measurements[~done & 1]) if has_frame else NO_SAMPLE
+        seconds, may_send = pumping.clock(ports) - began, is_fresh(sample, following, 0)
+        coast(end.encoder, end.link, end.observer, expected, sample - expected)
+        size, bits, _, row["innovation"] = send(end, coder_model, measurement, sample, may_send)
+        expected, sent = sample + 1, may_send and pumping.send_frame(ports, end.packet, size)
         row["sample"], row["time"] = sample, elapsed + seconds
         row["bits"], row["bytes"] = bits * sent, size * sent
-        if not sent or elapsed + seconds >= until:
+        if may_send:
+            announced = expected if sent else UNANNOUNCED
+        if elapsed + seconds >= until:
             break
-    return done + 1, False
+    return done + 1, announced, has_frame
 
 
 class SensorPump:
@@ -54,13 +73,18 @@ class SensorPump:
         self._sensor, self._plant = sensor, plant
         self._ports = pumping.new_ports(plant.socket, link)
         self._rows = np.zeros(pumping.ROWS, row_dtype(columns_of("sensor", model, True)))
-        fixed = self._ports, self._rows, np.zeros(model.outputs), sensor.end, sensor.coder.model
-        self._pump = bind(_pump, *fixed, then=(0, 0.0, 0.0))
+        fixed = self._ports, self._rows, np.zeros((2, model.outputs)), sensor.end
+        coder = sensor.coder.model, sensor.coder.keeps_state
+        self._pump = bind(_pump, *fixed, *coder, then=(True, 0, 0, 0.0, 0.0))
 
-    def turn(self, elapsed: float, until: float) -> NDArray[np.void]:
+    def turn(self, realtime: bool, elapsed: float, until: float) -> NDArray[np.void]:
         """The rows of the samples served. A frame that ended the turn goes back to the client."""
-        done, has_frame = self._pump(self._sensor.sample, elapsed, until)
-        self._sensor.count_as_sent(done)
+        sensor = self._sensor
+        done, announced, has_frame = self._pump(
+            realtime, sensor.sample, sensor.announced, elapsed, until
+        )
+        if done:
+            sensor.catch_up(int(self._rows["sample"][done - 1]) + 1, announced)
         if has_frame:
             self._plant.unread = HeldFrame(self._ports)
         return self._rows[:done]

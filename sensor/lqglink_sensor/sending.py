@@ -14,6 +14,7 @@ from lqglink_common.compiled import kernel, portable
 from lqglink_common.design import Design
 from lqglink_common.kalman import LinkFilter, new_filter
 from lqglink_common.wire.packets import (
+    WINDOW,
     Layout,
     first_packet_from,
     is_due,
@@ -26,6 +27,8 @@ from lqglink_sensor.encoder import Encoder, Observer, new_encoder, new_observer,
 # In place of a packet's size:
 NOTHING_DUE = 0
 NOT_FINITE = -1
+
+UNANNOUNCED = -1  # in place of the number that the controller expects
 
 _KEPT = np.dtype([("number", np.int64), ("bits", np.int64)])
 
@@ -53,6 +56,18 @@ def new_sending(design: Design, seed: int, coder: Coder) -> Sending:
         kept=np.full(layout.repeats + 1, -layout.repeats - 1, _KEPT),
         codewords=np.zeros((layout.repeats + 1, len(coder.buffer)), np.uint8),
     )
+
+
+@portable
+def needs_sync(number: int, announced: int, learns: bool) -> bool:
+    """Whether the header alone would leave a controller that expects `announced` unsure."""
+    return announced == UNANNOUNCED or not 0 <= number - announced < (1 if learns else WINDOW // 2)
+
+
+@portable
+def is_fresh(sample: int, newest: int, delay: int) -> bool:
+    """In real time, news that is too old for the delay is kept out of both ends' filters."""
+    return sample >= newest - delay
 
 
 @portable

@@ -13,7 +13,6 @@ from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError
 from lqglink_common.kalman import LONGEST_COAST
 from lqglink_common.wire.packets import (
-    WINDOW,
     Resync,
     Sync,
     checked_skip,
@@ -21,7 +20,15 @@ from lqglink_common.wire.packets import (
     is_due,
 )
 from lqglink_sensor.encoder import coast
-from lqglink_sensor.sending import NOT_FINITE, measure, new_sending, send, write_packet
+from lqglink_sensor.sending import (
+    NOT_FINITE,
+    UNANNOUNCED,
+    measure,
+    needs_sync,
+    new_sending,
+    send,
+    write_packet,
+)
 
 
 class Sensor:
@@ -84,8 +91,7 @@ class TwoWaySensor(Sensor):
         self.end, self.coder, self.innovation = self._end, self._coder, 0.0
         self.last_quantized, self.repeated_bits = -1, 0
         self._interval = design.packet_interval
-        self._announced: int | None = None  # the packet number that the controller expects next
-        self._bridged = 1 if self.coder.keeps_state else WINDOW // 2
+        self.announced = UNANNOUNCED  # the packet number that the controller expects next
         layout = struct.Struct(f"{design.model.outputs}d")
         self._fill = partial(layout.pack_into, self._measurement.data, 0)
         self._rewrite = bind(
@@ -99,10 +105,9 @@ class TwoWaySensor(Sensor):
         messages: list[bytes | Sync] = []
         if may_send and is_due(self._interval, sample):
             number = sample // self._interval
-            # The header alone would leave the controller unsure of this packet.
-            if self._announced is None or not 0 <= number - self._announced < self._bridged:
+            if needs_sync(number, self.announced, self.coder.keeps_state):
                 messages.append(self._sync(sample))
-            self._announced = number + 1
+            self.announced = number + 1
         self._fill(*values)
         size, self.bits, self.repeated_bits, self.innovation = self._send(sample, may_send)
         self.sample = sample + 1
@@ -117,25 +122,20 @@ class TwoWaySensor(Sensor):
             return [self._sync(max(self.sample, request.sample))]
         sync = self._sync(self.last_quantized)
         size, self.bits, self.repeated_bits = self._rewrite(self.last_quantized)
-        self._announced = sync.packet + 1
+        self.announced = sync.packet + 1
         return [sync, self._packet[:size].tobytes()]
 
-    @property
-    def in_step(self) -> bool:
-        """Whether the controller expects just the next packet, so that `send` alone will do."""
-        return self._announced == first_packet_from(self._interval, self.sample)
-
-    def count_as_sent(self, samples: int) -> None:
-        """Catch up with a pump, which has called `send` for so many samples, each with a packet."""
-        if samples:
-            self._announced = self.sample = self.sample + samples
-            self.last_quantized = self.sample - 1
+    def catch_up(self, sample: int, announced: int) -> None:
+        """With a pump, which has driven the kernels up to here."""
+        if announced != self.announced:
+            self.last_quantized = (sample if announced == UNANNOUNCED else announced) - 1
+        self.sample, self.announced = sample, announced
 
     def lose_sync(self) -> None:
         """A message did not leave, or the controller is a new one."""
-        self._announced = None
+        self.announced = UNANNOUNCED
 
     def _sync(self, sample: int) -> Sync:
         self.coder.reset()
-        self._announced = first_packet_from(self._interval, sample)
-        return Sync(self._announced)
+        self.announced = first_packet_from(self._interval, sample)
+        return Sync(self.announced)

@@ -2,8 +2,7 @@
 
 Three interpreters that take turns on a processor run cold, which doubles the time of a sample. A
 pump calls pyzmq's own libzmq from compiled code instead. It holds no rule of the link. It moves
-only the plain message that is expected next, and hands any other to the node, which could do all
-the work alone.
+only plain data, and hands any other message to the node, which could do all the work alone.
 """
 
 import ctypes
@@ -27,6 +26,7 @@ from lqglink_common.wire.messages import MAX_MESSAGE_BYTES
 
 ROWS = 1024  # the most samples in one turn of a pump
 NOTHING = -1  # in place of a size
+NEITHER, SOURCE_SIDE, SINK_SIDE = 0, 1, 2
 
 _CLOCK = getattr(time, "CLOCK_MONOTONIC", 0)
 _POLL_ITEM = np.dtype(
@@ -112,10 +112,17 @@ def clock(ports: Ports) -> float:
 
 
 @kernel
-def await_source(ports: Ports) -> bool:
-    """False after a time-out or a signal, and when the sink's peer has something to say."""
-    ready = _poll(ports.poll_items.ctypes, 2, int(1000 * LONGEST_WAIT))
-    return ready > 0 and not ports.poll_items[1]["revents"]
+def await_side(ports: Ports) -> int:
+    """The side that has a message, the source first. NEITHER after a time-out or a signal."""
+    if _poll(ports.poll_items.ctypes, 2, int(1000 * LONGEST_WAIT)) <= 0:
+        return NEITHER
+    return SOURCE_SIDE if ports.poll_items[0]["revents"] else SINK_SIDE
+
+
+@kernel
+def sink_has_message(ports: Ports) -> bool:
+    """As the last `await_side` saw it."""
+    return ports.poll_items[1]["revents"] != 0
 
 
 @kernel
@@ -124,9 +131,9 @@ def has_backlog(ports: Ports) -> bool:
 
 
 @kernel
-def receive_frame(ports: Ports) -> int:
+def receive_frame(ports: Ports, socket: int) -> int:
     """The size of the frame that is now in the inbox, or NOTHING. One too large is cut short."""
-    size = min(_receive(ports.frame.ctypes, ports.source, NOBLOCK), len(ports.inbox))
+    size = min(_receive(ports.frame.ctypes, socket, NOBLOCK), len(ports.inbox))
     content = _data_of(ports.frame.ctypes)
     for place in range(size):
         ports.inbox[place] = content[place]

@@ -6,8 +6,9 @@ import numpy as np
 
 from lqglink_common.arrays import Bytes, Floats
 from lqglink_common.compiled import kernel
+from lqglink_common.wire.packets import MAX_SAMPLE
 
-NO_AGE = -1
+NO_AGE = NO_SAMPLE = -1
 
 _FIXARRAY, _ARRAY_16, _UINT_8, _FLOAT_64 = 0x90, 0xDC, 0xCC, 0xCB  # msgpack's markers
 
@@ -23,18 +24,21 @@ def write_values(buffer: Bytes, sample: int, values: Floats, age: int) -> int:
 
 
 @kernel
-def read_values(frame: Bytes, sample: int, values: Floats, scratch: Bytes) -> bool:
-    """Whether the frame is what `write_values` makes of `sample` and some finite values."""
+def read_values(frame: Bytes, values: Floats, scratch: Bytes) -> int:
+    """The sample, if `write_values` makes this frame of one and some finite values."""
+    sample = _read_whole(frame[1:])
+    if not 0 <= sample <= MAX_SAMPLE:
+        return NO_SAMPLE
     start, bits = _write_head(scratch, 2, sample, len(values)), values.view(np.int64)
     if len(frame) != start + 9 * len(values) or not same_bytes(frame[:start], scratch[:start]):
-        return False
+        return NO_SAMPLE
     for index in range(len(values)):
         place = start + 9 * index
         for byte in frame[place + 1 : place + 9]:
             bits[index] = (bits[index] << 8) | byte
         if frame[place] != _FLOAT_64 or not math.isfinite(values[index]):
-            return False
-    return True
+            return NO_SAMPLE
+    return sample
 
 
 @kernel
@@ -53,6 +57,18 @@ def _write_head(buffer: Bytes, parts: int, sample: int, count: int) -> int:
         return _write_big_endian(buffer, size, _FIXARRAY + count, 1)
     buffer[size] = _ARRAY_16
     return _write_big_endian(buffer, size + 1, count, 2)
+
+
+@kernel
+def _read_whole(frame: Bytes) -> int:
+    if len(frame) == 0:
+        return NO_SAMPLE
+    value, kind = int(frame[0]), int(frame[0]) - _UINT_8
+    if 0 <= kind < 4:
+        value = 0
+        for byte in frame[1 : 1 + (1 << kind)]:
+            value = (value << 8) | byte
+    return value
 
 
 @kernel
