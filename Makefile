@@ -32,5 +32,5 @@ $(BIN)/pip:
 # EXTRAS adds optional parts, whose tests skip otherwise: make test EXTRAS=,mujoco,mosek
 .venv/installed-dev$(EXTRAS): pyproject.toml | $(BIN)/pip
 	@echo "Installing lqglink and its test tools in .venv. This takes a minute or two."
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev,serial$(EXTRAS)]'
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev$(EXTRAS)]'
 	@touch $@ .venv/installed

@@ -12,7 +12,7 @@ import zmq
 from lqglink_common.net.sockets import Socket, Waiter
 from lqglink_common.priority import Priority
 from lqglink_common.records.format import new_run_id
-from lqglink_plant.start_check import PACKET_PATIENCE
+from lqglink_common.timing import PACKET_PATIENCE
 
 _PAYLOAD = bytes(32)
 

@@ -7,6 +7,7 @@ import links
 import loops
 import rates
 import sizes
+import wires
 
 QUICKER = (
     loops.simulation,
@@ -22,8 +23,12 @@ QUICKER = (
     rates.rates,
     rates.losses,
     links.links,
+    wires.wires,
+    wires.bauds,
 )
-BY_NAME = {benchmark.__name__: benchmark for benchmark in (*QUICKER, sizes.run_memory)}
+BY_NAME = {
+    benchmark.__name__: benchmark for benchmark in (*QUICKER, sizes.run_memory, wires.minutes)
+}
 
 
 def main(names: list[str]) -> None:

@@ -9,6 +9,7 @@ import struct
 import sys
 import tty
 from binascii import crc_hqx
+from collections.abc import Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -29,18 +30,27 @@ def read_frame(port: BinaryIO) -> tuple[bytes, int, tuple[float, ...]]:
                 return kind, sequence, struct.unpack(f"<{count}f", body)
 
 
-def main(link: Path) -> None:
+def measurement_frame(sequence: int, values: Sequence[float]) -> bytes:
+    body = struct.pack(f"<cBH{len(values)}f", b"M", sequence, len(values), *values)
+    return SYNC + body + struct.pack("<H", crc_hqx(body, 0xFFFF))
+
+
+def new_port(link: Path) -> int:
     ours, theirs = os.openpty()
     tty.setraw(theirs)
     link.symlink_to(os.ttyname(theirs))
+    return ours
+
+
+def main(link: Path) -> None:
+    ours = new_port(link)
     position = velocity = force = 0.0
     try:
         with os.fdopen(ours, "rb") as port:
             while True:
                 kind, sequence, values = read_frame(port)
                 if kind == b"R":
-                    body = struct.pack("<cBH2f", b"M", sequence, 2, position, velocity)
-                    os.write(ours, SYNC + body + struct.pack("<H", crc_hqx(body, 0xFFFF)))
+                    os.write(ours, measurement_frame(sequence, (position, velocity)))
                 elif kind == b"U":
                     (force,) = values
                     velocity += DT * (force - 4 * position - 0.4 * velocity) + random.gauss(0, 0.01)

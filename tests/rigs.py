@@ -36,6 +36,27 @@ class Rig(lqglink.Driver):
         print(json.dumps([time.perf_counter(), "stop"]), file=self.log)
 
 
+class Probe(lqglink.Driver):
+    """Only a sensor."""
+
+    def __init__(self, states="2", read="behave"):
+        self.reading, self.reads, self.on_read = [0.01] * int(states), 0, globals()[read]
+
+    def read(self):
+        self.reads += 1
+        return (self.reads > 100 and self.on_read()) or self.reading
+
+
+class Actuator(Rig):
+    """Only an actuator."""
+
+    read = lqglink.Driver.read
+
+    def apply(self, u):
+        self.reads += 1
+        super().apply(u)
+
+
 class NeverReady(Rig):
     def __init__(self):
         print("Looking for the card")
@@ -50,6 +71,10 @@ def calls():
 
 def behave():
     pass
+
+
+def stray():
+    return [5.0, 0.0]
 
 
 def dawdle():

@@ -151,7 +151,6 @@ def assert_spring_was_controlled(cost):
 
 
 def test_a_loop_closes_through_a_serial_port(spawn, design_file):
-    require_module("serial", "serial")
     device = spawn([sys.executable, EXAMPLES / "serial_device.py", "tty"])
     wait_until(Path("tty").exists, "the pseudo-terminal")
     command = f"run {design_file('spring')} --driver serial --driver-option port=tty --steps 4000"

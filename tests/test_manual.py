@@ -24,7 +24,7 @@ from lqglink_common.devices.serial_frames import pack_frame
 from lqglink_common.dither import draw_dither
 from lqglink_common.wire.packets import Layout, write_header
 from manual import PAGES, blocks_of, shell_environment
-from support import EXAMPLES, ROOT, require_module
+from support import EXAMPLES, ROOT
 
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 RUNNERS = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}
@@ -36,8 +36,6 @@ def runnable(page):
 
 @pytest.mark.parametrize("page", list(filter(runnable, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page):
-    if page.name == "hardware.md":
-        require_module("serial", "serial")
     shutil.copytree(EXAMPLES, "examples")
     for block in blocks_of(page):
         if "." in block.tag:

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from lqglink_common.devices import serial_frames
-from support import LQGLINK, cli, cli_json, require_module
+from support import LQGLINK, cli, cli_json
 
 
 class Board(threading.Thread):
@@ -54,7 +54,6 @@ class Board(threading.Thread):
 
 @pytest.fixture
 def command(design_file):
-    require_module("serial", "serial")
     return f"run {design_file('spring')} --driver serial --driver-option port=tty"
 
 

@@ -5,6 +5,7 @@ import re
 import signal
 import struct
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -13,10 +14,11 @@ import pytest
 import lqglink
 from lqglink_common.net.keys import ROLES, generate_keys
 from manual import blocks_of, shell_environment
-from support import PATIENCE, ROOT, cli, cli_json, require_namespaces, require_tool
+from support import PATIENCE, ROOT, cli, require_namespaces, require_tool
 
 FIELD, REMOTE, REBOOTED = (f"lqglink-test-{name}-{os.getpid()}" for name in ("a", "b", "c"))
 ETHERNET_HEADER = 14
+RIG = ROOT / "examples" / "stand_in_rig.py"
 
 
 def ip(arguments):
@@ -87,6 +89,42 @@ def test_lockstep_gives_the_simulated_bits_and_the_captured_bytes(apart, spawn, 
     assert (result.total_bits, result.cost) == (expected.total_bits, expected.cost)
     assert result.ip_bytes == pytest.approx(captured_ip_bytes("capture"), rel=0.03)
     assert {part["basis"] for part in result.traffic.values()} == {"measured"}
+
+
+def lose(percent, protocol):
+    """On arrival, so that a capture still shows what was sent."""
+    require_tool("nft")
+    for host, port in ((FIELD, "sport"), (REMOTE, "dport")):
+        rule = f"{protocol} {port} 5601 numgen random mod 100 < {percent} drop"
+        rules = f"table ip t {{ chain c {{ type filter hook input priority 0; {rule}; }}; }}"
+        subprocess.run([*on(host), "nft", rules], check=True)
+
+
+def test_over_a_lossy_network_udp_stands_and_its_bytes_are_the_captured(apart, spawn, design_file):
+    require_tool("tcpdump")
+    lose(20, "udp")
+    options = "-i wire -s 64 -B 16384 --immediate-mode -U -Z root -w capture udp port 5601"
+    capture = spawn([*on(FIELD), "tcpdump", *options.split()]).wait_for("listening on")
+    apart.design, apart.link_address = design_file(cost=24, loss=0.2), "udp://192.0.2.2:5601"
+    for process in apart.start_all("--realtime --steps 1000"):
+        process.finish()
+    capture.popen.terminate()
+    capture.finish()
+    result = apart.report()
+    assert (result.error, result.link) == (None, "udp")
+    assert 0.14 < result.lost_packets / result.packets < 0.3
+    assert result.wire_bytes == pytest.approx(captured_ip_bytes("capture"), rel=0.01)
+    assert result.plant_link_bytes["controller"] > result.wire_bytes
+    assert any("The plant's links carried" in notice for notice in result.notices)
+
+
+def test_when_tcp_resends_udp_is_named(apart):
+    lose(10, "tcp")
+    _, sensor, _ = apart.start_all("--realtime")
+    sensor.wait_for("TCP has had to resend")
+    apart.advance(100, "sensor")
+    apart.running["plant"].popen.terminate()
+    assert any("TCP had to resend" in text and "use udp" in text for text in apart.report().notices)
 
 
 def test_beyond_loopback_only_listed_keys_or_insecure_will_do(apart):
@@ -163,7 +201,7 @@ def test_the_manuals_commands_for_two_machines(hosts, spawn):
     Path("bin/scp").write_text('#!/bin/bash\nset -- "${@/#remote:/../remote/}"\ncp -r "$@"\n')
     Path("bin/scp").chmod(0o755)
     environment = shell_environment(Path("bin").absolute())
-    running = []
+    running, rig = [], None
     for block in blocks_of(ROOT / "docs" / "two-machines.md"):
         if block.tag in ("field", "remote"):
             Path(block.tag).mkdir(exist_ok=True)
@@ -171,18 +209,27 @@ def test_the_manuals_commands_for_two_machines(hosts, spawn):
             is_node = re.match("lqglink (plant|sensor|controller)", block.text)
             for process in () if is_node else running:
                 process.finish()
-            text = "exec " * bool(is_node) + block.text
+            if is_node and rig is None:
+                rig = spawn([sys.executable, RIG, "field/design.json", "remote/tty", "field/tty"])
+            text = "exec " * bool(is_node) + block.text.replace("/dev/ttyACM0", "tty")
             running.append(spawn([*command, text], cwd=block.tag, env=environment))
             if not is_node:
                 running[-1].finish()
-    assert "in real time" in running[-1].stdout
-    assert "is missing" not in running[-1].stdout
+    for process in running:
+        process.finish()
+    assert rig.finish()["seconds"] > 2
+    (merged,) = [process.stdout for process in running if "report.html" in process.stdout]
+    assert "in real time" in merged
+    assert "is missing" not in merged
+    assert "Plant's links" in running[-1].stdout
 
 
 def test_the_rehearsal_script(design_file):
     require_namespaces()
+    require_tool("nft")
+    lossy = {"LINK": "udp", "LOSS_PERCENT": "5"}
     command = [ROOT / "deploy" / "two-hosts.sh", design_file(), "out", "--steps", "300"]
-    with subprocess.Popen(command, env=shell_environment()) as script:
+    with subprocess.Popen(command, env=shell_environment() | lossy) as script:
         try:
             assert script.wait(PATIENCE) == 0
         finally:
@@ -196,21 +243,29 @@ def test_the_service_units_verify():
     require_tool("systemd-analyze")
     units = sorted((ROOT / "deploy").glob("*.service"))
     checked = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True)
-    assert (len(units), checked.returncode) == (3, 0)
+    assert (len(units), checked.returncode) == (4, 0)
     assert "lqglink" not in checked.stderr
 
 
-def test_the_units_commands_run_with_the_example_configuration(hosts, spawn, design_file):
+@pytest.mark.parametrize("with_plant", [False, True])
+def test_the_units_commands_run_with_the_example_settings(hosts, spawn, design_file, with_plant):
     generate_keys(Path("keys"), ROLES)
     lines = (ROOT / "deploy" / "lqglink.conf").read_text().splitlines()
     settings = dict(line.split("=", 1) for line in lines if re.match(r"\w+=", line))
     settings |= {"DESIGN": str(design_file("spring")), "KEYS": "keys"}
     settings["PLANT_OPTIONS"] += " --steps 50"
-    running = []
-    for role, host in (("plant", FIELD), ("sensor", FIELD), ("controller", REMOTE)):
-        unit = (ROOT / "deploy" / f"lqglink-{role}.service").read_text().replace("\\\n", "")
+    settings["SENSOR_OPTIONS"] += " --driver-option port=probe --steps 50"
+    settings["ACTUATOR_OPTIONS"] += " --driver-option port=motor"
+    places, running = {"sensor": REMOTE, "actuator": FIELD}, []
+    if with_plant:
+        settings |= {"PLANT": "192.0.2.1:5600", "SENSOR_OPTIONS": ""}
+        places = {"sensor": REMOTE, "controller": FIELD, "plant": FIELD}
+    else:
+        running.append(spawn([sys.executable, RIG, settings["DESIGN"], "probe", "motor"]))
+    for name, host in places.items():
+        unit = (ROOT / "deploy" / f"lqglink-{name}.service").read_text().replace("\\\n", "")
         command = "exec " + re.search("ExecStart=(.*)", unit)[1]
         running.append(spawn([*on(host), "sh", "-c", command], env=shell_environment() | settings))
     for process in running:
         process.finish()
-    assert cli_json("export runs")["rows"] == 50
+    assert len(lqglink.read_columns("runs")["sample"]) == 50

@@ -78,6 +78,8 @@ class Design:
     carry: float = 1.0  # α: a late correction is carried forward by A + αBK
     heartbeat: int = 0  # with events, the most samples from one packet to the next
     event_rate: float = 0.0  # with events, the packets per sample
+    baud: int = 0  # the speed of the serial line that it was fitted to
+    code_spread: float = 1.0  # A code for wider deviations is flatter, and so fits a frame better.
 
     def __post_init__(self) -> None:
         check_coder_suits(self.coder, self.interval, self.loss)
@@ -96,6 +98,20 @@ class Design:
     def stride(self) -> int:
         """The samples from one chance to send to the next."""
         return 1 if self.interval == EVENTS else self.interval
+
+    @property
+    def code_sigmas(self) -> Floats:
+        return self.code_spread * self.sigmas
+
+    @property
+    def delay_seconds(self) -> float:
+        return self.delay_samples * (self.model.dt or 0.0)
+
+    @property
+    def delay_beyond_the_line(self) -> float:
+        """In seconds. A line that a design was fitted to takes up to an interval over a frame."""
+        samples = max(0, self.delay_samples - self.stride * bool(self.baud))
+        return samples * (self.model.dt or 0.0)
 
     @property
     def packet_interval(self) -> int:

@@ -16,6 +16,7 @@ from lqglink_common.design import EVENTS, MAX_INTERVAL, MAX_REPEATS, MAX_STATES,
 from lqglink_common.errors import InputError, whole_number
 from lqglink_common.files import first_bytes, replacing
 from lqglink_common.moments import sensed_noise
+from lqglink_common.wire.overheads import MAX_BAUD
 
 FORMAT = "lqglink-design"
 VERSION = 2
@@ -120,6 +121,8 @@ def _read_design(body: dict[str, Any]) -> Design:
     }
     if not (0 <= numbers["loss"] < 1 and is_events == (0 < numbers["event_rate"] <= 1)):
         raise ValueError("loss and event_rate must be shares")
+    if not 1 <= numbers["code_spread"] <= 100:
+        raise ValueError("code_spread must be from 1 to 100")
     design = Design(
         model=model,
         K=_array(body, "K", inputs, states),
@@ -134,6 +137,7 @@ def _read_design(body: dict[str, Any]) -> Design:
         delay_samples=whole_number("delay_samples", body["delay_samples"], 0, MAX_INTERVAL),
         repeats=whole_number("repeats", body["repeats"], 0, MAX_REPEATS * bool(numbers["loss"])),
         heartbeat=whole_number("heartbeat", body["heartbeat"], is_events, MAX_INTERVAL * is_events),
+        baud=whole_number("baud", body["baud"], 0, MAX_BAUD),
         solver=str(body["solver"]),
         coder=CoderSettings(**body["coder"]),
         **numbers,

@@ -20,13 +20,14 @@ from numpy.typing import NDArray
 from lqglink_common.design import Design
 from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError, RunError, Tripped
-from lqglink_common.net.addresses import Address
+from lqglink_common.net.addresses import LinkAddress
 from lqglink_common.net.keys import ROLES, Security
 from lqglink_common.net.sockets import LONGEST_WAIT
 from lqglink_common.net.station import Station
 from lqglink_common.priority import Priority
 from lqglink_common.records.format import RunInfo
 from lqglink_common.records.recorder import Recorder, check_folder
+from lqglink_common.wire.overheads import LinkKind
 
 log = logging.getLogger("lqglink")
 
@@ -68,15 +69,15 @@ class Node(ABC):
 
     role: ClassVar[str]
 
-    def __init__(self, settings: NodeSettings) -> None:
+    def __init__(self, settings: NodeSettings, link: LinkKind = "tcp") -> None:
         check_folder(settings.out or RUNS_FOLDER)
-        self.settings = settings
+        self.settings, self._link_kind = settings, link
         self.next_sample = 0
         self.finished = False
-        self.address: Address | None = None  # where it listens, if it does
+        self.address: LinkAddress | None = None  # where it listens, if it does
         self._info: RunInfo | None = None
         self.stop_signal: int | None = None
-        self._may_break_in = False
+        self._may_break_in = self._heard_bye = False
         self.on_status: Callable[[Status], None] = lambda status: None
         self.on_close = ExitStack()
         self.on_abandoned: Callable[[Outcome], None] = lambda outcome: None
@@ -149,9 +150,9 @@ class Node(ABC):
 
     def begin_record(self, run: str, realtime: bool, sample: int, **facts: Any) -> None:
         settings = self.settings
-        self._info = RunInfo(
-            run, settings.seed, realtime, encrypted=settings.security.encrypted, **facts
-        )
+        keyed, link = settings.security.encrypted, self._link_kind
+        facts |= {"link": link, "authenticated": keyed, "encrypted": keyed and link == "tcp"}
+        self._info = RunInfo(run, settings.seed, realtime, **facts)
         self.recorder.begin(settings.out or RUNS_FOLDER / run, settings.design, self._info)
         verb = "rejoined" if sample else "joined"
         self.recorder.event(verb, f"the {self.role} {verb} run {run}", sample=sample)
@@ -159,6 +160,17 @@ class Node(ABC):
             self.recorder.event(
                 "priority", f"the {self.role} has real-time priority", sample=sample
             )
+
+    def owes_bye(self, error: str | None) -> bool:
+        """A service manager restarts with SIGTERM, so then the peers are left to wait for us."""
+        is_restart = self.stop_signal == signal.SIGTERM and not (error or self.finished)
+        return not (is_restart or self._heard_bye)
+
+    def heed_bye(self, peer: str, failed: bool) -> None:
+        self._heard_bye = True
+        if failed:
+            raise RunError(f"the {peer} stopped on a fault, which its own output names")
+        self.finished = True
 
     def pump_times(self) -> tuple[float, float]:
         """The time on the record's clock: now, and when a pump must let the node do its chores."""

@@ -31,7 +31,9 @@ class Controller:
     def __init__(self, design: Design, seed: int = 0) -> None:
         self.sample = self.age = 0
         self.rejected: Counter[str] = Counter()
-        self._coder = coder = make_coder(checked_design("Controller", design).sigmas, design.coder)
+        self._coder = coder = make_coder(
+            checked_design("Controller", design).code_sigmas, design.coder
+        )
         end = new_receiving(design, checked_seed(seed), coder, self._two_way, usable_age(design))
         self._end, self._delay = end, design.delay_samples
         packet = np.zeros(end.longest_packet, np.uint8)

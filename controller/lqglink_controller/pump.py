@@ -121,6 +121,10 @@ class ControllerPump:
         fixed = self._ports, self._rows, controller.end, controller.coder.model
         self._pump = bind(_pump, *fixed, then=(np.frombuffer(b"", np.uint8), 0, True, 0.0, 0.0))
 
+    @property
+    def has_left_the_link_a_frame(self) -> bool:
+        return self._link.unread is not None
+
     def turn(self, sends_age: bool, elapsed: float, until: float) -> tuple[NDArray[np.void], int]:
         """The rows of the samples served, and the rejection that ended the turn, if one did.
 

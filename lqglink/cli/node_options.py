@@ -1,12 +1,12 @@
 """Options for the node processes."""
 
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Annotated, Any
 
 from lqglink.cli.options import NoiseScale, number_list, option
-from lqglink_common.devices.device import SafetySettings
 from lqglink_common.devices.limits import Limits
+from lqglink_common.devices.settings import DeviceSettings, SafetySettings
 from lqglink_common.errors import InputError
 from lqglink_common.node import DEFAULT_TIMEOUT
 from lqglink_plant.node import PlantSettings
@@ -14,7 +14,9 @@ from lqglink_plant.node import PlantSettings
 Keys = Annotated[
     Path | None,
     option(
-        "Network", "Encrypt, and admit only the peers whose keys are in this folder.", metavar="DIR"
+        "Network",
+        "Admit only the peers whose keys are in this folder. TCP is encrypted too.",
+        metavar="DIR",
     ),
 ]
 Timeout = Annotated[
@@ -37,70 +39,132 @@ class NetworkOptions:
 
 
 def _vector(text: str) -> Any:
-    return option("Safety (in the device's units; one number, or a list)", text, metavar="LIST")
+    panel = "Safety (in the device's units; one number, or a list)"
+    return option(panel, text, metavar="LIST")
+
+
+DriverOption = Annotated[
+    list[str] | None,
+    option("Device", "For the driver, such as port=/dev/ttyUSB0. Repeatable.", metavar="KEY=VALUE"),
+]
+Watchdog = Annotated[
+    float | None,
+    option(
+        "Device",
+        "Go safe after this long without an input that rests on a measurement, or in a call of "
+        "the driver. Default 0.5.",
+        metavar="SECONDS",
+    ),
+]
+OnSilence = Annotated[
+    str | None,
+    option(
+        "Device",
+        "After that, stop or wait; auto, the default, stops an unstable plant.",
+        metavar="POLICY",
+    ),
+]
+NodeSteps = Annotated[int | None, option("Device", "The number of samples. Default: until Ctrl-C.")]
+OwnDriver = Annotated[
+    str | None,
+    option(
+        "Device", "Run with no plant node, on this device: serial or module:Class.", metavar="NAME"
+    ),
+]
+OperatingPoint = Annotated[str | None, _vector("The reading where the model's state is zero.")]
+OperatingInput = Annotated[str | None, _vector("The input at the operating point.")]
+InputMin = Annotated[str | None, _vector("The least input to apply.")]
+InputMax = Annotated[str | None, _vector("The greatest input to apply.")]
+StateLimit = Annotated[
+    str | None, _vector("Stop if a reading strays this far from the operating point.")
+]
+SafeInput = Annotated[str | None, _vector("The input on any fault or exit. Default 0.")]
 
 
 @dataclass(frozen=True)
 class PlantOptions:
     realtime: Annotated[
-        bool, option("Plant", "Pace the samples by the clock, and never wait.", "--realtime")
+        bool, option("Device", "Pace the samples by the clock, and never wait.", "--realtime")
     ] = False
     driver: Annotated[
         str,
         option(
-            "Plant",
+            "Device",
             "linear, cartpole, mujoco, serial, or your own as module:Class.",
             metavar="NAME",
         ),
     ] = "linear"
-    driver_option: Annotated[
-        list[str] | None,
-        option(
-            "Plant", "For the driver, such as port=/dev/ttyUSB0. Repeatable.", metavar="KEY=VALUE"
-        ),
-    ] = None
+    driver_option: DriverOption = None
     noise_scale: NoiseScale = 1.0
-    watchdog: Annotated[
-        float | None,
-        option(
-            "Plant",
-            "Go safe after this long without an input that rests on a measurement. Default 0.5.",
-            metavar="SECONDS",
-        ),
-    ] = None
-    on_silence: Annotated[
-        str,
-        option(
-            "Plant", "After that, stop or wait; auto stops an unstable plant.", metavar="POLICY"
-        ),
-    ] = "auto"
-    operating_point: Annotated[
-        str | None, _vector("The reading where the model's state is zero.")
-    ] = None
-    operating_input: Annotated[str | None, _vector("The input at the operating point.")] = None
-    input_min: Annotated[str | None, _vector("The least input to apply.")] = None
-    input_max: Annotated[str | None, _vector("The greatest input to apply.")] = None
-    state_limit: Annotated[
-        str | None, _vector("Stop if a reading strays this far from the operating point.")
-    ] = None
-    safe_input: Annotated[str | None, _vector("The input on any fault or exit. Default 0.")] = None
+    watchdog: Watchdog = None
+    on_silence: OnSilence = None
+    operating_point: OperatingPoint = None
+    operating_input: OperatingInput = None
+    input_min: InputMin = None
+    input_max: InputMax = None
+    state_limit: StateLimit = None
+    safe_input: SafeInput = None
 
     def settings(self, steps: int | None) -> PlantSettings:
-        limits = {
-            field.name: number_list(f"--{field.name.replace('_', '-')}", text)
-            for field in fields(Limits)
-            if (text := getattr(self, field.name)) is not None
-        }
-        driver_options = {}
-        for entry in self.driver_option or []:
-            key, equals, driver_options[key] = entry.partition("=")
-            if not equals:
-                raise InputError(f"--driver-option takes KEY=VALUE, not {entry!r}")
-        return PlantSettings(
-            steps=steps,
-            realtime=self.realtime,
-            driver=self.driver,
-            driver_options=driver_options,
-            noise_scale=self.noise_scale,
-            safety=SafetySettings(Limits(**limits), self.watchdog, self.on_silence),
-        )
+        return PlantSettings(*_device(asdict(self)), steps, self.realtime, self.noise_scale)
+
+
+@dataclass(frozen=True)
+class SensorOptions:
+    driver: OwnDriver = None
+    driver_option: DriverOption = None
+    steps: NodeSteps = None
+    watchdog: Watchdog = None
+    operating_point: OperatingPoint = None
+    state_limit: StateLimit = None
+
+
+@dataclass(frozen=True)
+class ControllerOptions:
+    driver: OwnDriver = None
+    driver_option: DriverOption = None
+    steps: NodeSteps = None
+    watchdog: Watchdog = None
+    on_silence: OnSilence = None
+    operating_input: OperatingInput = None
+    input_min: InputMin = None
+    input_max: InputMax = None
+    safe_input: SafeInput = None
+
+
+def own_device(
+    options: SensorOptions | ControllerOptions, plant: str | None
+) -> DeviceSettings | None:
+    if options.driver is not None:
+        if plant:  # A service unit passes an empty one.
+            raise InputError("give --driver or --plant, not both: a device takes the plant's place")
+        return DeviceSettings(*_device(asdict(options)), options.steps)
+    for name, value in asdict(options).items():
+        if value not in (None, []):
+            raise InputError(
+                f"{_flag(name)} needs --driver here; without one, give it to the plant"
+            )
+    return None
+
+
+def _device(given: dict[str, Any]) -> tuple[str, dict[str, str], SafetySettings]:
+    limits = {
+        field.name: number_list(_flag(field.name), text)
+        for field in fields(Limits)
+        if (text := given.get(field.name)) is not None
+    }
+    driver_options = {}
+    for entry in given["driver_option"] or []:
+        key, equals, driver_options[key] = entry.partition("=")
+        if not equals:
+            raise InputError(f"--driver-option takes KEY=VALUE, not {entry!r}")
+    policy = "auto" if given.get("on_silence") is None else given["on_silence"]
+    return (
+        given["driver"],
+        driver_options,
+        SafetySettings(Limits(**limits), given["watchdog"], policy),
+    )
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"

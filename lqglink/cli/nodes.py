@@ -11,18 +11,34 @@ import typer
 from lqglink.cli import terminal
 from lqglink.cli.command import finish
 from lqglink.cli.interrupts import stop_requests
-from lqglink.cli.node_options import NetworkOptions, Out, PlantOptions
+from lqglink.cli.node_options import (
+    ControllerOptions,
+    NetworkOptions,
+    NodeSteps,
+    Out,
+    PlantOptions,
+    SensorOptions,
+    own_device,
+)
 from lqglink.cli.options import CoderOptions, Json, Seed, option
 from lqglink.cli.progress import status_line
 from lqglink.results.recorded import result_of_outcomes
 from lqglink.results.result import Result
 from lqglink_common.design_file import load_design
-from lqglink_common.net.addresses import LINK_PORT, PLANT_PORT, parse_address
+from lqglink_common.net.addresses import (
+    LINK_PORT,
+    PLANT_PORT,
+    Address,
+    parse_address,
+    parse_link_address,
+)
 from lqglink_common.net.keys import ROLES, Security, generate_keys
 from lqglink_common.node import Node, NodeSettings, Outcome
 from lqglink_common.outlet import unblocked_output
+from lqglink_controller.device_node import ControllerWithDevice
 from lqglink_controller.node import ControllerNode
 from lqglink_plant.node import PlantNode
+from lqglink_sensor.device_node import SensorWithDevice
 from lqglink_sensor.node import SensorNode
 
 _LOCAL_PLANT, _LOCAL_LINK = f"127.0.0.1:{PLANT_PORT}", f"127.0.0.1:{LINK_PORT}"
@@ -32,7 +48,11 @@ DesignFile = Annotated[
 ]
 KeyFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder for the keys.")]
 Bind = Annotated[str, option("Network", "The address to listen on.", metavar="HOST:PORT")]
-PlantAddress = Annotated[str, option("Network", "The plant's address.", metavar="HOST:PORT")]
+PlantAddress = Annotated[
+    str | None,
+    option("Network", f"The plant's address. Default {_LOCAL_PLANT}.", metavar="HOST:PORT"),
+]
+_LINK_FORMS = "HOST:PORT for TCP, udp://HOST:PORT, or serial://PATH?baud=B."
 
 
 def plant(
@@ -40,9 +60,7 @@ def plant(
     options: PlantOptions,
     network: NetworkOptions,
     bind: Bind = _LOCAL_PLANT,
-    steps: Annotated[
-        int | None, option(None, "The number of samples. Default: until Ctrl-C.")
-    ] = None,
+    steps: NodeSteps = None,
     seed: Seed = 0,
     out: Out = None,
     as_json: Json = False,
@@ -56,9 +74,10 @@ def sensor(
     design: DesignFile,
     coder: CoderOptions,
     network: NetworkOptions,
-    plant: PlantAddress = _LOCAL_PLANT,
+    device: SensorOptions,
+    plant: PlantAddress = None,
     controller: Annotated[
-        str, option("Network", "The controller's address.", metavar="HOST:PORT")
+        str, option("Network", f"The controller's address: {_LINK_FORMS}", metavar="ADDRESS")
     ] = _LOCAL_LINK,
     seed: Seed = 0,
     out: Out = None,
@@ -66,16 +85,22 @@ def sensor(
 ) -> None:
     """The sensor node: it turns measurements into codewords."""
     settings = _settings(design, coder, network, seed, out)
-    addresses = parse_address(plant, PLANT_PORT), parse_address(controller, LINK_PORT)
-    _serve(SensorNode(settings, *addresses), as_json)
+    link = parse_link_address(controller, settings.design.baud)
+    if own := own_device(device, plant):
+        _serve(SensorWithDevice(settings, link, own), as_json)
+    else:
+        _serve(SensorNode(settings, _plant_at(plant), link), as_json)
 
 
 def controller(
     design: DesignFile,
     coder: CoderOptions,
     network: NetworkOptions,
-    plant: PlantAddress = _LOCAL_PLANT,
-    bind: Bind = _LOCAL_LINK,
+    device: ControllerOptions,
+    plant: PlantAddress = None,
+    bind: Annotated[
+        str, option("Network", f"Where to listen for the sensor: {_LINK_FORMS}", metavar="ADDRESS")
+    ] = _LOCAL_LINK,
     drop: Annotated[
         float, option("Faults", "Lose each packet with this probability.", metavar="P")
     ] = 0.0,
@@ -88,8 +113,11 @@ def controller(
 ) -> None:
     """The controller node: it turns codewords into inputs."""
     settings = _settings(design, coder, network, seed, out)
-    addresses = parse_address(plant, PLANT_PORT), parse_address(bind, LINK_PORT)
-    _serve(ControllerNode(settings, *addresses, drop, latency), as_json)
+    link = parse_link_address(bind, settings.design.baud)
+    if own := own_device(device, plant):
+        _serve(ControllerWithDevice(settings, link, own, drop, latency), as_json)
+    else:
+        _serve(ControllerNode(settings, _plant_at(plant), link, drop, latency), as_json)
 
 
 def keygen(
@@ -109,6 +137,10 @@ def keygen(
     else:
         advice = {".public": "copy to the other machines", ".secret": "keep with that node alone"}
         terminal.print_lines("Keys", [(path, advice[Path(path).suffix]) for path in paths])
+
+
+def _plant_at(text: str | None) -> Address:
+    return parse_address(text or _LOCAL_PLANT, PLANT_PORT)
 
 
 def _settings(

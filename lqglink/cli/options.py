@@ -149,6 +149,10 @@ class TargetOptions:
         float | None,
         option("Target", "Find the least cost within this budget.", metavar="BITS_PER_SECOND"),
     ] = None
+    baud: Annotated[
+        int | None,
+        option("Target", "Find the least cost on a serial line of this speed.", metavar="B"),
+    ] = None
     interval: IntervalText = None
     solver: Solver = None
     delay: Delay = None
@@ -203,6 +207,7 @@ def _brief(target: TargetOptions, coder: CoderSettings, stored: Design | None) -
         "cost": target.cost,
         "excess": target.excess,
         "bitrate": target.bitrate,
+        "baud": target.baud,
         "interval": None if target.interval is None else parse_interval(target.interval),
         "solver": target.solver,
         "delay_ms": target.delay,
@@ -211,11 +216,13 @@ def _brief(target: TargetOptions, coder: CoderSettings, stored: Design | None) -
     }
     fields: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     if stored:
-        fields.setdefault("interval", stored.interval)
-        fields.setdefault("delay_ms", 1000 * stored.delay_samples * (stored.model.dt or 0.0))
+        if not fields.keys() & {"cost", "excess", "bitrate", "baud"}:
+            fields |= {"baud": stored.baud} if stored.baud else {"cost": stored.target_cost}
+        finds_its_own = "baud" in fields  # interval, and the line's share of the delay
+        delay = stored.delay_beyond_the_line if finds_its_own else stored.delay_seconds
+        fields.setdefault("interval", 1 if finds_its_own else stored.interval)
+        fields.setdefault("delay_ms", 1000 * delay)
         fields.setdefault("loss", stored.loss)
-        if not fields.keys() & {"excess", "bitrate"}:
-            fields.setdefault("cost", stored.target_cost)
         if stored.heartbeat and fields["interval"] == EVENTS:
             fields.setdefault("heartbeat", stored.heartbeat)
     return Brief(coder=coder, **fields)

@@ -23,17 +23,19 @@ from lqglink.cli.options import (
     option,
 )
 from lqglink.cli.progress import status_line, working
-from lqglink.launch.supervisor import LocalRun, supervise
+from lqglink.launch.local_run import local_run
+from lqglink.launch.supervisor import supervise
 from lqglink.results.recorded import result_of_outcomes
 from lqglink.results.result import Result
 from lqglink.simulation.simulate import DEFAULT_STEPS, simulate_watched
 from lqglink.synthesis.solving import interval_advice
 from lqglink_common.design import Design
+from lqglink_common.errors import unknown_name
 from lqglink_common.net.keys import ROLES, Security
 from lqglink_common.node import DEFAULT_TIMEOUT, NodeSettings
 from lqglink_common.outlet import unblocked_output
 from lqglink_common.records.recorder import check_unused_folder
-from lqglink_plant.loading import EMULATORS
+from lqglink_common.wire.overheads import LINK_KINDS
 
 
 def run(
@@ -47,6 +49,14 @@ def run(
     out: Out = None,
     drop: Drop = None,
     latency: Latency = None,
+    link: Annotated[
+        str | None,
+        option(
+            "Network",
+            "What carries the packets. Default: serial for a design with --baud, else tcp.",
+            metavar="tcp|udp|serial",
+        ),
+    ] = None,
     keys: Keys = None,
     timeout: Timeout = DEFAULT_TIMEOUT,
     as_json: Json = False,
@@ -54,18 +64,14 @@ def run(
     """Run the plant, sensor and controller as three processes here, and print what it cost."""
     if out is not None:
         check_unused_folder(out)
+    if link not in (None, *LINK_KINDS):
+        raise unknown_name("link", link, LINK_KINDS)
     design = obtain_design(source, model, target, coder)
     settings = NodeSettings(design, seed, out, Security(keys), timeout)
-    if latency is None:
-        # In lockstep it would change nothing, and hardware spends the design's delay by itself.
-        is_emulated = plant.realtime and plant.driver in EMULATORS
-        latency = 1000 * design.delay_samples * (design.model.dt or 0.0) * is_emulated
-    local_run = LocalRun(
-        settings, plant.settings(steps), design.loss if drop is None else drop, latency
-    )
+    planned = local_run(settings, plant.settings(steps), link, drop, latency)
     with stop_requests() as interrupted:
         with unblocked_output(), status_line() as show:
-            outcomes = supervise(local_run, show, interrupted)
+            outcomes = supervise(planned, show, interrupted)
         # A failure spreads, so the cause is the plant's if it has one, or else the first.
         ended = [outcomes["plant"], *outcomes.values()]
         error = next((outcome.error for outcome in ended if outcome.error), None)

@@ -8,16 +8,16 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from time import perf_counter
 from typing import IO, Any
 
+from lqglink.launch.local_run import LocalRun, link_ends
 from lqglink_common.errors import InputError
-from lqglink_common.net.addresses import ANY_PORT, Address, private_address
+from lqglink_common.net.addresses import Address, LinkAddress, private_address
 from lqglink_common.net.keys import ROLES
-from lqglink_common.node import NodeSettings, Outcome, Status
+from lqglink_common.node import Outcome, Status
 from lqglink_controller.node import ControllerNode
-from lqglink_plant.node import PlantNode, PlantSettings
+from lqglink_plant.node import PlantNode
 from lqglink_sensor.node import SensorNode
 
 log = logging.getLogger("lqglink")
@@ -27,33 +27,28 @@ _FAREWELL_SECONDS = 1.0  # for the plant's goodbye to end the other two
 _GRACE_SECONDS = 5.0  # before a node that was told to stop is killed
 
 
-@dataclass(frozen=True)
-class LocalRun:
-    settings: NodeSettings
-    plant: PlantSettings
-    drop: float = 0.0
-    latency_ms: float = 0.0
-
-
 def supervise(
     run: LocalRun, on_status: Callable[[Status], None], interrupted: Callable[[], bool]
 ) -> dict[str, Outcome]:
     """Each node's outcome by role, the first to end first."""
-    supervisor = _Supervisor(run, on_status)
-    try:
-        for role in ROLES:
-            supervisor.spawn(role)
-        supervisor.assign("plant", PlantNode, private_address(), run.plant)
-        supervisor.watch(interrupted)
-    finally:
-        supervisor.stop_all()
+    with link_ends(run) as ends:
+        supervisor = _Supervisor(run, ends, on_status)
+        try:
+            for role in ROLES:
+                supervisor.spawn(role)
+            supervisor.assign("plant", PlantNode, private_address(), run.plant)
+            supervisor.watch(interrupted)
+        finally:
+            supervisor.stop_all()
     return supervisor.outcomes
 
 
 class _Supervisor:
-    def __init__(self, run: LocalRun, on_status: Callable[[Status], None]) -> None:
+    def __init__(
+        self, run: LocalRun, ends: dict[str, LinkAddress], on_status: Callable[[Status], None]
+    ) -> None:
         self.outcomes: dict[str, Outcome] = {}
-        self._run, self._on_status = run, on_status
+        self._run, self._ends, self._on_status = run, ends, on_status
         self._children: dict[str, subprocess.Popen[bytes]] = {}
         self._reports: queue.Queue[tuple[str, str, Any]] = queue.Queue()
         self._addresses: dict[str, Address] = {}
@@ -139,9 +134,11 @@ class _Supervisor:
         """Each node starts once the addresses that it connects to are known."""
         run, plant = self._run, self._addresses["plant"]
         if role == "plant":
-            self.assign("controller", ControllerNode, plant, ANY_PORT, run.drop, run.latency_ms)
+            bind = self._ends["controller"]
+            self.assign("controller", ControllerNode, plant, bind, run.drop, run.latency_ms)
         elif role == "controller":
-            self.assign("sensor", SensorNode, plant, self._addresses["controller"])
+            controller = self._ends.get("sensor", self._addresses["controller"])
+            self.assign("sensor", SensorNode, plant, controller)
         else:  # Only now, so that no node's time-out runs while another still compiles.
             for each in ROLES:
                 self._tell(each, b"!")

@@ -53,7 +53,9 @@ class BinnedRun:
             if (source := block.get("input_source")) is not None:
                 block["input_held"] = np.isin(source, (InputSource.HELD, InputSource.SKIPPED))
                 block["input_safe"] = source == InputSource.SAFE
-                block["input_late"] = (source != InputSource.FRESH) & np.isnan(block["latency"])
+                block["input_late"] = (source > InputSource.FRESH) & np.isnan(block["latency"])
+                if recorded.is_joined:
+                    block["input_late"] = source == InputSource.SKIPPED
             if "payload_bytes" in block:
                 block["packets"] = block["payload_bytes"] > 0
             for name, values in block.items():

@@ -67,7 +67,8 @@ class Charts:
         if not shown:
             return False
         figure.set_figheight(0.5 + 1.2 * len(shown))
-        for axes, column in zip(figure.subplots(len(shown), sharex=True), shown, strict=True):
+        panels = figure.subplots(len(shown), sharex=True, squeeze=False).flat
+        for axes, column in zip(panels, shown, strict=True):
             bins, colour = self._columns[column], COLOURS[column.startswith("u")]
             axes.fill_between(
                 self._time, bins.least, bins.most, color=colour, alpha=0.3, linewidth=0
@@ -149,8 +150,8 @@ class Charts:
         over_time.axhline(deadline, color=BOUND_COLOUR, linestyle="--", label="deadline")
         if not late:
             return
-        overdue, style = self._columns["overdue"], {"color": COLOURS[3], "markersize": 4}
-        if overdue.count.any():
+        overdue, style = self._columns.get("overdue"), {"color": COLOURS[3], "markersize": 4}
+        if overdue and overdue.count.any():
             over_time.plot(self._time, 1000 * overdue.most, "o", label="came late", **style)
         times = self._time[self._columns["input_late"].total > 0]
         label = f"no input in time ({late:,})"

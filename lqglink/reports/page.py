@@ -70,7 +70,10 @@ def _sections(recorded: RecordedRun, tally: Tally, result: Result) -> list[Secti
         if result.packets == 0
         else "This needs the sensor's or controller's record."
     )
-    no_plant = "This needs the plant's record."
+    no_plant = f"This needs the {'controller' if recorded.is_joined else 'plant'}'s record."
+    latency = "From measurement to input, on the plant's own clock. A late input is not applied."
+    if recorded.is_joined:
+        latency = "From a reading to its packet's arrival, taking the way as half a round trip."
     no_clock = "A simulation has no latency." if recorded.info.simulated else no_plant
     plan = [
         (
@@ -84,8 +87,9 @@ def _sections(recorded: RecordedRun, tally: Tally, result: Result) -> list[Secti
         (
             "Cost",
             charts.cost,
-            "The excess over the minimum settles far sooner than the plain average does.",
-            "This needs a record of the plant's state.",
+            "The excess over the minimum settles far sooner than the plain average does."
+            * recorded.info.follows_model,
+            "This needs a record of the plant's state and inputs.",
         ),
         ("States and inputs", charts.signals, signals, no_plant),
         ("Codeword lengths", charts.lengths, "", no_link),
@@ -93,7 +97,7 @@ def _sections(recorded: RecordedRun, tally: Tally, result: Result) -> list[Secti
         (
             "Latency",
             charts.latency,
-            "From measurement to input, on the plant's own clock. A late input is not applied.",
+            latency,
             no_clock,
         ),
         (

@@ -6,6 +6,8 @@ from collections import Counter
 from lqglink.results.tally import Tally
 from lqglink.results.verdict import slow_driver
 from lqglink_common.design import is_well_past
+from lqglink_common.net.traffic import RESENDING
+from lqglink_common.wire.overheads import line_room
 
 _MISMATCH_FACTOR = 2.0
 _FEWEST_PACKETS_TO_JUDGE = 100
@@ -36,6 +38,28 @@ def link_check(tally: Tally) -> list[str]:
             f"{late} came later than the design's delay of {design.delay_samples * period:g} ms. "
             f"If that is usual, design with --delay {needed * period:g}."
         )
+    return notices
+
+
+def wire_check(tally: Tally, wire_bytes: int | None) -> list[str]:
+    design, totals, notices = tally.design, sum(tally.link_totals.values(), Counter[str]()), []
+    if (lost := totals["tcp_lost_segments"]) > 0:
+        notices.append(f"TCP had to resend {lost:,} lost segment{'s' * (lost > 1)}. {RESENDING}")
+    if wire_bytes and (remote := totals["remote_plant_bytes"]) > wire_bytes:
+        notices.append(
+            f"The plant's links carried {remote / wire_bytes:.3g} times the measured link's bytes "
+            "over the network. With a --driver at the sensor and one at the controller, nothing "
+            "else has to cross it."
+        )
+    if design.baud and (sizes := tally.sent.sizes):
+        room = line_room(design.stride * (design.model.dt or 0.0), design.baud)
+        overlong = sum(count for size, count in sizes.items() if size > room)
+        if is_well_past(overlong, sizes.total(), 0):
+            notices.append(
+                f"{overlong / sizes.total():.0%} of the packets are too long for their interval at "
+                f"{design.baud} baud. On the line in real time, each is late and the next is "
+                "skipped. Raise W, and design again."
+            )
     return notices
 
 

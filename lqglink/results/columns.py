@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from lqglink.results.costs import CostMeter
 from lqglink.results.recorded import RecordedRun
 from lqglink_common.errors import InputError
-from lqglink_common.records.format import PacketFate
+from lqglink_common.records.format import InputSource, PacketFate
 from lqglink_common.records.reader import Rows
+from lqglink_common.wire.overheads import check_bytes, line_bytes
 from lqglink_common.wire.packets import layout_of
 from lqglink_common.wire.zmtp import framing_bytes
 
@@ -71,9 +72,8 @@ def column_blocks(recorded: RecordedRun) -> Iterator[tuple[NDArray[np.int64], Co
         "plant": partial(_plant_columns, CostMeter(recorded.design)),
     }
     for role, columns_of in makers.items():
-        for record in recorded.of(role):
-            for rows in record.blocks():
-                yield rows["sample"], columns_of(recorded, rows)
+        for rows in recorded.blocks(role):
+            yield rows["sample"], columns_of(recorded, rows)
 
 
 def _packet_columns(recorded: RecordedRun, rows: Rows) -> Columns:
@@ -87,8 +87,13 @@ def _packet_columns(recorded: RecordedRun, rows: Rows) -> Columns:
     }
     if recorded.design.repeats:
         columns["repeat_bits"] = rows["repeat_bits"].astype(np.int64)
-    if not recorded.info.simulated:
-        columns["zmq_framing_bytes"] = framing_bytes(size, recorded.info.encrypted) * sent
+    info = recorded.info
+    if info.link == "serial":
+        columns["frame_bytes"] = line_bytes(size, info.authenticated) * sent
+    elif info.link == "udp":
+        columns["frame_bytes"] = (size + check_bytes("udp", info.authenticated)) * sent
+    elif not info.simulated:
+        columns["zmq_framing_bytes"] = framing_bytes(size, info.encrypted) * sent
     return columns
 
 
@@ -125,5 +130,11 @@ def _plant_columns(meter: CostMeter, recorded: RecordedRun, rows: Rows) -> Colum
         columns |= {"plant_clock": rows["time"], "latency": rows["latency"]}
     if info.realtime:
         columns |= {name: rows[name] for name in ("jitter", "overdue", "read_time", "apply_time")}
-        columns["input_source"] = rows["status"].astype(np.float64)
+        is_known = rows["status"] != InputSource.UNKNOWN
+        columns["input_source"] = np.where(is_known, rows["status"], np.nan)
+    if recorded.is_joined:
+        del columns["plant_clock"], columns["overdue"]
+        unknown: tuple[str, ...] = () if recorded.of("sensor") else ("x", "y", "cost", "read_time")
+        unknown += () if recorded.of("controller") else ("u", "cost", "latency", "apply", "input")
+        return {name: values for name, values in columns.items() if not name.startswith(unknown)}
     return columns

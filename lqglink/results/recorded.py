@@ -1,11 +1,12 @@
 """Finding the records of one run, and adding them up."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
+from lqglink.results.joining import joined_blocks, joined_info
 from lqglink.results.result import Result, result_of
 from lqglink.results.tally import Tally
 from lqglink_common.design import Design
@@ -14,13 +15,21 @@ from lqglink_common.errors import InputError, unknown_name
 from lqglink_common.net.keys import ROLES
 from lqglink_common.node import Outcome
 from lqglink_common.records.format import SUFFIX
-from lqglink_common.records.reader import Record
+from lqglink_common.records.reader import Record, Rows
 
 _MISSING = {
     "plant": "states, inputs, cost and latency are unknown",
-    "sensor": "sent bits, bytes on the wire and the model check are unknown",
+    "sensor": "sent bits, bytes over TCP and the model check are unknown",
     "controller": "lost and late packets are unknown",
 }
+_MISSING_WITHOUT_A_PLANT = {
+    "sensor": "readings, cost, sent bits and the model check are unknown",
+    "controller": "inputs, cost, and lost and late packets are unknown",
+}
+_NO_PLANT = (
+    "With no plant node, the true state and the excess cost are unknown. Any cost is that of the "
+    "readings, and the latency rests on half a round trip."
+)
 
 
 class RecordedRun:
@@ -37,14 +46,25 @@ class RecordedRun:
                 f"these records are of different runs ({', '.join(runs)}), which cannot be mixed; "
                 "choose one with --run"
             )
-        # The plant knows most about the run, but has no say in the coder.
-        self.info, self.design = self.records[0].info, self.records[-1].design
+        # The plant knows most about the run, but has no say in the coder or the measured link.
+        first, last = self.records[0], self.records[-1]
+        self.is_joined = first.role != "plant" and first.info.has_device
+        link = {name: getattr(last.info, name) for name in ("link", "encrypted", "authenticated")}
+        self.info = joined_info(self.records) if self.is_joined else replace(first.info, **link)
+        self.design = last.design
 
     def of(self, role: str) -> list[Record]:
         return [record for record in self.records if record.role == role]
 
+    def blocks(self, role: str) -> Iterator[Rows]:
+        if role == "plant" and self.is_joined:
+            return joined_blocks(self.design, self.of("sensor"), self.of("controller"))
+        return (rows for record in self.of(role) for rows in record.blocks())
+
     def tally(self) -> Tally:
-        tally = Tally(self.design, self.info)
+        tally = Tally(self.design, self.info, self.is_joined)
+        for rows in self.blocks("plant") if self.is_joined else ():
+            tally.add("plant", rows)
         for record in self.records:
             first = last = None
             for rows in record.blocks():
@@ -54,7 +74,7 @@ class RecordedRun:
             if keeps_time and first is not None:
                 tally.loop_seconds += float(last - first)
             tally.counts.setdefault(record.role, Counter()).update(record.counts)
-            tally.link_totals.update(record.traffic)
+            tally.link_totals.setdefault(record.role, Counter()).update(record.traffic)
             tally.events += record.events
             tally.start_check |= record.start_check
         return tally
@@ -62,10 +82,11 @@ class RecordedRun:
     def gaps(self, roles: Sequence[str] = ROLES) -> list[str]:
         """What is missing, once the records are read. `roles` are those that should be there."""
         notices = [*self._unreadable]
+        missing = _MISSING_WITHOUT_A_PLANT if self.is_joined else _MISSING
         notices += [
-            f"The {role}'s record is missing: {_MISSING[role]}."
+            f"The {role}'s record is missing: {missing[role]}."
             for role in roles
-            if not self.of(role)
+            if role in missing and not self.of(role)
         ]
         for record in self.records:
             if record.damaged:
@@ -86,7 +107,9 @@ class RecordedRun:
     ) -> Result:
         """`error` is a failure that the records may not know of."""
         notices = self.gaps(roles)
-        if self.info.steps and 0 < tally.samples["plant"] < self.info.steps:
+        if self.is_joined:
+            notices.append(_NO_PLANT)
+        elif self.info.steps and 0 < tally.samples["plant"] < self.info.steps:
             notices.append(
                 f"The plant recorded {tally.samples['plant']:,} of {self.info.steps:,} samples."
             )

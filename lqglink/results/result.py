@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from lqglink.results.checks import link_check, model_check
+from lqglink.results.checks import link_check, model_check, wire_check
 from lqglink.results.tally import Tally
-from lqglink.results.traffic import Traffic, bytes_through, traffic_of
+from lqglink.results.traffic import Traffic, bytes_through, plant_link_bytes, traffic_of, wire_bytes
 from lqglink.results.verdict import failure_of, verdict_of
 from lqglink_common.design import Design
 
@@ -31,6 +31,7 @@ class Result:
     loss: float
     repeats: int = field(repr=False)
     heartbeat: int | None = field(repr=False)
+    baud: int | None = field(repr=False)
     solver: str
     lower_bound_bits: float | None
     upper_bound_bits: float | None
@@ -49,6 +50,9 @@ class Result:
     packets: int | None
     packets_per_second: float | None
     bytes_per_second: float | None
+    link: str | None
+    wire_bytes: int | None
+    wire_bytes_per_second: float | None
     lost_packets: int | None
     unsent_packets: int | None
     loop_seconds: float | None
@@ -59,9 +63,11 @@ class Result:
     run: str = field(repr=False)
     realtime: bool = field(repr=False)
     encrypted: bool = field(repr=False)
+    authenticated: bool = field(repr=False)
     payload_bytes: int | None = field(repr=False)
     zmq_bytes: int | None = field(repr=False)
     ip_bytes: int | None = field(repr=False)
+    plant_link_bytes: dict[str, int] | None = field(repr=False)
     raw_float32_bytes: int = field(repr=False)
     traffic: Traffic = field(repr=False)
     missed_deadlines: int = field(repr=False)
@@ -70,6 +76,7 @@ class Result:
     late_packets: int = field(repr=False)
     round_trip_ms: float | None = field(repr=False)
     driver_read_ms: float | None = field(repr=False)
+    clock_drift_ppm: float | None = field(repr=False)
     latency_ms: dict[str, float] | None = field(repr=False)
     jitter_ms: dict[str, float] | None = field(repr=False)
     read_ms: dict[str, float] | None = field(repr=False)
@@ -88,6 +95,7 @@ def design_figures(design: Design) -> dict[str, Any]:
     for key in ("lower_bound_bits", "upper_bound_bits"):
         figures[key] = None if design.heartbeat else getattr(design, key)
     figures |= {"heartbeat": design.heartbeat or None, "coder": design.coder.name}
+    figures["baud"] = design.baud or None
     return {"name": design.model.name, "dt": design.model.dt, **figures}
 
 
@@ -108,6 +116,8 @@ def result_of(
     dt = design.model.dt
     traffic = traffic_of(tally) if link_samples else {}
     payload, seconds = bytes_through(traffic, "header"), link_samples * (dt or 0.0)
+    on_the_wire, link = wire_bytes(traffic), None if info.simulated else info.link
+    running = None if on_the_wire is None else on_the_wire - traffic["setup"]["bytes"]
     return Result(
         **design_figures(design),
         seed=info.seed,
@@ -124,19 +134,29 @@ def result_of(
         packets=carried.count if link_samples else None,
         packets_per_second=carried.count / seconds if seconds else None,
         bytes_per_second=(payload or 0) / seconds if seconds else None,
+        link=link if link_samples else None,
+        wire_bytes=on_the_wire,
+        wire_bytes_per_second=running / seconds if running is not None and seconds else None,
         lost_packets=tally.lost_packets,
         unsent_packets=_unsent_packets(tally),
         loop_seconds=tally.loop_seconds if steps else None,
-        notices=[*notices, *link_check(tally), *([] if error else model_check(tally))],
+        notices=[
+            *notices,
+            *link_check(tally),
+            *wire_check(tally, on_the_wire),
+            *([] if error else model_check(tally)),
+        ],
         error=error,
         verdict=verdict_of(tally, error, cut_short),
         open_samples=max(tally.open_samples.values()),
         run=info.run,
         realtime=info.realtime,
         encrypted=info.encrypted,
+        authenticated=info.authenticated or info.encrypted,
         payload_bytes=payload,
-        zmq_bytes=bytes_through(traffic, "resync"),
-        ip_bytes=bytes_through(traffic, "tcp_ip"),
+        zmq_bytes=bytes_through(traffic, "resync") if link == "tcp" else None,
+        ip_bytes=None if link == "serial" else on_the_wire,
+        plant_link_bytes=plant_link_bytes(tally),
         raw_float32_bytes=_FLOAT32_BYTES * design.model.states * steps,
         traffic=traffic,
         missed_deadlines=tally.missed_deadlines,
@@ -145,6 +165,7 @@ def result_of(
         late_packets=tally.late_packets,
         round_trip_ms=tally.start_check.get("round_trip_ms"),
         driver_read_ms=tally.start_check.get("read_ms"),
+        clock_drift_ppm=tally.start_check.get("clock_drift_ppm"),
         latency_ms=tally.latency.milliseconds(),
         jitter_ms=tally.jitter.milliseconds(),
         read_ms=tally.read_time.milliseconds(),

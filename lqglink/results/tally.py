@@ -40,8 +40,9 @@ class Packets:
 
 
 class Tally:
-    def __init__(self, design: Design, info: RunInfo) -> None:
-        self.design, self.info = design, info
+    def __init__(self, design: Design, info: RunInfo, is_joined: bool = False) -> None:
+        """`is_joined` means that there was no plant node, and its rows come from the other two."""
+        self.design, self.info, self.is_joined = design, info, is_joined
         self.samples: Counter[str] = Counter()  # by role
         self.cost, self.excess, self.innovation = Average(), Average(), Average()
         self.bits = Average(drifts=coder_class(design.coder.name).keeps_state)
@@ -58,7 +59,7 @@ class Tally:
         self._late_samples = [np.zeros(0, np.int64)]
         self.loop_seconds = 0.0
         self.counts: dict[str, Counter[str]] = {}  # by role
-        self.link_totals: Counter[str] = Counter()
+        self.link_totals: dict[str, Counter[str]] = {}  # by role
         self.events: list[Event] = []
         self._last_sensor_sample = -1
         self._meter = CostMeter(design)
@@ -104,15 +105,18 @@ class Tally:
 
     def _plant(self, rows: Block) -> None:
         self.samples["plant"] += len(rows["sample"])
-        unfresh = rows["status"] != InputSource.FRESH
+        unfresh = (rows["status"] != InputSource.FRESH) & (rows["status"] != InputSource.UNKNOWN)
         self._without_input += int(np.count_nonzero(unfresh))
-        measured = ~np.isnan(rows["state"][:, 0])  # A device is not read in a skipped sample.
+        # A device is not read in a skipped sample, and with no plant node either may be missing.
+        measured, has_input = ~np.isnan(rows["state"][:, 0]), ~np.isnan(rows["input"][:, 0])
         if self.info.state_known:
-            costs = self._meter.costs(rows)[:, measured]
-            self._add_costs(costs)
-            sizes = costs[0]
+            costs = self._meter.costs(rows)
+            self._add_costs(costs[:, measured & has_input])
+        if self.info.state_known and has_input.all():
+            sizes = costs[0, measured]
         else:
-            sizes = self.divergence.costs_of_readings(rows["state"], rows["input"])[measured]
+            inputs = np.where(has_input[:, None], rows["input"], 0.0)
+            sizes = self.divergence.costs_of_readings(rows["state"], inputs)[measured]
         self.divergence.add(rows["sample"][measured], sizes)
         if not self.info.simulated:
             self.latency.add(rows["latency"])
@@ -121,7 +125,10 @@ class Tally:
         if self.info.realtime:
             self.jitter.add(rows["jitter"])
             self.overdue.add(rows["overdue"])
-            self._late_samples.append(rows["sample"][np.isnan(rows["latency"]) & unfresh])
+            is_late = np.isnan(rows["latency"]) & unfresh
+            if self.is_joined:  # There an input needs no packet, and so has no latency of its own.
+                is_late = rows["status"] == InputSource.SKIPPED
+            self._late_samples.append(rows["sample"][is_late])
             self.late_inputs += len(self._late_samples[-1])
             self.skipped_samples += int(np.count_nonzero(rows["status"] == InputSource.SKIPPED))
 

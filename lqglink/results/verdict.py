@@ -30,6 +30,10 @@ def verdict_of(tally: Tally, error: str | None, cut_short: Sequence[str]) -> str
         return f"The run is unfinished: the {cut_short[0]} was killed, or is still running."
     if not tally.samples["plant"]:
         return "Without samples from the plant, it is not known whether the loop was under control."
+    if tally.is_joined and not (tally.samples["sensor"] and tally.samples["controller"]):
+        absent = "controller" if tally.samples["sensor"] else "sensor"
+        if not any(tally.open_samples.values()):
+            return f"Without the {absent}'s record, it is not known whether the state was held."
     turns = [event.kind for event in sorted(tally.events) if event.kind in ("watchdog", "resumed")]
     cost, target, faults = tally.cost.mean, tally.design.target_cost, []
     if turns[-1:] == ["watchdog"]:
@@ -40,7 +44,7 @@ def verdict_of(tally: Tally, error: str | None, cut_short: Sequence[str]) -> str
     if cost and cost - (tally.cost.half_width or 0.75 * cost) > _WELL_OVER_TARGET * target:
         faults.append(f"cost {cost / target:.3g} times its target")
     verdict = f"The loop {' and '.join(faults)}." if faults else UNDER_CONTROL
-    if cost is None:
+    if cost is None and not tally.info.state_known:
         unknown = "The driver reads outputs, so whether the state was held is not known."
         return f"{verdict if faults else 'The loop was closed.'} {unknown}"
     return verdict

@@ -99,6 +99,7 @@ def result_lines(result: Result) -> list[Line]:
         if samples and result.payload_bytes:
             rates = result.packets / samples, result.payload_bytes / samples
             lines.append(("Flow", _flow(*rates, result.dt)))
+    lines += _link_lines(result)
     if result.innovation_ratio is not None:
         lines.append(
             ("Model check", f"innovation variance {result.innovation_ratio:.3g} times the design's")
@@ -108,7 +109,7 @@ def result_lines(result: Result) -> list[Line]:
 
 def traffic_rows(result: Result) -> list[tuple[str, str, str, str]]:
     """The byte breakdown under TRAFFIC_HEADINGS, or nothing where no wire was watched."""
-    if result.ip_bytes is None:
+    if result.wire_bytes is None:
         return []
 
     def row(label: str, size: float, basis: str) -> tuple[str, str, str, str]:
@@ -120,9 +121,8 @@ def traffic_rows(result: Result) -> list[tuple[str, str, str, str]]:
     }
     rows = [row(LABELS[name], part["bytes"], part["basis"]) for name, part in parts.items()]
     estimated = any(part["basis"] == "estimated" for part in parts.values())
-    rows.append(
-        row("total in IP packets", result.ip_bytes, "estimated" if estimated else "measured")
-    )
+    total = "total on the line" if result.link == "serial" else "total in IP packets"
+    rows.append(row(total, result.wire_bytes, "estimated" if estimated else "measured"))
     rows.append(
         row("compare: the state as float32, no headers", result.raw_float32_bytes, "computed")
     )
@@ -130,11 +130,13 @@ def traffic_rows(result: Result) -> list[tuple[str, str, str, str]]:
 
 
 def traffic_remark(result: Result) -> str | None:
-    if not (result.ip_bytes and result.total_bits and result.ip_bytes > result.total_bits / 2):
+    wire, bits = result.wire_bytes, result.total_bits
+    if result.baud or not (wire and bits and wire > bits / 2):  # A line's bytes are paid for.
         return None
+    thinner = ", and so does --link udp or serial" * (result.link == "tcp")
     return (
-        f"Headers dwarf the codewords, which are {result.total_bits / 8 / result.ip_bytes:.2%} of "
-        "these bytes. Fewer packets (--interval) is what saves bytes."
+        f"Headers dwarf the codewords, which are {bits / 8 / wire:.2%} of these bytes. Fewer "
+        f"packets (--interval) is what saves bytes{thinner}."
     )
 
 
@@ -149,6 +151,23 @@ def counted(count: int, noun: str) -> str:
 def _gain_lines(design: Design) -> list[Line]:
     rows = design.K.tolist()
     return [("K in u = Kx" * (index == 0), _numbers(row)) for index, row in enumerate(rows)]
+
+
+def _link_lines(result: Result) -> list[Line]:
+    lines = []
+    if result.link is not None:
+        keys = "with keys but not encrypted" if result.authenticated else "without keys"
+        text = f"{result.link}, {'encrypted' if result.encrypted else keys}"
+        if (rate := result.wire_bytes_per_second) is not None:
+            text += f"; {_amount(rate)} bytes per second in both directions, set-up aside"
+        lines.append(("Link", text))
+    if sizes := result.plant_link_bytes:
+        each = ", ".join(f"{size:,} with the {role}" for role, size in sizes.items())
+        lines.append(("Plant's links", f"IP bytes: {each}"))
+    if (drift := result.clock_drift_ppm) is not None:
+        pace = f"{abs(drift):,.0f} ppm {'slow' if drift < 0 else 'fast'}"
+        lines.append(("Sensor's clock", f"{pace}, by the controller's"))
+    return lines
 
 
 def _timing_lines(result: Result) -> list[Line]:
@@ -189,6 +208,8 @@ def _allowance_lines(of: Design | Result) -> list[Line]:
     if of.delay_samples:
         delay = f"{1000 * of.delay_samples * (dt or 0):g} ms"
         parts.append(f"a delay of {delay} ({counted(of.delay_samples, 'sample')})")
+    if of.baud:
+        parts.insert(0, f"{of.baud} baud")
     if of.loss:
         parts.append(f"{100 * of.loss:g}% loss, with {counted(of.repeats, 'repeat')} in a packet")
     least = f"; the least cost is then {of.least_cost:.6g}"

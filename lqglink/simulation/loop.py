@@ -94,7 +94,7 @@ class Loop:
         self._model, self._late = design.model, late
         self._noise = EmulatedNoise(design.model, seed)
         self._coders = sending, receiving = [
-            make_coder(design.sigmas, design.coder) for _ in range(2)
+            make_coder(design.code_sigmas, design.coder) for _ in range(2)
         ]
         sensor = new_sending(design, seed, sending)
         most_late = usable_age(design) if late else 0

@@ -9,10 +9,11 @@ from lqglink.synthesis.solvers import check_solver
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.design import EVENTS, MAX_INTERVAL, check_coder_suits
 from lqglink_common.errors import InputError, whole_number
+from lqglink_common.wire.overheads import MAX_BAUD
 
 Interval = int | Literal["auto", "events"]
 
-_TARGETS = ("cost", "excess", "bitrate")
+_TARGETS = ("cost", "excess", "bitrate", "baud")
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Brief:
     delay_ms: float = 0.0
     loss: float = 0.0
     heartbeat: int | None = None
+    baud: int | None = None
 
     def __post_init__(self) -> None:
         given = [name for name in _TARGETS if getattr(self, name) is not None]
@@ -49,6 +51,13 @@ class Brief:
             object.__setattr__(
                 self, "heartbeat", _samples("the heartbeat, in samples,", self.heartbeat)
             )
+        if self.baud is not None:
+            object.__setattr__(self, "baud", whole_number("baud", self.baud, 1, MAX_BAUD))
+            if self.interval == EVENTS or self.coder.name != "gaussian":
+                raise InputError(
+                    "--baud fills the line at a steady interval, with the gaussian coder; for "
+                    "events or another coder, give --cost, and a frame's time as --delay"
+                )
         check_solver(self.solver)
         check_coder_suits(self.coder, self.interval, self.loss)
 

@@ -3,10 +3,13 @@
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from lqglink.synthesis.rate_problem import Quantizer, RateProblem, packet_to_packet
 from lqglink.synthesis.regulator import Regulator
 from lqglink.synthesis.solvers import best_quantizer, solver_order
 from lqglink_common.coders.base import CoderSettings
+from lqglink_common.coders.gaussian import length_shares
 from lqglink_common.coders.registry import make_coder
 from lqglink_common.design import Design
 from lqglink_common.errors import InputError
@@ -93,5 +96,9 @@ def predicted_bits(design: Design) -> float:
     """The bits per sample that the design's coder should spend in the long run."""
     if design.rank == 0:
         return 0.0
-    codeword = make_coder(design.sigmas, design.coder).expected_bits(design.sigmas)
+    if design.code_spread > 1 and design.coder.name == "gaussian":
+        shares = length_shares(design.sigmas, design.code_spread)
+        codeword = float(shares @ np.arange(len(shares)))
+    else:
+        codeword = make_coder(design.code_sigmas, design.coder).expected_bits(design.sigmas)
     return codeword * (1 + design.repeats) * design.packets_per_sample

@@ -13,6 +13,8 @@ from lqglink_common.design import MAX_INTERVAL, Design
 _LEAST_SHARE, _MOST_SHARE = 1e-9, 1e4
 _LEAST_GAIN = 0.002
 
+Test = Callable[[Design], bool]
+
 
 @dataclass(frozen=True)
 class Planner:
@@ -48,15 +50,25 @@ class Planner:
 
     def least_excess(self, bits_per_sample: float, interval: int) -> float:
         """The least excess cost within this budget, or infinity if there is none."""
-        least = math.inf
-        for repeats in repeat_counts(self.drafts.loss):
-            design = self._finest_within(bits_per_sample, interval, repeats)
-            if design is None or least <= design.predicted_cost - design.min_cost < math.inf:
-                break
-            least = min(least, design.predicted_cost - design.min_cost)
-        return least
+        design = self.cheapest(
+            lambda design: predicted_bits(design) <= bits_per_sample, interval, _LEAST_SHARE
+        )
+        return math.inf if design is None else design.predicted_cost - design.min_cost
 
-    def _finest_within(self, bits_per_sample: float, interval: int, repeats: int) -> Design | None:
+    def cheapest(self, suits: Test, interval: int, least_share: float) -> Design | None:
+        """Over the repeats and the resolution, among the designs that pass a test of their size."""
+        best = None
+        for repeats in repeat_counts(self.drafts.loss):
+            design = self._finest(suits, interval, repeats, least_share)
+            if design is None or (best and best.predicted_cost <= design.predicted_cost < math.inf):
+                break
+            if design.predicted_cost < math.inf:
+                best = design
+        return best
+
+    def _finest(
+        self, suits: Test, interval: int, repeats: int, least_share: float
+    ) -> Design | None:
         drafts = self.drafts
 
         def design_at(exponent: float) -> Design | None:
@@ -65,11 +77,14 @@ class Planner:
 
         def fits(exponent: float) -> bool:
             design = design_at(exponent)
-            return design is not None and predicted_bits(design) <= bits_per_sample
+            return design is not None and suits(design)
 
         if drafts.waiting(interval) == math.inf:
             return None
-        low, high = math.log(_LEAST_SHARE), math.log(0.01)
+        low = math.log(least_share)
+        high = max(low, math.log(0.01))
+        if least_share > _LEAST_SHARE and fits(low):
+            return design_at(low)
         # Upwards by steps, since loose targets are the slow ones to solve.
         while not fits(high):
             if high > math.log(_MOST_SHARE):

@@ -14,6 +14,7 @@ from lqglink.synthesis.brief import Brief, Interval
 from lqglink.synthesis.drafts import Drafts, predicted_bits
 from lqglink.synthesis.events import EventSearch, default_heartbeat, least_excess_of_events
 from lqglink.synthesis.intervals import Planner
+from lqglink.synthesis.lines import best_for_line
 from lqglink.synthesis.lossy import LossSearch
 from lqglink.synthesis.regulator import regulate
 from lqglink_common.coders.base import CoderSettings
@@ -47,12 +48,14 @@ def solve(
     delay_ms: float = 0.0,
     loss: float = 0.0,
     heartbeat: int | None = None,
+    baud: int | None = None,
 ) -> Design:
     """Find the design with the fewest bits that meets a target, and check that it does.
 
     Give one target: `cost` (γ itself), `excess` (percent above the minimum cost; 5 if none is
-    given) or `bitrate` (bits per second, for the least cost within that budget). A packet goes
-    out every `interval` samples; "auto" picks the best for `coder`, which the design remembers.
+    given), `bitrate` (bits per second, for the least cost within that budget) or `baud` (for the
+    least cost on a serial line of that speed). A packet goes out every `interval` samples; "auto"
+    picks the best for `coder`, which the design remembers.
     With "events", one goes out only when there is news, or after `heartbeat` samples of silence.
     The design allows for `delay_ms` from a measurement to its input, and for the share `loss` of
     its packets being lost.
@@ -60,13 +63,18 @@ def solve(
     if not isinstance(problem, Problem):
         raise InputError("solve takes a Problem; make one with load_problem or Problem")
     settings = choose_coder(CoderSettings(), coder, cutoffs=cutoffs)
-    brief = Brief(cost, excess, bitrate, interval, solver, settings, delay_ms, loss, heartbeat)
+    brief = Brief(
+        cost, excess, bitrate, interval, solver, settings, delay_ms, loss, heartbeat, baud
+    )
     return design_for(model_of(problem), brief)
 
 
 def design_for(model: Model, brief: Brief) -> Design:
     regulator = regulate(model)
     drafts = Drafts(regulator, brief.coder, brief.delay_samples(model.dt), brief.loss)
+    if brief.baud is not None:
+        searched = drafts if brief.solver == "auto" else replace(drafts, solver=brief.solver)
+        return best_for_line(searched, brief, brief.baud)
     interval, cost = brief.interval, brief.cost
     if brief.bitrate is not None:
         interval, cost = _within_budget(drafts, brief.bitrate, brief)
@@ -99,7 +107,7 @@ def design_for(model: Model, brief: Brief) -> Design:
 def interval_advice(design: Design, bits_per_sample: float) -> list[str]:
     """A sentence for a design that sends every sample, where sending less often would save much."""
     room = design.lower_bound_bits < (1 - _MUCH) * bits_per_sample
-    if design.interval != 1 or design.loss or design.rank == 0 or not room:
+    if design.interval != 1 or design.loss or design.baud or design.rank == 0 or not room:
         return []
     drafts = Drafts(regulate(design.model), CoderSettings(design.coder.name), design.delay_samples)
     saving = Planner(drafts).quick_saving(design.target_cost - design.min_cost)

@@ -28,4 +28,4 @@ def open_driver(
         raise InputError(f"--noise-scale is for the emulated plants: {', '.join(EMULATORS)}")
     if not is_hardware(name):
         raise unknown_name("driver", name, [*EMULATORS, *HARDWARE])
-    return open_hardware(name, options)
+    return open_hardware(name, options, "read", "apply")

@@ -1,23 +1,21 @@
 """The plant process: it joins a device to the other two nodes, and keeps the loop's time."""
 
 import math
-import signal
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from time import perf_counter
 
-from lqglink_common.devices.device import Device, SafetySettings
-from lqglink_common.devices.hangs import HangAlarm
+from lqglink_common import holding
+from lqglink_common.devices.device import Device
 from lqglink_common.devices.limits import Guard
+from lqglink_common.devices.settings import DeviceSettings
 from lqglink_common.devices.watchdog import Watchdog
 from lqglink_common.divergence import Divergence
-from lqglink_common.errors import InputError, RunError, Tripped, whole_number
+from lqglink_common.errors import InputError, RunError
 from lqglink_common.net.addresses import Address
 from lqglink_common.net.sockets import BLOCK
 from lqglink_common.node import Node, NodeSettings, Status
 from lqglink_common.records.format import new_run_id
 from lqglink_common.wire.messages import Message
-from lqglink_common.wire.packets import MAX_SAMPLE
 from lqglink_plant.emulator import Emulator, LinearEmulator
 from lqglink_plant.loading import EMULATORS, open_driver
 from lqglink_plant.pacing import Lockstep, Pace
@@ -26,13 +24,9 @@ from lqglink_plant.real_time import RealTime
 
 
 @dataclass(frozen=True)
-class PlantSettings:
-    steps: int | None = None  # None runs until interrupted
+class PlantSettings(DeviceSettings):
     realtime: bool = False
-    driver: str = "linear"
-    driver_options: Mapping[str, str] = field(default_factory=dict)
     noise_scale: float = 1.0
-    safety: SafetySettings = field(default_factory=SafetySettings)
 
 
 class PlantNode(Node):
@@ -43,8 +37,6 @@ class PlantNode(Node):
         design, safety, emulated = settings.design, plant.safety, plant.driver in EMULATORS
         if plant.realtime and design.model.dt is None:
             raise InputError("--realtime needs dt, the sample time; give it with --dt")
-        if plant.steps is not None:
-            whole_number("steps", plant.steps, 1, MAX_SAMPLE)
         self._bind, self._options = bind, plant
         self._guard = Guard(safety.limits, design.model, emulated)
         self._watchdog = Watchdog(design, safety.watchdog, safety.on_silence)
@@ -56,12 +48,12 @@ class PlantNode(Node):
     def _open(self) -> None:
         design, seed, options = self.settings.design, self.settings.seed, self._options
         bind = self.station.locate(self._bind)
-        with self.breakable():
-            self._driver = driver = self.station.persist(
-                lambda: open_driver(
-                    options.driver, options.driver_options, design.model, seed, options.noise_scale
-                )
-            )
+        self._driver = driver = holding.await_driver(
+            self,
+            lambda: open_driver(
+                options.driver, options.options, design.model, seed, options.noise_scale
+            ),
+        )
         emulator = driver if isinstance(driver, Emulator) else None
         self._device = device = Device(
             driver,
@@ -71,9 +63,7 @@ class PlantNode(Node):
             lambda: self._pace.why_no_command(self._watchdog.seconds),
         )
         if emulator is None:
-            alarm = HangAlarm(self._on_stuck, self.station.stop_requested, self.on_close)
-            # A little short of the peers' time-out, so that a silent device is the cause named.
-            device.watch_calls(alarm, 0.9 * self.settings.timeout)
+            holding.watch_for_hangs(self, device)
         else:
             self._guard.narrow(emulator.input_reach)
         self.on_close.callback(device.shut_down)
@@ -83,21 +73,14 @@ class PlantNode(Node):
         self._pace: Pace = pace(self, self._peers, device, emulator)
 
     def _on_join(self, their_run: str | None, sample: int) -> Message:
-        options, watchdog = self._options, self._watchdog
+        options = self._options
         if self._run is None:
             self._run = their_run or new_run_id()
+            facts = options.facts(self.settings.design, self._watchdog)
+            facts["state_known"] |= options.driver in EMULATORS
+            facts["follows_model"] = isinstance(self._driver, LinearEmulator)
             self.begin_record(
-                self._run,
-                options.realtime,
-                sample,
-                driver=options.driver,
-                state_known=options.driver in EMULATORS or self.settings.design.model.C is None,
-                follows_model=isinstance(self._driver, LinearEmulator),
-                steps=options.steps,
-                noise_scale=options.noise_scale,
-                limits=options.safety.given_limits(),
-                watchdog=watchdog.seconds if watchdog.seconds < math.inf else None,
-                on_silence="stop" if watchdog.ends_run else "wait",
+                self._run, options.realtime, sample, noise_scale=options.noise_scale, **facts
             )
         if not self._pace.reading and their_run == self._run:
             self.next_sample = max(self.next_sample, sample)
@@ -107,7 +90,7 @@ class PlantNode(Node):
         while not self._peers.are_ready:
             self._peers.receive(BLOCK)
             self.do_chores(perf_counter())
-        self._pace.run(range(self.next_sample, self._options.steps or MAX_SAMPLE))
+        self._pace.run(range(self.next_sample, self._options.stop))
         if self._device.tripped:
             raise RunError(f"control never came back after {self._device.tripped}")
         self.finished = True
@@ -124,16 +107,8 @@ class PlantNode(Node):
         status = {"steps": self._options.steps, "latency": pace.latency}
         return status | {"missed_deadlines": pace.missed} if self._options.realtime else status
 
-    def _on_stuck(self, cause: str) -> None:
-        self._device.shut_down_beside()
-        self.abandon(Tripped(f"{cause}, and cannot be interrupted"))
-
     def _finish(self, error: str | None) -> str | None:
-        trouble = self._device.shut_down()
-        error = "; ".join(filter(None, (error, trouble))) or None
-        for name, count in self._device.counts().items():
-            self.recorder.count(name, count)
-        # A service manager restarts with SIGTERM, so then the peers are left to wait for us.
-        if error or self.finished or self.stop_signal != signal.SIGTERM:
+        error = holding.let_go(self, self._device, error)
+        if self.owes_bye(error):
             self._peers.say_bye(error)
         return error

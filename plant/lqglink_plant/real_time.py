@@ -11,15 +11,10 @@ import numpy as np
 from lqglink_common.design import is_well_past
 from lqglink_common.net.sockets import LONGEST_WAIT, NOBLOCK, Waiter
 from lqglink_common.records.format import InputSource
+from lqglink_common.timing import PACKET_PATIENCE, delay_option, duration
 from lqglink_common.wire.packets import is_due
 from lqglink_plant.pacing import Pace
-from lqglink_plant.start_check import (
-    PACKET_PATIENCE,
-    check_timing,
-    delay_option,
-    duration,
-    measure_timing,
-)
+from lqglink_plant.start_check import check_timing, measure_timing
 
 _SETTLING_SECONDS = 0.05  # for the peers to begin their records, before anything is timed
 
@@ -65,11 +60,11 @@ class RealTime(Pace):
         time.sleep(_SETTLING_SECONDS)
         timing = measure_timing(self._node, self._peers, self._device)
         round_trip_ms = timing.round_trip and 1000 * timing.round_trip
-        self._recorder.start_check(round_trip_ms, 1000 * timing.read)
+        self._recorder.timings(round_trip_ms=round_trip_ms, read_ms=1000 * timing.read)
         self._peers.share_timing(round_trip_ms, 1000 * timing.read)
         check_timing(timing, self._design)
         # A tick must leave this much sooner, for its input to be back in time.
-        self._lead = min(timing.controller_trip or 0.0, self._delay * self._dt)
+        self._lead = min(timing.controller_trip or 0.0, self._design.delay_seconds)
         # A sample that has no time left for the way round would only hold up the next one.
         needed = 0.0 if self._delay else timing.read + (timing.round_trip or 0.0)
         self._latest_start = self._dt - min(needed, self._dt / 2)

@@ -1,49 +1,42 @@
-"""The sensor process: it joins the sensor's end to the plant, the link and a record."""
+"""The sensor process of a loop with a plant node, which gives it measurements and the time."""
 
 import math
 from time import perf_counter
 
-from lqglink_common.errors import RunError
-from lqglink_common.links.base import Echo, Joined
+from lqglink_common.links.base import Echo
 from lqglink_common.links.zeromq import ConnectingLink
-from lqglink_common.net.addresses import Address
+from lqglink_common.net.addresses import Address, LinkAddress
 from lqglink_common.net.plant_client import PlantClient
 from lqglink_common.net.pumping import suits_a_pump
 from lqglink_common.net.sockets import LONGEST_WAIT, Waiter
-from lqglink_common.node import Node, NodeSettings, Status
-from lqglink_common.wire import messages
-from lqglink_common.wire.packets import Resync, Sync, is_due
+from lqglink_common.node import NodeSettings
+from lqglink_common.wire.packets import Resync, is_due
+from lqglink_sensor.linked import LinkedSensor
 from lqglink_sensor.pump import SensorPump
+from lqglink_sensor.repeating import Repeater
 from lqglink_sensor.sending import UNANNOUNCED, is_fresh
-from lqglink_sensor.sensor import TwoWaySensor
 
 _MOST_BACKLOG = 256  # measurements taken at one go
 
 
-class SensorNode(Node):
-    role = "sensor"
-
-    def __init__(self, settings: NodeSettings, plant: Address, controller: Address) -> None:
-        super().__init__(settings)
-        self._plant_address, self._link_address = plant, controller
-        self._total_bits = self._samples = 0
+class SensorNode(LinkedSensor):
+    def __init__(self, settings: NodeSettings, plant: Address, controller: LinkAddress) -> None:
+        super().__init__(settings, controller)
+        self._plant_address, self._repeater = plant, Repeater()
 
     def _open(self) -> None:
-        design, seed = self.settings.design, self.settings.seed
-        plant, link = map(self.station.locate, (self._plant_address, self._link_address))
-        self._sensor = TwoWaySensor(design, seed)
-        identity = messages.identity(design, seed, self._sensor.coder)
-        self._link = ConnectingLink(self.station, link, identity)
-        self._plant = PlantClient(self, plant, design.model.outputs, lambda _: None)
+        design, plant = self.settings.design, self.station.locate(self._plant_address)
+        self._open_link(has_device=False)
+        self._plant = PlantClient(self, plant, design.model.outputs, self._on_plant_welcome)
         self._plant.on_echo = lambda number: self._link.send(Echo(number))
         self._pump = None
-        if suits_a_pump(design, self._sensor.coder):
+        if isinstance(self._link, ConnectingLink) and suits_a_pump(design, self._sensor.coder):
             sockets = self._plant.client, self._link.pollable
             self._pump = SensorPump(self._sensor, *sockets, design.model)
 
     def _loop(self) -> None:
         plant = self._plant
-        self._linked_at = plant.heard_at = self.started
+        plant.heard_at = self.started
         waiter, self._backlog = Waiter(self._link.pollable, plant.socket), Waiter(plant.socket)
         while not self.finished:
             patience = LONGEST_WAIT
@@ -73,10 +66,15 @@ class SensorNode(Node):
         if self._plant.client.unread:
             self._hear_plant()
 
+    def _on_plant_welcome(self, sample: int) -> None:
+        if self._plant.realtime:
+            self._check_line()
+
     def _hear_plant(self) -> None:
         if self._plant.realtime:
             self._hear_newest()
-        elif measurement := self._plant.receive():
+        elif (measurement := self._plant.receive()) and self._is_new(measurement[0]):
+            self._repeater.note_progress(self._plant.heard_at)
             # If the controller is away, the packet is made again when it is back.
             self._on_measurement(*measurement, True)
             if self.settings.design.heartbeat and self._sensor.last_quantized < measurement[0]:
@@ -90,61 +88,39 @@ class SensorNode(Node):
         design = self.settings.design
         newest = max((k for k, _ in measurements if is_due(design.packet_interval, k)), default=0)
         for sample, values in measurements:
-            may_send = is_fresh(sample, newest, design.delay_samples) and self._link.connected
-            self._on_measurement(sample, values, may_send)
+            if self._is_new(sample):
+                may_send = is_fresh(sample, newest, design.delay_samples) and self._has_room(sample)
+                self._on_measurement(sample, values, may_send)
 
-    def _on_measurement(self, sample: int, values: list[float], may_send: bool) -> None:
+    def _is_new(self, sample: int) -> bool:
         if sample < self.next_sample:
             self.recorder.count("stale")
-            return
-        size = self._send(self._sensor.take(sample, values, may_send))
-        self.next_sample = sample + 1
-        self._samples += 1
-        self._record(sample, size, self._sensor.innovation)
+        return sample >= self.next_sample
 
-    def _hear_controller(self) -> None:
-        message = self._link.receive()
-        if isinstance(message, Joined):
-            self._sensor.lose_sync()
-        elif isinstance(message, Resync):
-            # Joining last of all, the sensor lets the plant know that the whole loop is ready.
-            self._plant.may_join = True
-            if size := self._send(self._sensor.answer(message, not self._plant.realtime)):
-                self._record(self._sensor.last_quantized, size, math.nan)
+    def _on_measurement(self, sample: int, values: list[float], may_send: bool) -> None:
+        size = self._take(sample, values, may_send)
+        self._record_packet(sample, size, self._sensor.innovation)
 
-    def _send(self, outgoing: list[bytes | Sync]) -> int:
-        """The size of the packet among them, if it left."""
-        size = 0
-        for message in outgoing:
-            if not self._link.send(message):
-                self._give_up_packet()
-                break
-            size = len(message) if isinstance(message, bytes) else 0
-        return size
+    def _on_resync(self, request: Resync) -> None:
+        # Joining last of all, the sensor lets the plant know that the whole loop is ready.
+        self._plant.may_join = True
+        if self._plant.realtime:
+            self._sync_ahead(request.sample)
+        elif size := self._send(self._sensor.answer(request, loop_waits=True)):
+            self._record_packet(self._sensor.last_quantized, size, math.nan)
 
-    def _give_up_packet(self) -> None:
-        self._sensor.lose_sync()
-        if self._link.connected:
-            self.recorder.count("unsent")
-
-    def _record(self, sample: int, size: int, innovation: float) -> None:
-        bits, elapsed = self._sensor.bits if size else 0, self._plant.heard_at - self.started
-        self._total_bits += bits
-        packet = bits, self._sensor.repeated_bits if size else 0, size
-        self.recorder.rows += self.recorder.pack_row(sample, elapsed, *packet, innovation)
+    def _record_packet(self, sample: int, size: int, innovation: float) -> None:
+        if size and not self._plant.realtime:
+            self._repeater.note_packet(perf_counter())
+        self._record(sample, self._plant.heard_at, size, innovation)
 
     def _tend(self, now: float) -> None:
-        self._link.tend(now)
-        if self._link.connected:
-            self._linked_at = now
-        elif now - self._linked_at > self.settings.timeout:
-            raise RunError(self._link.silence_message())
+        super()._tend(now)
+        if self._repeater.is_due(now):
+            self._link.send_again()
         if self._link.connected and now - self.started > self.settings.timeout:
             self._plant.may_join = True  # The controller has found no plant; say so ourselves.
         self._plant.tend(now)
 
-    def _status(self) -> Status:
-        return {"bits_per_sample": self._total_bits / self._samples} if self._samples else {}
-
     def _traffic(self) -> dict[str, int]:
-        return self._link.traffic()
+        return super()._traffic() | self._plant.traffic()

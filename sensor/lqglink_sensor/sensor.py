@@ -40,7 +40,7 @@ class Sensor:
 
     def __init__(self, design: Design, seed: int = 0) -> None:
         self.sample = self.bits = 0
-        self._coder = coder = make_coder(checked_design("Sensor", design).sigmas, design.coder)
+        self._coder = coder = make_coder(checked_design("Sensor", design).code_sigmas, design.coder)
         self._end = end = new_sending(design, checked_seed(seed), coder)
         self._measurement = values = np.zeros(design.model.outputs)
         self._packet = end.packet.data
@@ -104,10 +104,9 @@ class TwoWaySensor(Sensor):
             self.skip(sample - self.sample)
         messages: list[bytes | Sync] = []
         if may_send and is_due(self._interval, sample):
-            number = sample // self._interval
-            if needs_sync(number, self.announced, self.coder.keeps_state):
+            if self.needs_sync(sample):
                 messages.append(self._sync(sample))
-            self.announced = number + 1
+            self.announced = sample // self._interval + 1
         self._fill(*values)
         size, self.bits, self.repeated_bits, self.innovation = self._send(sample, may_send)
         self.sample = sample + 1
@@ -124,6 +123,12 @@ class TwoWaySensor(Sensor):
         size, self.bits, self.repeated_bits = self._rewrite(self.last_quantized)
         self.announced = sync.packet + 1
         return [sync, self._packet[:size].tobytes()]
+
+    def needs_sync(self, sample: int) -> bool:
+        return needs_sync(sample // self._interval, self.announced, self.coder.keeps_state)
+
+    def is_announced_past(self, sample: int) -> bool:
+        return sample < self.announced * self._interval
 
     def catch_up(self, sample: int, announced: int) -> None:
         """With a pump, which has driven the kernels up to here."""

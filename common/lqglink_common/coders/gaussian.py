@@ -1,5 +1,6 @@
 """The default coder: fixed Huffman codes chosen by the dither. It keeps no state."""
 
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -100,6 +101,19 @@ def read_at(
 def _read(model: GaussianModel, symbols: Ints, dither: Floats, buffer: Bytes, end: int) -> int:
     position = read_at(model, symbols, dither, buffer, end, 0)
     return position if is_padded_codeword(buffer, end, position) else INVALID
+
+
+def length_shares(sigmas: Floats, spread: float) -> Floats:
+    """The share of each length in bits, escapes aside, in the code for `spread` times `sigmas`."""
+    shares = np.ones(1)
+    for group in plan_groups(spread * sigmas):
+        weights = group_weights([replace(c, sigma=float(sigmas[c.index])) for c in group])
+        lengths = build_codes(group_weights(group)).lengths.reshape(weights.shape)
+        lengths = lengths[:, :-1].astype(np.int64)
+        lengths += sum(component.shift for component in group)
+        counts = np.bincount(lengths.ravel(), weights[:, :-1].ravel())
+        shares = np.convolve(shares, counts / counts.sum())
+    return shares
 
 
 class GaussianCoder(Coder):

@@ -4,31 +4,20 @@ import logging
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from lqglink_common.devices.driver import Driver, describe_failure, place_in_driver
-from lqglink_common.devices.hangs import FIRST_READ, HangAlarm, Hung
-from lqglink_common.devices.limits import Guard, Limits
+from lqglink_common.devices.hangs import FIRST_APPLY, FIRST_CALLS, FIRST_READ, HangAlarm, Hung
+from lqglink_common.devices.limits import Guard
 from lqglink_common.devices.watchdog import Watchdog
 from lqglink_common.errors import RunError, Tripped
 from lqglink_common.records.format import InputSource
 from lqglink_common.records.recorder import Recorder
 
 _FRESH, _HELD, _SAFE = map(int, (InputSource.FRESH, InputSource.HELD, InputSource.SAFE))
-
-
-@dataclass(frozen=True)
-class SafetySettings:
-    limits: Limits = field(default_factory=Limits)
-    watchdog: float | None = None
-    on_silence: str = "auto"
-
-    def given_limits(self) -> dict[str, list[float]]:
-        return {name: list(values) for name, values in asdict(self.limits).items() if values}
 
 
 class Device:
@@ -40,13 +29,15 @@ class Device:
         guard: Guard,
         watchdog: Watchdog,
         recorder: Recorder,
-        why_no_command: Callable[[], str],
+        why_no_command: Callable[[], str] | None,
     ) -> None:
+        """`why_no_command` is None for a device that is only read."""
         self.applied = guard.safe_deviation  # the input that the device holds
         self.read_seconds = self.apply_seconds = 0.0  # of the last calls
         self.tripped: Tripped | None = None  # until control resumes
         self._driver, self._guard, self._watchdog = driver, guard, watchdog
-        self._recorder, self._why_no_command = recorder, why_no_command
+        self._recorder, self._why_no_command = recorder, why_no_command or str
+        self._is_driven = why_no_command is not None
         self._alarm: HangAlarm | None = None
         self._patience, self._is_open = watchdog.seconds, True
 
@@ -59,6 +50,10 @@ class Device:
         reading = self._read(FIRST_READ, self._patience)
         self._watchdog.start(perf_counter())
         return reading
+
+    def start_safe(self) -> None:
+        """For a device that is never read. A controller before this one may have died on it."""
+        self._call(FIRST_APPLY, self._patience, self._driver.apply, np.array(self._guard.safe))
 
     def read(self) -> list[float]:
         return self._read("read", self._watchdog.seconds)
@@ -106,12 +101,17 @@ class Device:
         if not self._is_open:
             return None
         self._is_open, trouble = False, None
-        for step in (self.make_safe, lambda: self._call("stop", self._patience, self._driver.stop)):
+
+        def stop() -> None:
+            self._call("stop", self._patience, self._driver.stop)
+
+        risk = "the safe input may not have arrived: " * self._is_driven
+        for step in (self.make_safe, stop) if self._is_driven else (stop,):
             try:
                 step()
             except RunError as error:
-                trouble = trouble or f"the safe input may not have arrived: {error}"
-        if trouble:
+                trouble = trouble or f"{risk}{error}"
+        if trouble and self._is_driven:
             self._recorder.event("unsafe", trouble, logging.ERROR)
         return trouble
 
@@ -122,8 +122,8 @@ class Device:
         was_open = self._is_open
         attempt.start()
         attempt.join(self._watchdog.seconds)
-        if attempt.is_alive() or not was_open:
-            self._is_open = False
+        self._is_open = False
+        if (attempt.is_alive() or not was_open) and self._is_driven:
             self._recorder.event("unsafe", "the safe input may not have arrived", logging.ERROR)
 
     def counts(self) -> dict[str, int]:
@@ -152,7 +152,7 @@ class Device:
             raise
         except Hung as hang:
             self._patience = self._watchdog.seconds
-            if name == FIRST_READ and self._alarm and self._alarm.stop_requested():
+            if name in FIRST_CALLS and self._alarm and self._alarm.stop_requested():
                 raise KeyboardInterrupt from None
             raise Tripped(f"{hang}{place_in_driver(hang)}") from None
         except (Exception, SystemExit) as error:  # A user's driver may raise anything.

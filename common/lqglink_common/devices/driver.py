@@ -2,7 +2,7 @@
 
 import importlib
 import traceback
-from abc import ABC, abstractmethod
+from abc import ABC
 from pathlib import Path
 
 from numpy.typing import ArrayLike
@@ -10,23 +10,24 @@ from numpy.typing import ArrayLike
 from lqglink_common.arrays import Floats
 
 
-class Driver(ABC):
+class Driver(ABC):  # noqa: B024
     """Subclass this and run `lqglink plant DESIGN --driver module:Class`.
 
     Each `--driver-option NAME=VALUE` reaches the constructor as a string keyword. Every sample
     calls `read` once and then `apply` once, in the device's own units. Neither may block for long.
+    The driver of `lqglink sensor` needs only `read`, and that of `lqglink controller` only `apply`.
     A driver may count damaged or lost replies in `line_errors`, which the summary then shows.
     """
 
     line_errors = 0
 
-    @abstractmethod
     def read(self) -> ArrayLike:
         """Take one measurement: the state, or y where the problem has C and V."""
+        raise NotImplementedError
 
-    @abstractmethod
     def apply(self, u: Floats) -> None:
         """Hold this input until the next call."""
+        raise NotImplementedError
 
     def stop(self) -> None:  # noqa: B027
         """Make the device safe and release it. Called once on any exit, after the safe input."""

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
-FIRST_READ = "first read"  # It may wait long for a device, so a request to stop breaks it too.
+# They may wait long for a device, so a request to stop breaks them too.
+FIRST_CALLS = FIRST_READ, FIRST_APPLY = "first read", "first apply"
 
 _LOOK_PERIOD = 0.025
 _TAKEOVER_SECONDS = 0.2
@@ -76,7 +77,7 @@ class HangAlarm:
             watched, looked_at = call, now
             if (
                 call
-                and call.name == FIRST_READ
+                and call.name in FIRST_CALLS
                 and waited > _TAKEOVER_SECONDS
                 and self.stop_requested()
             ):

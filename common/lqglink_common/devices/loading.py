@@ -16,16 +16,23 @@ def is_hardware(name: str) -> bool:
     return name == "serial" or ":" in name
 
 
-def open_hardware(name: str, options: Mapping[str, str]) -> Driver:
+def open_hardware(name: str, options: Mapping[str, str], *needed: str) -> Driver:
+    """`needed` are the methods that will be called, besides `stop`."""
+    if not is_hardware(name):
+        raise InputError(
+            f"--driver takes {' or '.join(HARDWARE)} here, not {name!r}; an emulated plant needs "
+            "`lqglink plant`"
+        )
     try:
         driver = (SerialDriver if name == "serial" else _imported(name))(**options)
     except (InputError, RunError):
         raise
     except Exception as error:  # A user's module may raise anything.
         raise InputError(f"cannot start the driver {name}: {describe_failure(error)}") from None
-    for method in ("read", "apply", "stop"):
-        if not callable(getattr(driver, method, None)):
-            raise InputError(f"the driver {name} has no {method} method; subclass lqglink.Driver")
+    for method in (*needed, "stop"):
+        found = getattr(driver, method, None)
+        if not callable(found) or getattr(found, "__func__", None) in (Driver.read, Driver.apply):
+            raise InputError(f"the driver {name} has no {method} method; see lqglink.Driver")
     return driver
 
 

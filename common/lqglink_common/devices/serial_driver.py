@@ -8,6 +8,8 @@ from contextlib import suppress
 from time import perf_counter
 from typing import Any
 
+import serial
+
 from lqglink_common.arrays import Floats
 from lqglink_common.devices.driver import Driver
 from lqglink_common.devices.hangs import Hung
@@ -30,12 +32,6 @@ class SerialDriver(Driver):
     """It never gives up by itself, since the safety layer ends a call that takes too long."""
 
     def __init__(self, port: str, baud: str = "115200", timeout: str = "0.1") -> None:
-        try:
-            import serial
-        except ImportError:
-            raise InputError(
-                "pyserial is not installed; in the lqglink folder, run pip install '.[serial]'"
-            ) from None
         self._timeout = float(timeout)
         if not 0 < self._timeout < math.inf:
             raise InputError(f"the serial driver's timeout must be above 0 seconds, not {timeout}")

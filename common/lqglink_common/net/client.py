@@ -9,7 +9,7 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from lqglink_common.errors import InputError, ProtocolError, RunError
-from lqglink_common.net.addresses import Address
+from lqglink_common.net.addresses import Address, LinkAddress
 from lqglink_common.net.authentication import present_key
 from lqglink_common.net.sockets import NOBLOCK, Frame, bare_send, discard_rest
 from lqglink_common.net.station import Station
@@ -21,6 +21,36 @@ _HELLO_PERIOD = 0.25
 _KEY_FAILURES = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 
 
+def silence_of(
+    station: Station,
+    peer: str,
+    address: LinkAddress,
+    ever_admitted: bool,
+    turned_away: bool,
+    hint: str | None = None,
+) -> str:
+    """What to say of a peer that has been away for the whole time-out."""
+    place, seconds, role = f"the {peer} at {address}", station.timeout, station.role
+    if turned_away:
+        return f"{place} turned this {role} away for {seconds:g} s: another {role} holds the link"
+    if ever_admitted:
+        return f"{place} has been quiet for {seconds:g} s" + (f"; {hint}" if hint else "")
+    hint = hint or "start it, or check the address"
+    return f"{place} did not answer within {seconds:g} s; {hint}"
+
+
+def note_rival(station: Station, peer: str) -> None:
+    waiting = f"another {station.role} holds the link to the {peer}; waiting for its seat"
+    station.recorder.event("turned_away", waiting, logging.WARNING)
+
+
+def refusal(
+    station: Station, peer: str, address: LinkAddress, ever_admitted: bool, reason: str
+) -> Exception:
+    kind = RunError if ever_admitted else InputError
+    return kind(f"the {peer} at {address} refused this {station.role}: {reason}")
+
+
 class Client:
     def __init__(
         self,
@@ -28,12 +58,11 @@ class Client:
         peer: str,
         address: Address,
         hello: Callable[[], Message | None],
-        metered: bool = False,
     ) -> None:
         """`hello` gives the fields to introduce ourselves with, or None while it is too early."""
         self.peer, self.address = peer, station.locate(address)
         self.admitted = False
-        self.meter = TrafficMeter(self.address, station.security.encrypted) if metered else None
+        self.meter = TrafficMeter(self.address, station.security.encrypted)
         self._station, self._recorder, self._hello = station, station.recorder, hello
         self._ever_admitted = self._handshake_failed = self._turned_away = False
         self._hello_due = math.inf
@@ -53,14 +82,14 @@ class Client:
         self.socket.connect(str(self.address))
 
     def silence_message(self) -> str:
-        place, seconds = f"the {self.peer} at {self.address}", self._station.timeout
-        if self._turned_away:
-            return f"{place} turned this {self._station.role} away for {seconds:g} s: {self._rival}"
-        if self._ever_admitted:
-            return f"{place} has been quiet for {seconds:g} s"
-        if self._handshake_failed:
-            return f"{place} broke off each handshake for {seconds:g} s; check --keys at both ends"
-        return f"{place} did not answer within {seconds:g} s; start it, or check the address"
+        if self._handshake_failed and not (self._turned_away or self._ever_admitted):
+            return (
+                f"the {self.peer} at {self.address} broke off each handshake for "
+                f"{self._station.timeout:g} s; check --keys at both ends"
+            )
+        return silence_of(
+            self._station, self.peer, self.address, self._ever_admitted, self._turned_away
+        )
 
     def send(self, frame: bytes, setup: bool = False) -> bool:
         """Never blocks, and queues no data for a peer that is not there."""
@@ -75,7 +104,7 @@ class Client:
     def send_setup(self, kind: str, **fields: object) -> bool:
         frame = messages.pack_setup(kind, **fields)
         sent = self.send(frame, setup=True)
-        if sent and self.meter:
+        if sent:
             self.meter.count_message(kind, len(frame))
         return sent
 
@@ -103,13 +132,8 @@ class Client:
             self._hello_due = math.inf
             self.send_setup("hello", role=self._station.role, answers=True, **fields)
 
-    @property
-    def _rival(self) -> str:
-        return f"another {self._station.role} holds the link"
-
     def _on_event(self, event: int, value: int) -> None:
-        if self.meter:
-            self.meter.on_event(event, value)
+        self.meter.on_event(event, value)
         if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
             self._hello_due = 0.0
         elif event == zmq.EVENT_DISCONNECTED:
@@ -124,15 +148,13 @@ class Client:
 
     def _on_setup(self, frame: bytes) -> Message | None:
         message = messages.unpack_setup(frame)
-        if self.meter:
-            self.meter.count_message(message["type"], len(frame))
+        self.meter.count_message(message["type"], len(frame))
         match message["type"]:
             case "refused":
                 raise self._refusal(messages.plain_text(message.get("reason")))
             case "busy":
                 if not self._turned_away:
-                    waiting = f"{self._rival} to the {self.peer}; waiting for its seat"
-                    self._recorder.event("turned_away", waiting, logging.WARNING)
+                    note_rival(self._station, self.peer)
                 self.admitted, self._turned_away = False, True
                 self._hello_due = perf_counter() + _HELLO_PERIOD
                 return None
@@ -148,12 +170,10 @@ class Client:
         return message
 
     def _refusal(self, reason: str) -> Exception:
-        kind, role = RunError if self._ever_admitted else InputError, self._station.role
-        return kind(f"the {self.peer} at {self.address} refused this {role}: {reason}")
+        return refusal(self._station, self.peer, self.address, self._ever_admitted, reason)
 
     def _close(self) -> None:
         self.socket.disable_monitor()
         self._monitor.close(0)
         self.socket.close(None if self.admitted else 0)
-        if self.meter:
-            self.meter.close()
+        self.meter.close()

@@ -10,6 +10,7 @@ from zmq.utils import z85
 
 from lqglink_common.errors import InputError, unknown_name
 from lqglink_common.net.addresses import Address
+from lqglink_common.wire.seals import link_secret
 
 ROLES = ("plant", "sensor", "controller")
 
@@ -46,6 +47,24 @@ class Security:
             raise InputError(f"others can read the secret key {path}; run chmod 600 on it")
         return key
 
+    def link_secret(self, role: str) -> bytes | None:
+        """What the sensor and the controller share, each from its secret and the other's key."""
+        if self.keys is None:
+            return None
+        from cryptography.hazmat.primitives.asymmetric import x25519
+
+        peer = "controller" if role == "sensor" else "sensor"
+        own = x25519.X25519PrivateKey.from_private_bytes(z85.decode(self.secret_key(role)))
+        public = {
+            role: own.public_key().public_bytes_raw(),
+            peer: z85.decode(self.public_key(peer)),
+        }
+        try:
+            shared = own.exchange(x25519.X25519PublicKey.from_public_bytes(public[peer]))
+        except ValueError:
+            raise _no_key(self.keys / f"{peer}.public") from None
+        return link_secret(shared, public["sensor"], public["controller"])
+
 
 def generate_keys(folder: Path, roles: Iterable[str]) -> list[Path]:
     """Write a pair for each role. A key that exists is never replaced."""
@@ -80,4 +99,8 @@ def _read_key(path: Path) -> bytes:
             return key
     except Exception:  # z85 has no error type of its own.
         pass
-    raise InputError(f"{path} is not a key; make one with `lqglink keygen`")
+    raise _no_key(path)
+
+
+def _no_key(path: Path) -> InputError:
+    return InputError(f"{path} is not a key; make one with `lqglink keygen`")

@@ -88,6 +88,11 @@ class PlantClient:
                 )
             raise RunError(self.client.silence_message())
 
+    def traffic(self) -> dict[str, int]:
+        """Under one name if the plant is on a loopback address, and else under another."""
+        place = "local" if self.client.address.is_loopback else "remote"
+        return {f"{place}_plant_bytes": size} if (size := self.client.meter.ip_bytes()) else {}
+
     def _hello(self) -> Message | None:
         if not self.may_join:
             return None
@@ -120,7 +125,7 @@ class PlantClient:
             round_trip, read = message.get("round_trip_ms"), message.get("read_ms")
             if not isinstance(round_trip, float | None) or not isinstance(read, float):
                 raise ProtocolError("not times")
-            self._node.recorder.start_check(round_trip, read)
+            self._node.recorder.timings(round_trip_ms=round_trip, read_ms=read)
         elif message["type"] == "bye":
             if message.get("error"):
                 raise RunError(f"the plant stopped: {messages.plain_text(message['error'])}")

@@ -1,6 +1,5 @@
 """The binding end of a connection. It has one seat for each role, which a live peer keeps."""
 
-import errno
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -8,8 +7,8 @@ from time import perf_counter
 
 import zmq
 
-from lqglink_common.errors import InputError, NotYet, ProtocolError
-from lqglink_common.net.addresses import Address, parse_address
+from lqglink_common.errors import ProtocolError
+from lqglink_common.net.addresses import Address, LinkAddress, cannot_listen, parse_address
 from lqglink_common.net.authentication import demand_keys, key_of
 from lqglink_common.net.sockets import (
     NOBLOCK,
@@ -35,6 +34,17 @@ class _Seat:
     connection: int  # A peer chooses its routing id, so that alone does not prove who it is.
     answers_probes: bool
     unanswered: list[float] = field(default_factory=list)  # when each probe was sent
+
+
+def absence_of(
+    station: Station, role: str, address: LinkAddress, ever_heard: bool, hint: str | None
+) -> str:
+    """What to say of a peer that has been away for the whole time-out."""
+    if ever_heard:
+        quiet = f"the {role} on {address} has been quiet for {station.timeout:g} s"
+        return f"{quiet}; {hint}" if hint else quiet
+    hint = hint or "start it, or check its address and keys"
+    return f"no {role} joined {address} within {station.timeout:g} s; {hint}"
 
 
 class Server:
@@ -64,11 +74,8 @@ class Server:
         self.address = station.persist(lambda: self._bind(address))
 
     def silence_message(self, role: str, ever_heard: bool) -> str:
-        seconds = self._station.timeout
-        if ever_heard:
-            return f"the {role} on {self.address} has been quiet for {seconds:g} s"
-        hint = self._last_refusal or "start it, or check its address and keys"
-        return f"no {role} joined {self.address} within {seconds:g} s; {hint}"
+        hint = None if ever_heard else self._last_refusal
+        return absence_of(self._station, role, self.address, ever_heard, hint)
 
     def send(self, role: str, frame: bytes) -> bool:
         """Never blocks. False if that peer is absent or its queue is full."""
@@ -118,9 +125,7 @@ class Server:
         try:
             self.socket.bind(str(address))
         except zmq.ZMQError as error:
-            cause = f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}"
-            is_early = error.errno in (zmq.EADDRNOTAVAIL, zmq.ENETDOWN, errno.ENODEV)
-            raise (NotYet if is_early else InputError)(cause) from None
+            raise cannot_listen(address, error.errno, zmq.strerror(error.errno or 0)) from None
         if address.port:
             return address
         return parse_address(self.socket.get_string(zmq.LAST_ENDPOINT), 0)

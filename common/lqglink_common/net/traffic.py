@@ -1,4 +1,4 @@
-"""Counting what crosses the measured link besides the packets themselves."""
+"""Counting what crosses a TCP connection besides the packets themselves."""
 
 import socket
 import struct
@@ -11,9 +11,14 @@ import zmq
 from lqglink_common.net.addresses import Address
 from lqglink_common.wire.zmtp import framing_bytes, handshake_bytes
 
-# From Linux's struct tcp_info: state, options, bytes received, segments out and in, bytes sent
-# and resent.
-_TCP_INFO = struct.Struct("=B4xB122xQII56xQQ")
+RESENDING = (
+    "It holds back all later packets until the lost one is through, often for 200 ms or more, and "
+    "in real time the loop is open meanwhile. On a link that loses packets, use udp and --loss."
+)
+
+# From Linux's struct tcp_info: state, options, segments resent, bytes received, segments out and
+# in, bytes sent and resent, and segments that were resent though they had arrived.
+_TCP_INFO = struct.Struct("=B4xB94xI24xQII56xQQI")
 _CLOSED_BY_PEER = 8  # In this state the peer's FIN has been counted as a byte received.
 _HAS_TIMESTAMPS = 1
 _SYN_OPTION_BYTES = 8  # on top of the timestamp, in each of a connection's first two segments
@@ -30,8 +35,8 @@ class TrafficMeter:
         self._synchronised = False
 
     def count_message(self, kind: str, size: int) -> None:
-        """Echoes and all up to the first sync are set-up. What comes later is resynchronisation."""
-        self._count(size + framing_bytes(size, self._encrypted), kind == "echo")
+        """Echoes, byes and all up to the first sync are set-up. The rest is resynchronisation."""
+        self._count(size + framing_bytes(size, self._encrypted), kind in ("echo", "bye"))
         self._totals["messages"] += 1
         self._synchronised = self._synchronised or kind == "sync"
 
@@ -51,6 +56,11 @@ class TrafficMeter:
                 self._read_kernel(self._connection)
         return dict(self._totals)
 
+    def ip_bytes(self) -> int:
+        """All that the kernel has counted, which is 0 where it does not tell."""
+        totals = Counter(self.totals())
+        return sum(totals[f"tcp_{part}_bytes"] for part in ("stream", "resent", "header"))
+
     def close(self) -> None:
         self.totals()
         if self._connection is not None:
@@ -65,7 +75,7 @@ class TrafficMeter:
     def _follow(self, descriptor: int) -> None:
         """Keep a duplicate of ZeroMQ's TCP socket, whose counters then outlive ZeroMQ's use."""
         self.close()
-        if sys.platform != "linux":
+        if sys.platform != "linux" or self._address.port < 0:
             return
         family = socket.AF_INET6 if self._address.is_ipv6 else socket.AF_INET
         with suppress(OSError):
@@ -81,10 +91,12 @@ class TrafficMeter:
 
     def _read_kernel(self, connection: socket.socket) -> None:
         info = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
-        state, options, received, segments_out, segments_in, sent, resent = _TCP_INFO.unpack(info)
+        state, options, again, received, *rest = _TCP_INFO.unpack(info)
+        segments_out, segments_in, sent, resent, needless = rest
         reading = Counter(
             tcp_stream_bytes=sent - resent + received - (state == _CLOSED_BY_PEER),
             tcp_resent_bytes=resent,
+            tcp_lost_segments=again - needless,
             tcp_segments=segments_out + segments_in,
         )
         change = {key: reading[key] - self._last_reading[key] for key in reading}

@@ -30,7 +30,9 @@ class RunInfo:
     realtime: bool = False
     encrypted: bool = False
     simulated: bool = False  # in one process, with no sockets
-    # The rest only the plant knows.
+    link: str = "tcp"
+    authenticated: bool = False
+    # The rest only a node with a device knows.
     driver: str | None = None
     state_known: bool = True  # otherwise its `state` column holds the measurement
     follows_model: bool = True
@@ -39,6 +41,10 @@ class RunInfo:
     limits: dict[str, list[float]] | None = None  # those that were given, in the device's units
     watchdog: float | None = None  # seconds
     on_silence: str | None = None  # stop or wait
+
+    @property
+    def has_device(self) -> bool:
+        return self.driver is not None and not self.simulated
 
 
 class PacketFate:
@@ -58,20 +64,24 @@ class InputSource(IntEnum):
     FRESH = 0
     HELD = 1
     SAFE = 2
-    SKIPPED = 3  # The plant was too late to take this sample, and the input stayed as it was.
+    SKIPPED = 3  # The node was too late to take this sample, and the input stayed as it was.
+    UNKNOWN = 4  # With no plant node: the controller's record does not tell.
 
 
 def new_run_id() -> str:
     return f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}"
 
 
-def columns_of(role: str, model: Model, state_known: bool) -> Columns:
+def columns_of(role: str, model: Model, state_known: bool, has_device: bool = False) -> Columns:
     first = [("sample", "q", 0), ("time", "d", 0)]
     packet = [("bits", "I", 0), ("repeat_bits", "I", 0), ("bytes", "H", 0)]
     if role == "sensor":
-        return [*first, *packet, ("innovation", "d", 0)]
+        device = [("jitter", "f", 0), ("read_time", "f", 0), ("state", "d", model.outputs)]
+        return [*first, *packet, ("innovation", "d", 0), *device * has_device]
     if role == "controller":
-        return [*first, *packet, ("status", "B", 0)]
+        times = [(name, "f", 0) for name in ("jitter", "latency", "apply_time")]
+        device = [*times, ("source", "B", 0), ("input", "d", model.inputs)]
+        return [*first, *packet, ("status", "B", 0), *device * has_device]
     outputs = [("output", "d", model.outputs)] if state_known and model.C is not None else []
     return [
         *first,

@@ -54,7 +54,8 @@ class Record:
             self.info = format.RunInfo(**header["info"])
             self.design = from_document(json.loads(header["design"]))
             self._dtype = format.row_dtype(header["columns"])
-            columns = format.columns_of(self.role, self.design.model, self.info.state_known)
+            kind = self.info.state_known, self.info.has_device
+            columns = format.columns_of(self.role, self.design.model, *kind)
             self._present_dtype = format.row_dtype(columns)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
@@ -71,7 +72,7 @@ class Record:
             elif entry["type"] == "status":
                 self.counts, self.traffic = entry["counts"], entry["traffic"]
             elif entry["type"] == "start_check":
-                self.start_check = entry["figures"]
+                self.start_check |= entry["figures"]
             elif entry["type"] == "end":
                 self.ending, self.error = entry["ending"], entry["error"]
                 self.pumped = entry.get("pumped", 0)

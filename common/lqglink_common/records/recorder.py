@@ -66,7 +66,7 @@ class Recorder:
         self._writer: threading.Thread | None = None
 
     def begin(self, folder: Path, design: Design, info: format.RunInfo) -> None:
-        columns = format.columns_of(self._role, design.model, info.state_known)
+        columns = format.columns_of(self._role, design.model, info.state_known, info.has_device)
         self.pack_row, self._dtype = format.row_struct(columns).pack, format.row_dtype(columns)
         self._realtime, self._may_wait = info.realtime, info.simulated
         header = format.pack_entry(
@@ -103,8 +103,7 @@ class Recorder:
         if not self._events[kind]:
             self.event(kind, text, logging.WARNING)
 
-    def start_check(self, round_trip_ms: float | None, read_ms: float) -> None:
-        figures = {"round_trip_ms": round_trip_ms, "read_ms": read_ms}
+    def timings(self, **figures: float | None) -> None:
         self._entries.append(format.pack_entry("start_check", figures=figures))
 
     def add_block(self, columns: dict[str, NDArray[np.generic]]) -> None:

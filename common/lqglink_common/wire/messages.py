@@ -48,6 +48,12 @@ def mismatch(own_role: str, own: Message, hello: Message) -> str | None:
                 f"mismatch in the {name}: the {own_role} has {own[key]!r} and the "
                 f"{hello['role']} has {hello.get(key)!r:.40}"
             )
+    if "device" in own and own["device"] != (hello.get("device") is True):
+        roles = [own_role, hello["role"]][:: 1 if own["device"] else -1]
+        return (
+            f"mismatch in the set-up: the {roles[0]} has a --driver, and the {roles[1]} looks for "
+            "a plant node; give a driver to both or to neither"
+        )
     return None
 
 

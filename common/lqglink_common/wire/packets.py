@@ -56,6 +56,11 @@ def longest_packet(layout: Layout, codeword_bytes: int) -> int:
     return layout.header_bytes + (1 + layout.repeats) * codeword_bytes + (layout.repeats > 0)
 
 
+def header_span(layout: Layout) -> int:
+    """After how many packets a header comes round again."""
+    return 2 * WINDOW << 8 * (layout.header_bytes - 1)
+
+
 def checked_skip(samples: object, sample: int) -> int:
     return whole_number("the samples to skip", samples, 0, MAX_SAMPLE - sample)
 
@@ -83,7 +88,7 @@ def write_header(layout: Layout, packet: Bytes, number: int) -> None:
 
 
 @portable
-def read_header(layout: Layout, packet: Bytes, near: int) -> int:
+def read_header(layout: Layout, packet: Bytes | bytes, near: int) -> int:
     """Of the numbers with this packet's header, the one that is nearest to `near`."""
     header, half = int(packet[0]), WINDOW
     if layout.header_bytes == 2:

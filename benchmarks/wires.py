@@ -1,0 +1,155 @@
+"""The pendulum on real links: bytes beside a MAVLink baseline, and a minute under each hardship."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import lqglink
+from lqglink.launch import paced_line
+from lqglink_common.wire.overheads import line_seconds
+from measuring import LQGLINK, Finding, Findings, command_json
+
+_ROOT = Path(__file__).parent.parent
+_MINUTE = 6000  # samples
+_MOST_EXCESS = 1.25  # times the allowed one
+# MAVLink 2 adds 12 bytes to a message, or 25 signed. The pendulum's state is four float32.
+_MAVLINK = {"unsigned": 28, "signed": 41}
+_UDP_AND_IP = 28
+
+
+def _float32_excess(design: lqglink.Design, interval: int, delay: int = 0) -> float:
+    """Measured, for a controller that gets the whole state so often, and predicts in between."""
+    A, weight = design.model.A, design.K.T @ design.G @ design.K
+    random, periods = np.random.default_rng(0), 40_000
+    errors, total = np.zeros((periods, len(A))), 0.0  # float32's own rounding is far below W
+    for age in range(delay + interval):
+        total += float(np.mean(np.sum(errors @ weight * errors, 1))) * (age >= delay)
+        errors = errors @ A.T + random.multivariate_normal(
+            np.zeros(len(A)), design.model.W, periods
+        )
+    return total / interval
+
+
+def wires(cost: float = 30, samples: int = 60_000) -> Findings:
+    """The baseline takes the longest interval that meets `cost`, and we aim at what that costs."""
+    design, interval = lqglink.solve(lqglink.load_problem("pendulum"), cost), 1
+    dt, min_cost = design.model.dt or 0.0, design.min_cost
+    while min_cost + _float32_excess(design, interval + 1) <= cost:
+        interval += 1
+    equal = min_cost + _float32_excess(design, interval)
+    for name, size in _MAVLINK.items():
+        rates = (f"{(size + headers) / interval / dt:,.0f}" for headers in (0, _UDP_AND_IP))
+        measured = "{} bytes/s on serial, {} over UDP".format(*rates)
+        yield Finding(f"MAVLink 2 {name}, interval {interval}, cost {equal:.2f}", measured)
+    with tempfile.TemporaryDirectory() as folder:
+        command_json(f"keygen {folder}/keys")
+        command_json(f"design pendulum --cost {equal} --interval events -o {folder}/equal.json")
+        for link in ("serial", "udp", "tcp"):
+            options = f"--link {link} --keys {folder}/keys"
+            result = command_json(f"run {folder}/equal.json --steps {samples} {options}")
+            # Keep-alives go by the clock, which lockstep outruns, so a minute's are added.
+            options += f" --interval events --realtime --steps {_MINUTE}"
+            live = command_json(f"run pendulum --cost {cost} {options}")
+            rate = result["wire_bytes_per_second"] + _keepalive_rate(live) - _keepalive_rate(result)
+            what = f"events with keys, {link}, cost {min_cost + result['excess_cost']:.2f}"
+            yield Finding(what, f"{rate:,.1f} bytes/s")
+            most, rate = (
+                {"serial": 65, "udp": 300}.get(link, math.inf),
+                live["wire_bytes_per_second"],
+            )
+            target = f"≤ {most}" * (most < math.inf)
+            yield Finding(
+                f"  a real minute at γ = {cost}", f"{rate:,.1f} bytes/s", target, rate <= most
+            )
+
+
+def _keepalive_rate(result: dict[str, Any]) -> float:
+    return (
+        result["traffic"].get("keepalive", {"bytes": 0})["bytes"] / result["steps"] / result["dt"]
+    )
+
+
+def bauds() -> Findings:
+    for baud, most in {9600: 25.5, 4800: math.inf, 2400: 40.5, 1200: math.inf}.items():
+        design = lqglink.solve(lqglink.load_problem("pendulum"), baud=baud)
+        cost = design.min_cost + (lqglink.simulate(design).excess_cost or math.inf)
+        measured = f"{cost:.2f} at interval {design.interval}"
+        for name, size in _MAVLINK.items():
+            samples = math.ceil(line_seconds(size, baud) / (design.model.dt or 0.0))
+            measured += (
+                f", {name} {design.min_cost + _float32_excess(design, samples, samples):,.1f}"
+            )
+        target = f"≤ {most}" * (most < math.inf)
+        yield Finding(f"cost at {baud} baud, and MAVLink's", measured, target, cost <= most)
+
+
+def minutes() -> Findings:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        command_json(f"keygen {folder}/keys")
+        command_json(f"design pendulum --baud 2400 -o {folder}/line.json")
+        options = f"--realtime --steps {_MINUTE}"
+        line = command_json(f"run {folder}/line.json --keys {folder}/keys {options}", True)
+        yield _standing("a minute at 2400 baud, with keys", line)
+        for ppm in (500, -500):
+            yield _on_the_rig(folder, ppm)
+        for percent in (5, 20) if os.geteuid() == 0 else ():
+            design, out = folder / f"{percent}.json", folder / str(percent)
+            command_json(f"design pendulum --cost 24 --loss {percent / 100} -o {design}")
+            command = [
+                str(_ROOT / "deploy" / "two-hosts.sh"),
+                str(design),
+                str(out),
+                *options.split(),
+            ]
+            settings = os.environ | {"LINK": "udp", "LOSS_PERCENT": str(percent)}
+            subprocess.run(command, env=settings, stdout=subprocess.DEVNULL)
+            result = command_json(f"report {out}/field {out}/remote")
+            yield _standing(f"a minute over UDP, nftables dropping {percent}%", result)
+
+
+def _standing(what: str, result: dict[str, Any]) -> Finding:
+    share = result["excess_cost"] / (result["target_cost"] - result["min_cost"])
+    measured = (
+        f"{share:.2f} of its excess, {result['lost_packets']} of {result['packets']} lost, "
+        f"{result['missed_deadlines']} late"
+    )
+    return Finding(
+        what, measured, f"≤ {_MOST_EXCESS}", not result["error"] and share <= _MOST_EXCESS
+    )
+
+
+def _on_the_rig(folder: Path, ppm: int) -> Finding:
+    def start(*command: object) -> subprocess.Popen[str]:
+        pipe = subprocess.PIPE
+        return subprocess.Popen(
+            list(map(str, command)), cwd=folder, stdin=pipe, stdout=pipe, text=True
+        )
+
+    def node(role: str, link: str, port: str) -> list[str]:
+        options = f"--keys keys --out {ppm} --driver serial --driver-option port={port}"
+        return [role, "line.json", *f"{link} {options} --steps {_MINUTE}".split()]
+
+    with start(sys.executable, "-I", paced_line.__file__, line_seconds(1, 2400)) as line:
+        near, far = (f"serial://{path}" for path in next(line.stdout or iter([""])).split())
+        rig = start(
+            sys.executable, _ROOT / "examples/stand_in_rig.py", "line.json", "probe", "motor"
+        )
+        skewed = sys.executable, Path(__file__).with_name("skewed.py"), ppm
+        sensor = start(*skewed, *node("sensor", f"--controller {near}", "probe"))
+        controller = start(*LQGLINK, *node("controller", f"--bind {far}", "motor"))
+        *_, truth = (process.communicate()[0] for process in (sensor, controller, rig))
+    result, cost = command_json(f"report {folder}/{ppm}"), json.loads(truth)["cost"]
+    measured = (
+        f"cost {cost:.1f}, {result['late_packets']} late, drift seen as "
+        f"{result['clock_drift_ppm']:.0f} ppm"
+    )
+    met = not result["error"] and cost < 1.5 * result["target_cost"]
+    return Finding(f"two processes at 2400 baud, sensor {ppm:+} ppm", measured, "balanced", met)

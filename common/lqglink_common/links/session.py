@@ -1,0 +1,93 @@
+"""One session of a UDP or serial link: which frames are fresh, and from the other end.
+
+Each sync begins an epoch, and a packet's check covers its epoch and its whole number. So a packet
+is read once at most, and only by a controller that has had its sync.
+"""
+
+from lqglink_common.errors import ProtocolError
+from lqglink_common.links.base import ECHO_NUMBERS, Echo, NumberedPacket
+from lqglink_common.wire import frames
+from lqglink_common.wire.frames import Kind, Note
+from lqglink_common.wire.packets import WINDOW, Layout, header_span, read_header
+from lqglink_common.wire.seals import Seal
+
+NO_EPOCH = 0
+
+_MOST_OVERTAKEN = WINDOW // 2  # packets
+
+
+class Repeated(Exception):
+    """The frame is the other end's, but it has been read before."""
+
+
+class Session:
+    def __init__(self, seal: Seal, own: int, layout: Layout) -> None:
+        """`own` is SENSOR or CONTROLLER."""
+        self.epoch = NO_EPOCH
+        self.first = 0  # the packet number that began the epoch
+        self._seal, self._own, self._other, self._layout = seal, own, 1 - own, layout
+        self._next = 0  # one above the highest packet number so far
+        self._unread: set[int] = set()  # the numbers just below it that have yet to come
+        self._notes_sent = self._notes_heard = 0
+
+    def begin_epoch(self, first: int, epoch: int | None = None) -> None:
+        self.epoch = self.epoch % 255 + 1 if epoch is None else epoch
+        self.first = self._next = first
+        self._unread.clear()
+
+    def packet_frame(self, packet: bytes) -> bytes:
+        number = self._number_ahead(packet)
+        self._next = number + 1
+        return self._seal.close(packet, self._own, self.epoch, number)
+
+    def note_frame(self, kind: Kind, value: int = 0) -> bytes:
+        # Past the last counter its notes are taken for repeats, and so a new session follows.
+        self._notes_sent = min(self._notes_sent + 1, frames.MOST_NOTES)
+        body = frames.pack_note(Note(kind, self._notes_sent, self.epoch, value))
+        return self._seal.close(body, self._own)
+
+    def echo_frame(self, echo: Echo) -> bytes:
+        """It has no counter, so that it takes just as long as the shortest packet."""
+        return self._seal.close(bytes([Kind.ECHO, echo.number % ECHO_NUMBERS]), self._own)
+
+    def read(self, frame: bytes) -> NumberedPacket | Note | Echo:
+        """Raises ProtocolError or Repeated."""
+        if frames.is_data(frame):
+            return self._read_packet(frame)
+        body = self._seal.open(frame, self._other) or b""
+        if len(body) == 2 and body[0] == Kind.ECHO:
+            return Echo(body[1])
+        if not (body and frames.is_note(body)):
+            raise ProtocolError("not a frame of this session")
+        note = frames.unpack_note(body)
+        if note.counter <= self._notes_heard:
+            raise Repeated
+        self._notes_heard = note.counter
+        return note
+
+    def _read_packet(self, frame: bytes) -> NumberedPacket:
+        if self.epoch == NO_EPOCH or len(frame) <= self._layout.header_bytes:
+            raise ProtocolError("not a packet of this session")
+        number = self._number_ahead(frame)
+        if body := self._seal.open(frame, self._other, self.epoch, number):
+            if number > self._next or self._unread:
+                oldest = number + 1 - _MOST_OVERTAKEN
+                self._unread = {each for each in self._unread if each >= oldest}
+                self._unread.update(range(max(self._next, oldest), number))
+            self._next = number + 1
+        else:
+            number -= header_span(self._layout)
+            if number >= max(self.first, self._next - _MOST_OVERTAKEN):
+                body = self._seal.open(frame, self._other, self.epoch, number)
+            if not body:
+                raise ProtocolError("not a packet of this epoch")
+            if number not in self._unread:
+                raise Repeated
+            self._unread.remove(number)
+        packet = NumberedPacket(body)
+        packet.number = number
+        return packet
+
+    def _number_ahead(self, packet: bytes) -> int:
+        """The first number from the next one on that has this header."""
+        return read_header(self._layout, packet, self._next + header_span(self._layout) // 2)

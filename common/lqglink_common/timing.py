@@ -1,0 +1,76 @@
+"""Measuring a loop's times before anything moves, and putting them into words."""
+
+import math
+from collections.abc import Callable
+from itertools import cycle
+from time import perf_counter
+
+from lqglink_common.errors import RunError
+from lqglink_common.links.base import ECHO_NUMBERS
+
+# A packet gets this share of the last period before its input's deadline. The rest is for the way
+# to a predicted input.
+PACKET_PATIENCE = 0.6
+
+_FEWEST_TRIES = 3
+_MOST_ECHOES = 25  # The first few run through cold code.
+_ENOUGH_SECONDS = 1.0
+_ECHO_PATIENCE = 0.5  # seconds, before the next one is sent
+
+
+def usual(measure: Callable[[], float], most_tries: int) -> float:
+    """The second quickest of a few, so that neither slow replies nor one freak decide a start."""
+    began, times = perf_counter(), [measure() for _ in range(_FEWEST_TRIES)]
+    while len(times) < most_tries and perf_counter() - began < _ENOUGH_SECONDS:
+        times.append(measure())
+    return sorted(times)[1]
+
+
+class EchoTimer:
+    def __init__(self, listen: Callable[[], int | None], timeout: float) -> None:
+        """`listen` waits a moment, and gives the number of the last echo that came back."""
+        self._listen, self._timeout, self._numbers = listen, timeout, cycle(range(ECHO_NUMBERS))
+
+    def round_trip(self, send: Callable[[int], object], role: str) -> float:
+        return usual(lambda: self._time_one(send, role), _MOST_ECHOES)
+
+    def _time_one(self, send: Callable[[int], object], role: str) -> float:
+        sent_at: dict[int | None, float] = {}
+        began = now = next_due = perf_counter()
+        heard = None
+        while heard not in sent_at:
+            if now - began > self._timeout:
+                raise RunError(f"no echo came back by way of the {role} in {self._timeout:g} s")
+            if now >= next_due:
+                sent_at[number := next(self._numbers)], next_due = now, now + _ECHO_PATIENCE
+                send(number)
+            heard, now = self._listen(), perf_counter()
+        return now - sent_at[heard]
+
+
+def check_read_time(read: float, dt: float, figures: str | None = None) -> None:
+    if read >= dt:
+        raise RunError(
+            f"{figures or read_figure(read)}, but a sample lasts only {duration(dt)}, which no "
+            "--delay can mend; speed the driver up, or design with a longer dt"
+        )
+
+
+def too_slow(figures: str, seconds: float, delay: float, dt: float) -> RunError:
+    allowed = f"a delay of {duration(delay)}" if delay else "no delay"
+    return RunError(
+        f"{figures}, but the design allows for {allowed}; "
+        f"design again with {delay_option(seconds, dt)}"
+    )
+
+
+def read_figure(seconds: float) -> str:
+    return f"the driver's read takes {duration(seconds)}"
+
+
+def delay_option(seconds: float, dt: float) -> str:
+    return f"--delay {1000 * dt * math.ceil(seconds / dt):g}"
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"

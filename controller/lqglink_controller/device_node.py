@@ -1,0 +1,217 @@
+"""The controller process of a loop with no plant node. It drives its own actuator.
+
+A sample here is a measurement's, as ever. Its input is applied the design's delay later, by the
+sensor's clock.
+"""
+
+import logging
+import math
+from time import perf_counter
+
+from lqglink_common import holding
+from lqglink_common.devices.device import Device
+from lqglink_common.devices.limits import Guard
+from lqglink_common.devices.loading import open_hardware
+from lqglink_common.devices.settings import DeviceSettings
+from lqglink_common.devices.watchdog import Watchdog
+from lqglink_common.divergence import Divergence
+from lqglink_common.errors import RunError
+from lqglink_common.links.base import Bye, Echo, Joined
+from lqglink_common.net.addresses import LinkAddress
+from lqglink_common.net.sockets import LONGEST_WAIT, Waiter
+from lqglink_common.node import NodeSettings, Status
+from lqglink_common.records.format import InputSource, new_run_id
+from lqglink_common.timing import PACKET_PATIENCE, EchoTimer, duration, too_slow
+from lqglink_common.wire.overheads import SHORTEST_PACKET
+from lqglink_common.wire.packets import Sync, is_due
+from lqglink_controller.following import SensorClock
+from lqglink_controller.linked import NO_PACKET, LinkedController, Sizes
+
+_MOST_BACKLOG = 256  # messages taken at one go
+
+
+class ControllerWithDevice(LinkedController):
+    def __init__(
+        self,
+        settings: NodeSettings,
+        bind: LinkAddress,
+        own: DeviceSettings,
+        drop: float = 0.0,
+        latency_ms: float = 0.0,
+    ) -> None:
+        super().__init__(settings, bind, drop, latency_ms)
+        design = settings.design
+        self._own, self._dt, self._stop = own, own.sample_time(design), own.stop
+        self._guard = Guard(own.safety.limits, design.model)
+        self._watchdog = Watchdog(design, own.safety.watchdog, own.safety.on_silence)
+        self._divergence = Divergence(design, 1.0)
+        self._blanks = (*[math.nan] * 3, InputSource.UNKNOWN, *[math.nan] * design.model.inputs)
+        self._clock, self._added_latency = SensorClock(self._dt), latency_ms / 1000
+        self._way: float | None = None  # seconds, for the shortest packet
+        self._last_echo: int | None = None
+        self._synced: tuple[int, float] | None = None  # a sample and a time, until a packet comes
+        self._waiting: dict[int, tuple[Sizes, float]] = {}  # packets and their latency, until due
+        self._hold_up: str | None = None  # what made it skip, while it does
+        self._latency, self._is_rejoining = math.nan, False
+
+    def _open(self) -> None:
+        self._open_link(has_device=True)
+        self._link.run, own = new_run_id(), self._own
+        driver = holding.await_driver(self, lambda: open_hardware(own.driver, own.options, "apply"))
+        parts = driver, self._guard, self._watchdog, self.recorder
+        self._device = Device(*parts, self._why_no_command)
+        holding.watch_for_hangs(self, self._device)
+        self.on_close.callback(self._device.shut_down)
+
+    def _loop(self) -> None:
+        self._sensor_heard_at, self._waiter = self.started, Waiter(self._link.pollable)
+        self._device.start_safe()
+        while not self._sensor_seen:
+            self._listen()
+        self._time_the_link()
+        while not self.finished:
+            self._listen()
+        if self._device.tripped:
+            raise RunError(f"control never came back after {self._device.tripped}")
+
+    def _time_the_link(self) -> None:
+        """Half of the way there and back is taken for the way here."""
+
+        def listen() -> int | None:
+            self._listen()
+            if self.finished:
+                raise RunError("the sensor stopped before the loop had closed")
+            return self._last_echo
+
+        timer, design = EchoTimer(listen, self.settings.timeout), self.settings.design
+        round_trip = timer.round_trip(lambda number: self._link.send(Echo(number)), "sensor")
+        self.recorder.timings(round_trip_ms=1000 * round_trip)
+        if (way := round_trip / 2) >= design.delay_seconds + PACKET_PATIENCE * self._dt:
+            figure = f"a packet takes {duration(way)} from the sensor"
+            raise too_slow(figure, way, design.delay_seconds, self._dt)
+        self._way = way + self._added_latency
+        self._request_sync_if_needed()
+
+    def _listen(self) -> None:
+        patience = min(self._deadline(), self._next_arrival) - perf_counter()
+        for _ in range(_MOST_BACKLOG):
+            if self.finished or not self._waiter.wait(patience):
+                break
+            self._hear_sensor()
+            patience = 0
+        self._take_arrivals(now := perf_counter())
+        if now >= self._deadline() and not self.finished:
+            self._act(now)
+        self.do_chores(now)
+
+    def _deadline(self) -> float:
+        """When the next input is due. One whose packet has yet to come waits a little longer."""
+        design, sample = self.settings.design, self.next_sample
+        lacks_packet = is_due(design.packet_interval, sample) and sample not in self._waiting
+        due = self._clock.start_of(sample + design.delay_samples)
+        return due + PACKET_PATIENCE * self._dt * lacks_packet
+
+    def _act(self, now: float) -> None:
+        design, device = self.settings.design, self._device
+        due = min(self._clock.sample_at(now) - design.delay_samples, self._stop - 1)
+        if due > self.next_sample:  # Catching up would apply a burst of inputs meant for then.
+            self._note_hold_up((due - self.next_sample) * self._dt)
+            while self.next_sample < due:
+                fate = self._controller.act(self.next_sample)
+                self._record_input(now, fate, math.nan, math.nan, InputSource.SKIPPED)
+            return
+        jitter, fate = now - self._deadline(), self._controller.act(self.next_sample)
+        source = device.command(self._controller.last_input(), self._controller.age, now)
+        self._record_input(now, fate, jitter, device.apply_seconds, source)
+        self._hold_up, self.finished = None, self.next_sample >= self._stop
+
+    def _record_input(self, now: float, fate: int, jitter: float, took: float, source: int) -> None:
+        sample, self.next_sample = self.next_sample, self.next_sample + 1
+        sizes, latency = self._waiting.pop(sample, (NO_PACKET, math.nan))
+        self._record(sample, now, fate, sizes, jitter, latency, took, source, *self._device.applied)
+
+    def _note_hold_up(self, behind: float) -> None:
+        self._hold_up = f"the controller's process was held up for {duration(behind)}"
+        if self._device.apply_seconds > behind / 2:
+            self._hold_up = f"the driver's apply took {duration(self._device.apply_seconds)}"
+        if behind > LONGEST_WAIT:
+            skipped = f"{self._hold_up}, so the samples of that time are skipped"
+            self.recorder.event("skipped", skipped, logging.WARNING)
+        if self._device.trips(perf_counter()):
+            self._device.make_safe()
+
+    def _why_no_command(self) -> str:
+        return self._hold_up or f"no packet has come in time for {self._watchdog.seconds:g} s"
+
+    def _on_sensor_joined(self, joined: Joined) -> None:
+        if self._first is None:  # A sensor that has outlived a controller knows the run's name.
+            self._link.run, self._is_rejoining = joined.run or self._link.run, bool(joined.run)
+        super()._on_sensor_joined(joined)
+
+    def _wanted_sample(self) -> int | None:
+        """A new sensor counts on from there, so it is the sample of when this request arrives."""
+        if self._way is None:
+            return None
+        return (
+            0 if self._first is None else max(0, self._clock.sample_at(perf_counter() + self._way))
+        )
+
+    def _on_sync(self, sync: Sync, now: float) -> None:
+        self._synced = sync.packet * self.settings.design.stride, now
+        self._clock.doubt()
+
+    def _on_packet(self, packet: bytes | None, now: float) -> None:
+        if packet is None or self._way is None or (self._first is None and not self._synced):
+            return
+        if self._synced:
+            present = self._synced[0] + int((now - self._synced[1]) / self._dt)
+        else:
+            present = self._clock.sample_at(now)
+        if decoded := self._decode(packet, present, now):
+            sample, sizes = decoded
+            if self._first is None:
+                self._begin(sample, now)
+            elif self._synced and not self._waiting:  # The sensor may have counted far ahead.
+                self.next_sample = max(
+                    self.next_sample, sample - self.settings.design.delay_samples
+                )
+            longer = self._link.seconds_for(len(packet)) - self._link.seconds_for(SHORTEST_PACKET)
+            self._clock.note(sample, now - self._way - longer)
+            self._synced, self._latency = None, now - self._clock.start_of(sample)
+            if sizes:
+                self._waiting[sample] = sizes, self._latency
+
+    def _begin(self, sample: int, now: float) -> None:
+        self._first = self.next_sample = sample
+        facts = self._own.facts(self.settings.design, self._watchdog)
+        self.begin_record(self._link.run, True, sample * self._is_rejoining, **facts)
+        self._watchdog.start(now + self.settings.design.delay_seconds)
+
+    def _on_aside(self, message: Echo | Bye) -> None:
+        if isinstance(message, Echo):
+            self._last_echo = message.number
+        elif message.failed or not self._waiting:
+            self.heed_bye("sensor", message.failed)
+        else:
+            self._stop = min(self._stop, max(self._waiting) + 1)
+
+    def _tend(self, now: float) -> None:
+        super()._tend(now)
+        if self._first is not None:
+            if self._device.trips(now):
+                self._device.make_safe()
+            at_rest = [0.0] * self.settings.design.model.outputs
+            self._divergence.watch(self.next_sample, at_rest, self._device.applied)
+        if now - self._sensor_heard_at > self.settings.timeout + self.station.quiet_seconds:
+            raise RunError(self._link.silence_message())
+
+    def _status(self) -> Status:
+        return super()._status() | {"steps": self._own.steps, "latency": self._latency}
+
+    def _finish(self, error: str | None) -> str | None:
+        error = holding.let_go(self, self._device, error)
+        if self._first is not None:
+            self.recorder.timings(clock_drift_ppm=1e6 * self._clock.drift)
+        if self.owes_bye(error):
+            self._link.send(Bye(error is not None))
+        return error

@@ -1,0 +1,68 @@
+"""What a run on one machine is made of: its settings, and the link between its ends."""
+
+import math
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from lqglink.launch import paced_line
+from lqglink_common.errors import InputError, RunError
+from lqglink_common.net.addresses import ANY_PORT, LinkAddress, SerialAddress, UdpAddress
+from lqglink_common.node import NodeSettings
+from lqglink_common.wire.overheads import DEFAULT_BAUD, SHORTEST_PACKET, line_bytes, line_seconds
+from lqglink_plant.loading import EMULATORS
+from lqglink_plant.node import PlantSettings
+
+
+@dataclass(frozen=True)
+class LocalRun:
+    settings: NodeSettings
+    plant: PlantSettings
+    link: str
+    drop: float
+    latency_ms: float
+
+    @property
+    def baud(self) -> int:
+        return self.settings.design.baud or DEFAULT_BAUD
+
+
+def local_run(
+    settings: NodeSettings,
+    plant: PlantSettings,
+    link: str | None,
+    drop: float | None,
+    latency_ms: float | None,
+) -> LocalRun:
+    """What is None becomes that of the link which the design was made for."""
+    design = settings.design
+    link = link or ("serial" if design.baud else "tcp")
+    if link == "serial" and sys.platform == "win32":
+        raise InputError("--link serial needs pseudo-terminals, which Windows lacks; use udp")
+    if latency_ms is None:
+        latency = design.delay_beyond_the_line if link == "serial" else design.delay_seconds
+        if link == "serial" and not design.baud and (dt := design.model.dt):
+            frame = line_seconds(line_bytes(SHORTEST_PACKET, keyed=True), DEFAULT_BAUD)
+            latency = max(0.0, latency - dt * math.ceil(frame / dt))
+        # In lockstep it would change nothing, and hardware spends the design's delay by itself.
+        latency_ms = round(1000 * latency, 6) * (plant.realtime and plant.driver in EMULATORS)
+    return LocalRun(settings, plant, link, design.loss if drop is None else drop, latency_ms)
+
+
+@contextmanager
+def link_ends(run: LocalRun) -> Iterator[dict[str, LinkAddress]]:
+    """By role. The sensor has none where it is to use the controller's."""
+    if run.link != "serial":
+        yield {"controller": ANY_PORT if run.link == "tcp" else UdpAddress(ANY_PORT.host, 0)}
+        return
+    byte_seconds = line_seconds(1, run.baud) * run.plant.realtime
+    command = [sys.executable, "-I", "-S", paced_line.__file__, str(byte_seconds)]
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, start_new_session=True) as line:
+        assert line.stdout is not None
+        if len(paths := line.stdout.readline().decode().split()) != 2:
+            raise RunError("cannot make the pseudo-terminals for --link serial")
+        sensor, controller = (SerialAddress(path, run.baud) for path in paths)
+        yield {"sensor": sensor, "controller": controller}

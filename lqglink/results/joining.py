@@ -1,0 +1,77 @@
+"""For a loop with no plant node: the sensor's readings beside the controller's inputs.
+
+Together they give the rows that a plant with both devices would have recorded.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lqglink_common.design import Design
+from lqglink_common.records import format
+from lqglink_common.records.format import InputSource, PacketFate, RunInfo
+from lqglink_common.records.reader import Record, Rows
+
+
+def joined_info(records: Sequence[Record]) -> RunInfo:
+    """The controller's, where there is one, with the sensor's driver and limits too."""
+    infos = {record.role: record.info for record in records}
+    return replace(
+        records[-1].info,
+        driver=", and ".join(f"{info.driver} at the {role}" for role, info in infos.items()),
+        limits={k: v for info in infos.values() for k, v in (info.limits or {}).items()},
+        steps=min((info.steps for info in infos.values() if info.steps), default=None),
+    )
+
+
+def joined_blocks(
+    design: Design, sensors: Sequence[Record], controllers: Sequence[Record]
+) -> Iterator[Rows]:
+    """An input stands at the sample in which it was applied. What neither recorded is NaN."""
+    dtype = format.row_dtype(format.columns_of("plant", design.model, design.model.C is None))
+    delay = design.delay_samples
+    ends = [int(end) for rows in _inputs(controllers, delay) for end in rows["sample"][[0, -1]]]
+    first, last = min(ends, default=0), max(ends, default=-1)
+    # The last inputs come after the run's last sample.
+    end = min([last + 1 - delay, *filter(None, (record.info.steps for record in sensors[-1:]))])
+    readings = (rows for record in sensors for rows in record.blocks())
+    for read, applied in _side_by_side(readings, _inputs(controllers, delay)):
+        samples = np.unique(np.concatenate([r["sample"] for r in (read, applied) if r is not None]))
+        rows = format.rows_of(dtype, {"sample": samples})
+        is_away = (first <= samples) & (samples <= last)
+        rows["status"] = np.where(is_away, InputSource.SKIPPED, InputSource.UNKNOWN)
+        if applied is not None:
+            places = np.searchsorted(samples, applied["sample"])
+            rows["status"][places] = applied["source"]
+            for name in ("jitter", "latency", "apply_time", "input"):
+                rows[name][places] = applied[name]
+        is_kept = samples < end
+        if read is not None:
+            places = np.searchsorted(samples, read["sample"])
+            is_kept[places] = True
+            for name in ("time", "jitter", "read_time", "state"):
+                rows[name][places] = read[name]
+        if is_kept.any():
+            yield rows[is_kept]
+
+
+def _inputs(controllers: Sequence[Record], delay: int) -> Iterator[Rows]:
+    for record in controllers:
+        for rows in record.blocks():
+            if len(acted := rows[rows["status"] < PacketFate.LATE]):
+                acted["sample"] += delay
+                yield acted
+
+
+def _side_by_side(*streams: Iterator[Rows]) -> Iterator[list[Rows | None]]:
+    """Pieces of the streams that cover the same samples."""
+    heads = [next(stream, None) for stream in streams]
+    while lasts := [rows["sample"].max() for rows in heads if rows is not None]:
+        pieces: list[Rows | None] = [None] * len(streams)
+        for index, rows in enumerate(heads):
+            if rows is not None:
+                is_due = rows["sample"] <= min(lasts)
+                pieces[index] = rows[is_due]
+                heads[index] = next(streams[index], None) if is_due.all() else rows[~is_due]
+        yield pieces

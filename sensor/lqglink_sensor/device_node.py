@@ -1,0 +1,115 @@
+"""The sensor process of a loop with no plant node. It reads its own device, by its own clock."""
+
+import logging
+import math
+from time import perf_counter
+
+from lqglink_common import holding
+from lqglink_common.devices.device import Device
+from lqglink_common.devices.limits import Guard
+from lqglink_common.devices.loading import open_hardware
+from lqglink_common.devices.settings import DeviceSettings
+from lqglink_common.devices.watchdog import Watchdog
+from lqglink_common.divergence import Divergence
+from lqglink_common.errors import RunError
+from lqglink_common.links.base import Bye, Echo, Joined
+from lqglink_common.net.addresses import LinkAddress
+from lqglink_common.net.sockets import LONGEST_WAIT, Waiter
+from lqglink_common.node import NodeSettings, Status
+from lqglink_common.timing import check_read_time, duration
+from lqglink_common.wire.packets import Resync
+from lqglink_sensor.linked import LinkedSensor
+
+
+class SensorWithDevice(LinkedSensor):
+    def __init__(
+        self, settings: NodeSettings, controller: LinkAddress, own: DeviceSettings
+    ) -> None:
+        super().__init__(settings, controller)
+        design = settings.design
+        self._own, self._dt = own, own.sample_time(design)
+        self._guard = Guard(own.safety.limits, design.model)
+        self._watchdog = Watchdog(design, own.safety.watchdog, "stop")
+        self._divergence = Divergence(design, 1.0)
+        self._origin = math.inf  # when sample 0 began, or would have
+        self._is_asked = False  # for packets, by the controller that is there now
+        self._reading: list[float] = []
+
+    def _open(self) -> None:
+        self._open_link(has_device=True)
+        own = self._own
+        driver = holding.await_driver(self, lambda: open_hardware(own.driver, own.options, "read"))
+        self._device = Device(driver, self._guard, self._watchdog, self.recorder, None)
+        holding.watch_for_hangs(self, self._device)
+        self.on_close.callback(self._device.shut_down)
+
+    def _loop(self) -> None:
+        self._check_line()
+        read = holding.time_reads(self, self._device)
+        check_read_time(read, self._dt)
+        self.recorder.timings(read_ms=1000 * read)
+        waiter = Waiter(self._link.pollable)
+        while not self.finished:
+            if waiter.wait(self._origin + self.next_sample * self._dt - perf_counter()):
+                self._hear_controller()
+            now = perf_counter()
+            if not self.finished and now >= self._origin + self.next_sample * self._dt:
+                self._sample(now)
+            self.do_chores(now)
+
+    def _sample(self, now: float) -> None:
+        sample = max(self.next_sample, int((now - self._origin) / self._dt))
+        if skipped := sample - self.next_sample:
+            self._note_skipped(skipped)
+        if sample < self._own.stop:
+            self._reading = self._device.read()
+            size = self._take(sample, self._reading, self._is_asked and self._has_room(sample))
+            times = now - self._origin - sample * self._dt, self._device.read_seconds
+            self._record(sample, now, size, self._sensor.innovation, *times, *self._reading)
+        self.finished = sample + 1 >= self._own.stop
+
+    def _note_skipped(self, samples: int) -> None:
+        self.recorder.count("skipped_samples", samples)
+        if (behind := samples * self._dt) > LONGEST_WAIT:
+            cause = f"the sensor's process was held up for {duration(behind)}"
+            if self._device.read_seconds > behind / 2:
+                cause = f"the driver's read took {duration(self._device.read_seconds)}"
+            skipped = f"{cause}, so the samples of that time are skipped"
+            self.recorder.event("skipped", skipped, logging.WARNING)
+
+    def _on_joined(self, joined: Joined) -> None:
+        self._is_asked = False
+        self._link.run = self._link.run or joined.run
+
+    def _on_resync(self, request: Resync) -> None:
+        """A controller that has run for longer says which sample the loop has reached."""
+        if self._origin == math.inf:
+            if not self._link.run:
+                raise RunError(f"the controller at {self._link.address} has not named the run")
+            facts = self._own.facts(self.settings.design, self._watchdog)
+            self.begin_record(self._link.run, True, request.sample, **facts)
+        if self._origin == math.inf or request.sample > self.next_sample:
+            self._sensor.skip(request.sample - self._sensor.sample)
+            self.next_sample = request.sample
+            self._origin = perf_counter() - request.sample * self._dt
+        self._is_asked = True
+        self._sync_ahead(request.sample)
+
+    def _on_aside(self, message: Echo | Bye) -> None:
+        if isinstance(message, Echo):
+            self._link.send(message)
+        else:
+            self.heed_bye("controller", message.failed)
+
+    def _tend(self, now: float) -> None:
+        super()._tend(now)
+        if self._reading:
+            self._divergence.watch(self.next_sample, self._reading, self._device.applied)
+
+    def _status(self) -> Status:
+        return super()._status() | {"steps": self._own.steps}
+
+    def _finish(self, error: str | None) -> str | None:
+        if self.owes_bye(error):  # First, since the controller has an actuator to make safe.
+            self._link.send(Bye(error is not None))
+        return holding.let_go(self, self._device, error)
