@@ -1,8 +1,10 @@
 """Compilation with numba, and a disk cache that is safe to share."""
 
+import gc
 import hashlib
 import logging
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
@@ -24,6 +26,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGES = ("lqglink_common", "lqglink_sensor", "lqglink_controller", "lqglink_plant", "lqglink")
 _LOCK_PATIENCE_SECONDS = 180
+_BLAS = "scipy.linalg.cython_blas"
 
 
 def kernel(function: Function) -> Function:
@@ -78,6 +81,19 @@ def load_compiler() -> None:
     """The half second that numba takes before any first kernel, spent outside the cache's lock."""
     with global_compiler_lock:
         cpu_target.target_context.refresh()
+
+
+def load_compiler_for_a_node() -> None:
+    """numba imports all of scipy.linalg just to see that it is there, and no kernel needs it."""
+    is_hidden = sys.modules.setdefault(_BLAS, None) is None  # type: ignore[arg-type]
+    gc.disable()  # Nearly all that is made here lives to the end.
+    try:
+        load_compiler()
+    finally:
+        gc.freeze()
+        gc.enable()
+        if is_hidden:
+            del sys.modules[_BLAS]
 
 
 @contextmanager

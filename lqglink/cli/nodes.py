@@ -24,6 +24,7 @@ from lqglink.cli.options import CoderOptions, Json, Seed, option
 from lqglink.cli.progress import status_line
 from lqglink.results.recorded import result_of_outcomes
 from lqglink.results.result import Result
+from lqglink_common.compiled import load_compiler_for_a_node
 from lqglink_common.design_file import load_design
 from lqglink_common.net.addresses import (
     LINK_PORT,
@@ -154,6 +155,7 @@ def _settings(
 
 
 def _serve(node: Node, as_json: bool) -> None:
+    load_compiler_for_a_node()
     display = ExitStack()
 
     def summarise(outcome: Outcome) -> Result | None:

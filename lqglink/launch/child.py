@@ -14,7 +14,7 @@ import time
 from contextlib import closing
 from typing import Any
 
-from lqglink_common.compiled import load_compiler
+from lqglink_common.compiled import load_compiler_for_a_node
 from lqglink_common.errors import InputError, RunError
 from lqglink_common.node import Node, Outcome
 from lqglink_common.outlet import Outlet
@@ -66,7 +66,7 @@ def main() -> None:
         os.dup2(2, 1)
         reporter = _Reporter(outlet)
         logging.getLogger("lqglink").addHandler(reporter)
-        load_compiler()
+        load_compiler_for_a_node()
         try:
             node_class, arguments = pickle.load(sys.stdin.buffer)
             reporter.send("outcome", _serve(node_class(*arguments), reporter))
