@@ -32,7 +32,7 @@ every_link = pytest.mark.parametrize(
 
 
 class End(Carrier):
-    pollable = -1
+    pollable, is_unplugged = -1, False
 
     def __init__(self, bench, role, keys, has_device=False, **changes):
         self.address, self.inbox, self.sent, self.heard = bench.address, deque(), [], []
@@ -44,6 +44,8 @@ class End(Carrier):
         self.link = kind(station, self, terms, lambda: bench.now)
 
     def put(self, frame, destination=None):
+        if self.is_unplugged:
+            return 0
         self.sent.append(frame)
         bench = self._bench
         target = destination or bench.sensor if self is bench.controller else bench.controller
@@ -169,6 +171,20 @@ def test_packets_wait_for_a_sync_that_was_lost(kind, keys):
     bench.loss, before = 0, len(bench.controller.heard)
     assert bench.run(1).controller.heard[before] == Sync(bench.number - 100)
     assert len(bench.controller.heard) > before + 95
+
+
+def test_a_loop_that_waits_gets_a_packet_that_could_not_leave():
+    bench = Bench().run(1)
+    link, before = bench.sensor.link, bench.sensor.link.traffic()["sent_payload"]
+    link.loop_waits = bench.sensor.is_unplugged = True
+    assert link.send(Sync(500))
+    assert link.send(bench.packet(500))
+    bench.sensor.is_unplugged = False
+    for _ in range(3):
+        link.send_again()
+        bench.run(0.2, sends=False)
+    assert bench.controller.heard[-2:] == [Sync(500), bench.packet(500)]
+    assert link.traffic()["sent_payload"] == before + 2
 
 
 @pytest.mark.parametrize(

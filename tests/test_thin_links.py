@@ -113,6 +113,20 @@ def test_on_a_serial_line_either_end_may_be_replugged_or_restarted(nodes):
         nodes.interrupt()
 
 
+def test_lockstep_outruns_a_slow_lines_pace_and_outlives_a_replug(nodes, design_file):
+    nodes.design = design_file(baud=2400)
+    with Cable(2400) as cable:
+        _, sensor, _ = start_over(nodes, cable.near, cable.far, "--steps 12000")
+        nodes.advance(100)
+        for _ in range(3):
+            cable.unplug("near")
+            time.sleep(0.3)
+            cable.plug("near")
+            time.sleep(0.3)
+        assert as_simulated(nodes, 12000).link == "serial"
+    assert "has gone" in sensor.stderr
+
+
 def test_no_frame_queues_even_when_codewords_are_long(nodes, design_file):
     generate_keys(Path("keys"), ROLES)
     nodes.design, nodes.common = design_file(baud=2400), "--keys keys"

@@ -149,9 +149,14 @@ def test_a_stable_plant_survives_stalls_and_restarts(spawn, design_file, link):
 
     for node in pair.start_both():
         node.popen.send_signal(signal.SIGSTOP)
-        time.sleep(0.9)
+        time.sleep(4)
         node.popen.send_signal(signal.SIGCONT)
         goes_on()
+    columns = lqglink.read_columns("out")
+    used = columns["packet_used"] > 0
+    for clock in ("sensor_clock", "controller_clock"):  # Neither end's count has slipped.
+        behind = (columns[clock] - columns["time"])[used & (columns["input_source"] == 0)]
+        assert np.nanmax(behind) - np.nanmin(behind) < 0.3
     times = np.array([time for time, u in calls() if u != SAFE])
     assert (times[10:] - times[:-10]).min() > 0.06
     for role in ("sensor", "controller"):
@@ -193,6 +198,24 @@ def test_a_link_that_is_slower_than_the_design_stops_before_the_first_input(spaw
         pair.running["sensor"].finish(1)
     assert "design again with --delay 40" in pair.running["controller"].stderr
     assert {u for _, u in calls()} == {SAFE, "stop"}
+
+
+def test_a_latency_that_rises_does_not_pass_for_a_slow_clock(spawn, design_file):
+    far = f"udp://{free_address()}"
+    with Route(far) as route:
+        pair = Pair(spawn, design_file("spring"), route.address, far)
+        pair.start_both()
+        for route.latency, fate in ((0, "used"), (0.05, "late"), (0, "used")):
+            pair.advance(350)
+            assert lqglink.read_columns("out")[f"packet_{fate}"][-100:-50].mean() > 0.6
+
+
+def test_a_run_whose_controller_left_early_has_failed(spawn, design_file):
+    pair = Pair(spawn, design_file("spring"))
+    sensor, controller = pair.start_both("--steps 600")
+    controller.popen.terminate()
+    controller.finish(130), sensor.finish()
+    assert "the loop was open for" in report().error
 
 
 def test_replayed_and_forged_datagrams_change_nothing(spawn, design_file):
@@ -238,6 +261,14 @@ def test_a_driver_at_one_end_alone_is_refused(spawn, design_file, nodes):
     nodes.start("controller", "--keys keys")
     pair.start("sensor").finish(2)
     assert "the sensor has a --driver" in pair.running["sensor"].stderr
+
+
+def test_a_burst_of_old_packets_does_not_move_the_clock():
+    clock = SensorClock(0.01)
+    for sample in [*range(756), *range(1000, 1500)]:
+        clock.note(sample, 10 if 500 <= sample < 1000 else 0.01 * sample)
+        assert clock.start_of(sample) == pytest.approx(0.01 * sample)
+    assert not clock.has_jumped
 
 
 @pytest.mark.parametrize("ppm", [-5000, -500, 0, 500, 5000])

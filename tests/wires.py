@@ -26,8 +26,11 @@ class _Threaded:
         self._close()
 
     def _serve(self):
-        while self._turn() or self._running:
-            pass
+        while self._running:
+            self._turn()
+        for _ in range(20):  # what the ends wrote last
+            if not self._turn():
+                break
 
 
 class Cable(_Threaded):
@@ -101,15 +104,18 @@ class Route(_Threaded):
         self._target, self._sensor = (host, int(port)), None
         self._socket = socket.socket(type=socket.SOCK_DGRAM)
         self._socket.bind((host, int(free_address().split(":")[1])))
-        self._socket.settimeout(0.02)
         self.address = f"udp://{host}:{self._socket.getsockname()[1]}"
         self.seen, self.is_cut = {"up": [], "down": []}, False
         self._loss, self._disorder, self._random, self._held = loss, disorder, random.Random(1), []
+        self.latency, self._under_way = 0.0, deque()
 
     def inject(self, frame, way):
         self._socket.sendto(frame, self._target if way == "up" else self._sensor)
 
     def _turn(self):
+        while self._under_way and self._under_way[0][0] <= time.perf_counter():
+            self.inject(*self._under_way.popleft()[1:])
+        self._socket.settimeout(0.002 if self._under_way else 0.02)
         try:
             frame, origin = self._socket.recvfrom(2**16)
         except TimeoutError:
@@ -122,7 +128,7 @@ class Route(_Threaded):
             self._held.append((frame, way))
         if not self.is_cut:
             for each in [(frame, way)] * (self._random.random() >= self._loss) + late:
-                self.inject(*each)
+                self._under_way.append((time.perf_counter() + self.latency, *each))
         return True
 
     def _close(self):

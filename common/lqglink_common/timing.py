@@ -12,15 +12,15 @@ from lqglink_common.links.base import ECHO_NUMBERS
 # to a predicted input.
 PACKET_PATIENCE = 0.6
 
-_FEWEST_TRIES = 3
-_MOST_ECHOES = 25  # The first few run through cold code.
+FEWEST_TRIES = 3
+MOST_ECHOES = 25  # The first few run through cold code.
 _ENOUGH_SECONDS = 1.0
 _ECHO_PATIENCE = 0.5  # seconds, before the next one is sent
 
 
 def usual(measure: Callable[[], float], most_tries: int) -> float:
     """The second quickest of a few, so that neither slow replies nor one freak decide a start."""
-    began, times = perf_counter(), [measure() for _ in range(_FEWEST_TRIES)]
+    began, times = perf_counter(), [measure() for _ in range(FEWEST_TRIES)]
     while len(times) < most_tries and perf_counter() - began < _ENOUGH_SECONDS:
         times.append(measure())
     return sorted(times)[1]
@@ -31,8 +31,10 @@ class EchoTimer:
         """`listen` waits a moment, and gives the number of the last echo that came back."""
         self._listen, self._timeout, self._numbers = listen, timeout, cycle(range(ECHO_NUMBERS))
 
-    def round_trip(self, send: Callable[[int], object], role: str) -> float:
-        return usual(lambda: self._time_one(send, role), _MOST_ECHOES)
+    def round_trip(
+        self, send: Callable[[int], object], role: str, tries: int = MOST_ECHOES
+    ) -> float:
+        return usual(lambda: self._time_one(send, role), tries)
 
     def _time_one(self, send: Callable[[int], object], role: str) -> float:
         sent_at: dict[int | None, float] = {}

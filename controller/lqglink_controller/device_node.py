@@ -21,13 +21,21 @@ from lqglink_common.net.addresses import LinkAddress
 from lqglink_common.net.sockets import LONGEST_WAIT, Waiter
 from lqglink_common.node import NodeSettings, Status
 from lqglink_common.records.format import InputSource, new_run_id
-from lqglink_common.timing import PACKET_PATIENCE, EchoTimer, duration, too_slow
+from lqglink_common.timing import (
+    FEWEST_TRIES,
+    MOST_ECHOES,
+    PACKET_PATIENCE,
+    EchoTimer,
+    duration,
+    too_slow,
+)
 from lqglink_common.wire.overheads import SHORTEST_PACKET
 from lqglink_common.wire.packets import Sync, is_due
 from lqglink_controller.following import SensorClock
 from lqglink_controller.linked import NO_PACKET, LinkedController, Sizes
 
 _MOST_BACKLOG = 256  # messages taken at one go
+_LONG_STALL = 32  # samples
 
 
 class ControllerWithDevice(LinkedController):
@@ -48,6 +56,7 @@ class ControllerWithDevice(LinkedController):
         self._blanks = (*[math.nan] * 3, InputSource.UNKNOWN, *[math.nan] * design.model.inputs)
         self._clock, self._added_latency = SensorClock(self._dt), latency_ms / 1000
         self._way: float | None = None  # seconds, for the shortest packet
+        self._timer, self._echo_sent = EchoTimer(self._await_echo, settings.timeout), 0
         self._last_echo: int | None = None
         self._synced: tuple[int, float] | None = None  # a sample and a time, until a packet comes
         self._waiting: dict[int, tuple[Sizes, float]] = {}  # packets and their latency, until due
@@ -68,35 +77,46 @@ class ControllerWithDevice(LinkedController):
         self._device.start_safe()
         while not self._sensor_seen:
             self._listen()
-        self._time_the_link()
+        self._check_the_way()
         while not self.finished:
             self._listen()
+            if self._clock.has_jumped:  # Only an echo can tell a new latency from a clock's slip.
+                self._way = self._round_trip(FEWEST_TRIES) / 2 + self._added_latency
+                self._clock.doubt()
         if self._device.tripped:
             raise RunError(f"control never came back after {self._device.tripped}")
 
-    def _time_the_link(self) -> None:
+    def _check_the_way(self) -> None:
         """Half of the way there and back is taken for the way here."""
-
-        def listen() -> int | None:
-            self._listen()
-            if self.finished:
-                raise RunError("the sensor stopped before the loop had closed")
-            return self._last_echo
-
-        timer, design = EchoTimer(listen, self.settings.timeout), self.settings.design
-        round_trip = timer.round_trip(lambda number: self._link.send(Echo(number)), "sensor")
+        round_trip, delay = self._round_trip(MOST_ECHOES), self.settings.design.delay_seconds
+        if self.finished:
+            raise RunError("the sensor stopped before the loop had closed")
         self.recorder.timings(round_trip_ms=1000 * round_trip)
-        if (way := round_trip / 2) >= design.delay_seconds + PACKET_PATIENCE * self._dt:
-            figure = f"a packet takes {duration(way)} from the sensor"
-            raise too_slow(figure, way, design.delay_seconds, self._dt)
+        if (way := round_trip / 2) >= delay + PACKET_PATIENCE * self._dt:
+            raise too_slow(f"a packet takes {duration(way)} from the sensor", way, delay, self._dt)
         self._way = way + self._added_latency
         self._request_sync_if_needed()
+
+    def _round_trip(self, tries: int) -> float:
+        """The loop goes on meanwhile."""
+
+        def send(number: int) -> None:
+            self._echo_sent, self._last_echo = number, None
+            self._link.send(Echo(number))
+
+        return self._timer.round_trip(send, "sensor", tries)
+
+    def _await_echo(self) -> int | None:
+        self._listen()
+        return self._echo_sent if self.finished else self._last_echo
 
     def _listen(self) -> None:
         patience = min(self._deadline(), self._next_arrival) - perf_counter()
         for _ in range(_MOST_BACKLOG):
             if self.finished or not self._waiter.wait(patience):
                 break
+            if (now := perf_counter()) > self._deadline() + _LONG_STALL * self._dt:
+                self._act(now)  # First, or what queued meanwhile would pass for news.
             self._hear_sensor()
             patience = 0
         self._take_arrivals(now := perf_counter())

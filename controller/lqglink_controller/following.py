@@ -13,6 +13,7 @@ _STRETCH_SAMPLES, _STRETCH_PACKETS = 32, 3  # at the least
 _STRETCHES = 12  # that the slope is taken over
 _RECENT = 3  # of them, that the line must stay under
 _MOST_DRIFT = 0.02  # A ceramic resonator is good to 0.5%.
+_JUMP = 0.5  # samples
 
 
 class SensorClock:
@@ -20,7 +21,8 @@ class SensorClock:
         self._dt = self._period = dt
         self._earliest: deque[tuple[int, float]] = deque(maxlen=_STRETCHES)
         self._stretch: tuple[int, float] | None = None  # the earliest so far in the present one
-        self._stretch_began = self._packets = 0
+        self._stretch_began, self._packets = (0, 0.0), 0
+        self.has_jumped = False  # since `doubt`; either the clock did, or the link's latency
         self._origin = math.inf
         self._is_stale = True
 
@@ -38,22 +40,26 @@ class SensorClock:
 
     def doubt(self) -> None:
         """The sensor may have started afresh. Run on as before, until a packet says."""
-        self._is_stale = True
+        self._is_stale, self.has_jumped = True, False
 
     def note(self, sample: int, began: float) -> None:
         """This sample began then or earlier, to judge by its packet."""
         if self._is_stale:
             self._earliest.clear()
             self._stretch, self._origin, self._is_stale = None, math.inf, False
-        point = sample, began
+        point, expected = (sample, began), self.start_of(sample)
+        knows_slope = len(self._earliest) > _RECENT
         if self._stretch is None:
-            self._stretch, self._stretch_began, self._packets = point, sample, 0
+            self._stretch, self._stretch_began, self._packets = point, point, 0
         self._stretch = min(self._stretch, point, key=self._origin_by)
         self._origin, self._packets = min(self._origin, self._origin_by(point)), self._packets + 1
-        if self._packets >= _STRETCH_PACKETS and sample >= self._stretch_began + _STRETCH_SAMPLES:
+        # By both clocks, so that a burst of old packets makes one stretch and not many.
+        samples = min(sample - self._stretch_began[0], (began - self._stretch_began[1]) / self._dt)
+        if self._packets >= _STRETCH_PACKETS and samples >= _STRETCH_SAMPLES:
             self._earliest.append(self._stretch)
             self._stretch = None
             self._refit()
+        self.has_jumped |= knows_slope and abs(self.start_of(sample) - expected) > _JUMP * self._dt
 
     def _origin_by(self, point: tuple[int, float]) -> float:
         return point[1] - point[0] * self._period

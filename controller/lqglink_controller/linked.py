@@ -67,7 +67,9 @@ class LinkedController(Node):
         message = self._link.receive()
         if message is None or isinstance(message, Resync):
             return
-        self._sensor_heard_at = now = perf_counter()
+        now, has_begun = perf_counter(), self.next_sample > (self._first or 0)
+        if not (has_begun and isinstance(message, Echo)):  # That could be a replay.
+            self._sensor_heard_at = now
         if isinstance(message, Joined):
             self._on_sensor_joined(message)
         elif isinstance(message, Echo | Bye):

@@ -52,7 +52,8 @@ def wire_check(tally: Tally, wire_bytes: int | None) -> list[str]:
             "else has to cross it."
         )
     if design.baud and (sizes := tally.sent.sizes):
-        room = line_room(design.stride * (design.model.dt or 0.0), design.baud)
+        keyed = tally.info.authenticated or tally.info.link != "serial"
+        room = line_room(design.stride * (design.model.dt or 0.0), design.baud, keyed)
         overlong = sum(count for size, count in sizes.items() if size > room)
         if is_well_past(overlong, sizes.total(), 0):
             notices.append(

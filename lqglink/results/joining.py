@@ -13,6 +13,8 @@ from lqglink_common.records import format
 from lqglink_common.records.format import InputSource, PacketFate, RunInfo
 from lqglink_common.records.reader import Record, Rows
 
+_PARTING_SECONDS = 0.5  # for a controller's goodbye to reach the sensor
+
 
 def joined_info(records: Sequence[Record]) -> RunInfo:
     """The controller's, where there is one, with the sensor's driver and limits too."""
@@ -40,6 +42,8 @@ def joined_blocks(
         samples = np.unique(np.concatenate([r["sample"] for r in (read, applied) if r is not None]))
         rows = format.rows_of(dtype, {"sample": samples})
         is_away = (first <= samples) & (samples <= last)
+        if controllers and controllers[-1].ending:
+            is_away |= samples > last + _PARTING_SECONDS / (design.model.dt or 1.0)
         rows["status"] = np.where(is_away, InputSource.SKIPPED, InputSource.UNKNOWN)
         if applied is not None:
             places = np.searchsorted(samples, applied["sample"])
@@ -50,8 +54,9 @@ def joined_blocks(
         if read is not None:
             places = np.searchsorted(samples, read["sample"])
             is_kept[places] = True
-            for name in ("time", "jitter", "read_time", "state"):
+            for name in ("time", "read_time", "state"):
                 rows[name][places] = read[name]
+            rows["jitter"][places] = np.fmax(rows["jitter"][places], read["jitter"])
         if is_kept.any():
             yield rows[is_kept]
 

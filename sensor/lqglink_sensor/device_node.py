@@ -88,7 +88,7 @@ class SensorWithDevice(LinkedSensor):
                 raise RunError(f"the controller at {self._link.address} has not named the run")
             facts = self._own.facts(self.settings.design, self._watchdog)
             self.begin_record(self._link.run, True, request.sample, **facts)
-        if self._origin == math.inf or request.sample > self.next_sample:
+        if perf_counter() < self._origin + (request.sample - 1) * self._dt:
             self._sensor.skip(request.sample - self._sensor.sample)
             self.next_sample = request.sample
             self._origin = perf_counter() - request.sample * self._dt

@@ -67,6 +67,7 @@ class SensorNode(LinkedSensor):
             self._hear_plant()
 
     def _on_plant_welcome(self, sample: int) -> None:
+        self._link.loop_waits = not self._plant.realtime
         if self._plant.realtime:
             self._check_line()
 

@@ -61,6 +61,7 @@ class Link(ABC):
     address: LinkAddress
     pollable: Any  # a ZeroMQ socket or a descriptor, readable when `receive` has work
     run = ""  # what to call the run, for a peer that has a device
+    loop_waits = False  # for each packet, so that one which cannot leave is kept for `send_again`
 
     @property
     @abstractmethod

@@ -25,7 +25,7 @@ class CallingLink(FramedLink):
 
     _offer: tuple[Hello, Session] | None = None  # the controller's answer to our present nonce
     _last_packet = b""
-    _turned_away = False
+    _has_left = _turned_away = False
     _heard_at = _sent_at = _called_at = _invited_until = -math.inf
 
     @property
@@ -44,13 +44,15 @@ class CallingLink(FramedLink):
         if isinstance(message, Sync):
             session.begin_epoch(message.packet)
             self._last_packet = b""
-            return self._note(Kind.SYNC, message.packet)
+            return self._note(Kind.SYNC, message.packet) or self.loop_waits
         self._last_packet, self._sent_at = session.packet_frame(message), self._clock()
-        return self._put(self._last_packet)
+        self._has_left = self._put(self._last_packet)
+        return self._has_left or self.loop_waits
 
     def send_again(self) -> None:
-        if self._last_packet and not self.is_busy:
-            self._put(self._last_packet, part="resent")
+        if self._last_packet:
+            part = "resent" if self._has_left else "packets"
+            self._has_left |= self._put(self._last_packet, part=part)
 
     def tend(self, now: float) -> None:
         super().tend(now)

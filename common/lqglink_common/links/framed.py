@@ -105,7 +105,8 @@ class FramedLink(Link):
         return Session(seal, self.side, self._terms.layout)
 
     def _put(self, frame: bytes, destination: Any = None, part: str | None = None) -> bool:
-        if self._carrier.backlog() > self._retry:  # No flood of questions may fill the line.
+        # No flood of questions may fill the line. In lockstep, a port may outrun its baud rate.
+        if self._carrier.backlog() > self._retry and not self.loop_waits:
             return False
         size = self._carrier.put(frame, destination or self._destination)
         self._count("sent", part or self._part_of(frame), frame, size)
@@ -149,7 +150,9 @@ class FramedLink(Link):
     def _hint(self) -> str | None:
         if self._bad_hellos < _BAD_HELLOS_TO_TELL:
             return self._trouble
-        return f"the {self.peer}'s hellos fail their check; check --keys at both ends"
+        return (
+            f"the {self.peer}'s hellos cannot be read; check --keys at both ends, and the releases"
+        )
 
     def _part_of(self, frame: bytes) -> str:
         """Everything up to the first sync is set-up."""

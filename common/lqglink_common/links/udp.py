@@ -1,4 +1,4 @@
-"""The measured link over UDP: one frame to a datagram, and nothing is sent twice."""
+"""The measured link over UDP: one frame to a datagram."""
 
 import errno
 import socket

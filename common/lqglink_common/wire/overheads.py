@@ -30,7 +30,7 @@ def line_seconds(size: float, baud: int) -> float:
     return _BITS_PER_BYTE * size / baud
 
 
-def line_room(seconds: float, baud: int) -> int:
-    """The longest packet that a line carries in this time, with keys."""
+def line_room(seconds: float, baud: int, keyed: bool = True) -> int:
+    """The longest packet that a line carries in this time."""
     total = int(seconds / line_seconds(1, baud))
-    return total - (line_bytes(total, keyed=True) - total)
+    return total - (line_bytes(total, keyed) - total)
