@@ -154,6 +154,7 @@ def test_a_stable_plant_survives_stalls_and_restarts(spawn, design_file, link):
         goes_on()
     columns = lqglink.read_columns("out")
     used = columns["packet_used"] > 0
+    assert np.mean(columns["u0"][columns["input_source"] == 3] == SAFE) < 0.1  # It was held.
     for clock in ("sensor_clock", "controller_clock"):  # Neither end's count has slipped.
         behind = (columns[clock] - columns["time"])[used & (columns["input_source"] == 0)]
         assert np.nanmax(behind) - np.nanmin(behind) < 0.3

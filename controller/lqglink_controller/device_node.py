@@ -4,7 +4,6 @@ A sample here is a measurement's, as ever. Its input is applied the design's del
 sensor's clock.
 """
 
-import logging
 import math
 from time import perf_counter
 
@@ -18,7 +17,7 @@ from lqglink_common.divergence import Divergence
 from lqglink_common.errors import RunError
 from lqglink_common.links.base import Bye, Echo, Joined
 from lqglink_common.net.addresses import LinkAddress
-from lqglink_common.net.sockets import LONGEST_WAIT, Waiter
+from lqglink_common.net.sockets import Waiter
 from lqglink_common.node import NodeSettings, Status
 from lqglink_common.records.format import InputSource, new_run_id
 from lqglink_common.timing import (
@@ -132,33 +131,38 @@ class ControllerWithDevice(LinkedController):
         return due + PACKET_PATIENCE * self._dt * lacks_packet
 
     def _act(self, now: float) -> None:
-        design, device = self.settings.design, self._device
-        due = min(self._clock.sample_at(now) - design.delay_samples, self._stop - 1)
-        if due > self.next_sample:  # Catching up would apply a burst of inputs meant for then.
-            self._note_hold_up((due - self.next_sample) * self._dt)
-            while self.next_sample < due:
-                fate = self._controller.act(self.next_sample)
-                self._record_input(now, fate, math.nan, math.nan, InputSource.SKIPPED)
+        controller, device = self._controller, self._device
+        due = self._clock.sample_at(now) - self.settings.design.delay_samples
+        if (due := min(due, self._stop - 1)) > self.next_sample:
+            self._skip_to(due, now)
             return
-        jitter, fate = now - self._deadline(), self._controller.act(self.next_sample)
-        source = device.command(self._controller.last_input(), self._controller.age, now)
-        self._record_input(now, fate, jitter, device.apply_seconds, source)
+        jitter, fate = now - self._deadline(), controller.act(self.next_sample)
+        source = device.command(controller.last_input(), controller.age, now)
+        self._record_input(now, fate, source, device.applied, jitter, device.apply_seconds)
         self._hold_up, self.finished = None, self.next_sample >= self._stop
 
-    def _record_input(self, now: float, fate: int, jitter: float, took: float, source: int) -> None:
+    def _skip_to(self, due: int, now: float) -> None:
+        """Catching up would apply a burst of inputs that were meant for then."""
+        device, held = self._device, self._device.applied
+        self._hold_up = device.note_hold_up(self.role, (due - self.next_sample) * self._dt)
+        if device.trips(now):
+            device.make_safe()
+        while self.next_sample < due:
+            fate = self._controller.act(self.next_sample)
+            self._record_input(now, fate, InputSource.SKIPPED, held)
+
+    def _record_input(
+        self,
+        now: float,
+        fate: int,
+        source: int,
+        applied: list[float],
+        jitter: float = math.nan,
+        took: float = math.nan,
+    ) -> None:
         sample, self.next_sample = self.next_sample, self.next_sample + 1
         sizes, latency = self._waiting.pop(sample, (NO_PACKET, math.nan))
-        self._record(sample, now, fate, sizes, jitter, latency, took, source, *self._device.applied)
-
-    def _note_hold_up(self, behind: float) -> None:
-        self._hold_up = f"the controller's process was held up for {duration(behind)}"
-        if self._device.apply_seconds > behind / 2:
-            self._hold_up = f"the driver's apply took {duration(self._device.apply_seconds)}"
-        if behind > LONGEST_WAIT:
-            skipped = f"{self._hold_up}, so the samples of that time are skipped"
-            self.recorder.event("skipped", skipped, logging.WARNING)
-        if self._device.trips(perf_counter()):
-            self._device.make_safe()
+        self._record(sample, now, fate, sizes, jitter, latency, took, source, *applied)
 
     def _why_no_command(self) -> str:
         return self._hold_up or f"no packet has come in time for {self._watchdog.seconds:g} s"

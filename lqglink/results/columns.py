@@ -56,7 +56,7 @@ def sample_span(recorded: RecordedRun) -> tuple[int, int]:
     ends = [
         int(end)
         for record in recorded.records
-        for rows in record.blocks()
+        for rows in recorded.rows_of(record)
         for end in (rows["sample"].min(), rows["sample"].max())
     ]
     if not ends:

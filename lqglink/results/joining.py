@@ -3,7 +3,7 @@
 Together they give the rows that a plant with both devices would have recorded.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,21 +28,21 @@ def joined_info(records: Sequence[Record]) -> RunInfo:
 
 
 def joined_blocks(
-    design: Design, sensors: Sequence[Record], controllers: Sequence[Record]
+    design: Design, readings: Iterator[Rows], inputs: Callable[[], Iterator[Rows]], has_left: bool
 ) -> Iterator[Rows]:
-    """An input stands at the sample in which it was applied. What neither recorded is NaN."""
+    """An input stands at the sample in which it was applied. What neither recorded is NaN.
+
+    `has_left` says that the controller's last record is whole, so that it applied nothing after.
+    """
     dtype = format.row_dtype(format.columns_of("plant", design.model, design.model.C is None))
     delay = design.delay_samples
-    ends = [int(end) for rows in _inputs(controllers, delay) for end in rows["sample"][[0, -1]]]
+    ends = [int(end) for rows in _applied(inputs(), delay) for end in rows["sample"][[0, -1]]]
     first, last = min(ends, default=0), max(ends, default=-1)
-    # The last inputs come after the run's last sample.
-    end = min([last + 1 - delay, *filter(None, (record.info.steps for record in sensors[-1:]))])
-    readings = (rows for record in sensors for rows in record.blocks())
-    for read, applied in _side_by_side(readings, _inputs(controllers, delay)):
+    for read, applied in _side_by_side(readings, _applied(inputs(), delay)):
         samples = np.unique(np.concatenate([r["sample"] for r in (read, applied) if r is not None]))
         rows = format.rows_of(dtype, {"sample": samples})
         is_away = (first <= samples) & (samples <= last)
-        if controllers and controllers[-1].ending:
+        if has_left:
             is_away |= samples > last + _PARTING_SECONDS / (design.model.dt or 1.0)
         rows["status"] = np.where(is_away, InputSource.SKIPPED, InputSource.UNKNOWN)
         if applied is not None:
@@ -50,7 +50,7 @@ def joined_blocks(
             rows["status"][places] = applied["source"]
             for name in ("jitter", "latency", "apply_time", "input"):
                 rows[name][places] = applied[name]
-        is_kept = samples < end
+        is_kept = samples <= last - delay  # The last inputs come after the run's last sample.
         if read is not None:
             places = np.searchsorted(samples, read["sample"])
             is_kept[places] = True
@@ -61,12 +61,11 @@ def joined_blocks(
             yield rows[is_kept]
 
 
-def _inputs(controllers: Sequence[Record], delay: int) -> Iterator[Rows]:
-    for record in controllers:
-        for rows in record.blocks():
-            if len(acted := rows[rows["status"] < PacketFate.LATE]):
-                acted["sample"] += delay
-                yield acted
+def _applied(blocks: Iterator[Rows], delay: int) -> Iterator[Rows]:
+    for rows in blocks:
+        if len(acted := rows[rows["status"] < PacketFate.LATE]):
+            acted["sample"] += delay
+            yield acted
 
 
 def _side_by_side(*streams: Iterator[Rows]) -> Iterator[list[Rows | None]]:

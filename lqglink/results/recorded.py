@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 
@@ -58,8 +59,27 @@ class RecordedRun:
 
     def blocks(self, role: str) -> Iterator[Rows]:
         if role == "plant" and self.is_joined:
-            return joined_blocks(self.design, self.of("sensor"), self.of("controller"))
-        return (rows for record in self.of(role) for rows in record.blocks())
+            has_left = bool(self.of("controller") and self.records[-1].read_ending())
+            inputs = partial(self.blocks, "controller")
+            return joined_blocks(self.design, self.blocks("sensor"), inputs, has_left)
+        return (rows for record in self.of(role) for rows in self.rows_of(record))
+
+    def rows_of(self, record: Record) -> Iterator[Rows]:
+        last = self._last_sample if record.role == "controller" else None
+        for rows in record.blocks():
+            if last is not None:
+                rows = rows[rows["sample"] <= last]
+            if len(rows):
+                yield rows
+
+    @cached_property
+    def _last_sample(self) -> int | None:
+        """A sensor's, where its goodbye ended the run. The controller ran on until that came."""
+        if not (self.is_joined and self.of("sensor")):
+            return None
+        last = max((int(rows["sample"][-1]) for rows in self.blocks("sensor")), default=None)
+        is_over = self.of("sensor")[-1].ending and self.records[-1].read_ending() == "done"
+        return last if is_over else None
 
     def tally(self) -> Tally:
         tally = Tally(self.design, self.info, self.is_joined)
@@ -67,7 +87,7 @@ class RecordedRun:
             tally.add("plant", rows)
         for record in self.records:
             first = last = None
-            for rows in record.blocks():
+            for rows in self.rows_of(record):
                 tally.add(record.role, rows)
                 first, last = rows["time"][0] if first is None else first, rows["time"][-1]
             keeps_time = record.role == self.records[0].role and not self.info.simulated

@@ -1,6 +1,5 @@
 """Keeping a loop's time by the clock."""
 
-import logging
 import math
 import time
 from collections import deque
@@ -51,7 +50,7 @@ class RealTime(Pace):
         if self._hold_up:
             return self._hold_up
         if self._device.read_seconds >= self._dt:
-            return f"{self._slow_driver()}, and a sample lasts {duration(self._dt)}"
+            return f"{self._device.slowest_call()}, and a sample lasts {duration(self._dt)}"
         if perf_counter() - self._overdue_at < seconds / 2:
             return self._lateness()
         return super().why_no_command(seconds)
@@ -93,7 +92,7 @@ class RealTime(Pace):
             source = device.command(values, age, now)
         else:
             if now >= deadline + self._dt:
-                self._note_hold_up(now - deadline)
+                self._hold_up = device.note_hold_up("plant", now - deadline)
             elif due in self._commands:
                 self._note_overdue(due, now)
             self.missed += 1
@@ -114,7 +113,7 @@ class RealTime(Pace):
         device = self._device
         self.missed += 1
         if self._hold_up is None:
-            self._note_hold_up(now - scheduled)
+            self._hold_up = device.note_hold_up("plant", now - scheduled)
         if self._delay:  # Its input is not due yet, and can still be a prediction.
             self._plan_tick(sample, scheduled)
         state = [math.nan] * len(self.reading)
@@ -164,19 +163,6 @@ class RealTime(Pace):
             f"which the driver's read takes {duration(self._device.read_seconds)}; if that is "
             f"usual, design with {delay_option(self._last_overdue, self._dt)}"
         )
-
-    def _note_hold_up(self, behind: float) -> None:
-        self._hold_up = f"the plant's process was held up for {duration(behind)}"
-        if self._device.read_seconds + self._device.apply_seconds > behind / 2:
-            self._hold_up = self._slow_driver()
-        if behind > LONGEST_WAIT:
-            skipped = f"{self._hold_up}, so the samples of that time are skipped"
-            self._recorder.event("skipped", skipped, logging.WARNING)
-
-    def _slow_driver(self) -> str:
-        calls = {"read": self._device.read_seconds, "apply": self._device.apply_seconds}
-        slowest = max(calls, key=calls.__getitem__)
-        return f"the driver's {slowest} took {duration(calls[slowest])}"
 
     def _record(self, sample: int, began: float, *fields: float) -> None:
         """`fields` are the columns from `jitter` to the state."""

@@ -1,6 +1,5 @@
 """The sensor process of a loop with no plant node. It reads its own device, by its own clock."""
 
-import logging
 import math
 from time import perf_counter
 
@@ -14,9 +13,9 @@ from lqglink_common.divergence import Divergence
 from lqglink_common.errors import RunError
 from lqglink_common.links.base import Bye, Echo, Joined
 from lqglink_common.net.addresses import LinkAddress
-from lqglink_common.net.sockets import LONGEST_WAIT, Waiter
+from lqglink_common.net.sockets import Waiter
 from lqglink_common.node import NodeSettings, Status
-from lqglink_common.timing import check_read_time, duration
+from lqglink_common.timing import check_read_time
 from lqglink_common.wire.packets import Resync
 from lqglink_sensor.linked import LinkedSensor
 
@@ -60,22 +59,14 @@ class SensorWithDevice(LinkedSensor):
     def _sample(self, now: float) -> None:
         sample = max(self.next_sample, int((now - self._origin) / self._dt))
         if skipped := sample - self.next_sample:
-            self._note_skipped(skipped)
+            self.recorder.count("skipped_samples", skipped)
+            self._device.note_hold_up(self.role, skipped * self._dt)
         if sample < self._own.stop:
             self._reading = self._device.read()
             size = self._take(sample, self._reading, self._is_asked and self._has_room(sample))
             times = now - self._origin - sample * self._dt, self._device.read_seconds
             self._record(sample, now, size, self._sensor.innovation, *times, *self._reading)
         self.finished = sample + 1 >= self._own.stop
-
-    def _note_skipped(self, samples: int) -> None:
-        self.recorder.count("skipped_samples", samples)
-        if (behind := samples * self._dt) > LONGEST_WAIT:
-            cause = f"the sensor's process was held up for {duration(behind)}"
-            if self._device.read_seconds > behind / 2:
-                cause = f"the driver's read took {duration(self._device.read_seconds)}"
-            skipped = f"{cause}, so the samples of that time are skipped"
-            self.recorder.event("skipped", skipped, logging.WARNING)
 
     def _on_joined(self, joined: Joined) -> None:
         self._is_asked = False

@@ -16,7 +16,9 @@ from lqglink_common.devices.watchdog import Watchdog
 from lqglink_common.errors import RunError, Tripped
 from lqglink_common.records.format import InputSource
 from lqglink_common.records.recorder import Recorder
+from lqglink_common.timing import duration
 
+_WORTH_TELLING = 0.02  # seconds of a hold-up
 _FRESH, _HELD, _SAFE = map(int, (InputSource.FRESH, InputSource.HELD, InputSource.SAFE))
 
 
@@ -92,6 +94,21 @@ class Device:
             raise trip
         self._recorder.event("watchdog", f"{trip}; holding the safe input", logging.WARNING)
         return True
+
+    def note_hold_up(self, role: str, behind: float) -> str:
+        """The node is so many seconds behind, and skips those samples. Returns the cause."""
+        cause = f"the {role}'s process was held up for {duration(behind)}"
+        if self.read_seconds + self.apply_seconds > behind / 2:
+            cause = self.slowest_call()
+        if behind > _WORTH_TELLING:
+            skipped = f"{cause}, so the samples of that time are skipped"
+            self._recorder.event("skipped", skipped, logging.WARNING)
+        return cause
+
+    def slowest_call(self) -> str:
+        calls = {"read": self.read_seconds, "apply": self.apply_seconds}
+        slowest = max(calls, key=calls.__getitem__)
+        return f"the driver's {slowest} took {duration(calls[slowest])}"
 
     def make_safe(self) -> None:
         self._apply(self._guard.safe, self._guard.safe_deviation)

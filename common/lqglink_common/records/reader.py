@@ -77,6 +77,11 @@ class Record:
                 self.ending, self.error = entry["ending"], entry["error"]
                 self.pumped = entry.get("pumped", 0)
 
+    def read_ending(self) -> str | None:
+        for _ in self.blocks():
+            pass
+        return self.ending
+
     def _migrated(self, rows: Rows) -> Rows:
         """A column that the record's version did not have is left blank."""
         if rows.dtype == self._present_dtype:
