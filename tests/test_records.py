@@ -43,6 +43,7 @@ def test_a_version_1_problem_and_design_still_agree():
         ("design-v1-interval.json", "f185ae1908b7a0e5", 793),
         ("design-v2.json", "467c84f2aa7bbd61", 10236),
         ("design-v2-events.json", "84caaf3a3e0b96d1", 352),
+        ("design-v2-baud.json", "0438aaec786c36a0", 1803),
     ],
 )
 def test_a_stored_design_keeps_its_fingerprint_and_its_bits(name, digest, bits):
@@ -57,7 +58,7 @@ def test_a_design_stored_without_its_least_cost_gets_the_right_one():
     assert stored.min_cost * 1.01 < stored.least_cost == pytest.approx(solved.least_cost)
 
 
-@pytest.mark.parametrize("name", ["run-v1", "run-v2"])
+@pytest.mark.parametrize("name", ["run-v1", "run-v2", "run-v2-two-processes"])
 def test_stored_records_open_whole(name):
     result = result_of(SAMPLES / name).as_dict()
     for key, value in json.loads((SAMPLES / f"{name}.json").read_text()).items():

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import lqglink
+from lqglink_common import timing
 from lqglink_common.net.addresses import parse_link_address
 from lqglink_common.net.keys import ROLES, generate_keys
 from support import SAME, charts_of, cli, cli_json, page_of, refusal, wait_until
@@ -232,6 +233,29 @@ def test_the_least_cost_on_a_line(pendulum, baud, interval, least, most):
     seconds = (lqglink.read_columns("out")["payload_bytes"] + 6) * 10 / baud
     assert np.mean(seconds > interval * design.model.dt) < 0.001
     assert not result.notices
+
+
+def test_a_frame_that_takes_a_sliver_of_a_sample_is_no_delay(pendulum):
+    design = lqglink.solve(pendulum, baud=1_000_000)
+    assert (design.delay_samples, design.least_cost) == (0, pytest.approx(design.min_cost))
+    delayed = lqglink.solve(pendulum, baud=1_000_000, delay_ms=20)
+    assert (delayed.delay_samples, delayed.delay_beyond_the_line) == (2, 0.02)
+    assert "gaussian" in refusal(lqglink.simulate, design, coder="adaptive")
+
+
+def test_an_echo_that_is_slow_does_not_hold_up_the_next(monkeypatch):
+    now, line = [0.0], [(0.45, None)]  # a sync is still on its way
+
+    def listen():
+        now[0] += 0.01
+        return [None, *(number for due, number in line if due <= now[0])][-1]
+
+    monkeypatch.setattr(timing, "perf_counter", lambda: now[0])
+    timer = timing.EchoTimer(listen, 30)
+    seconds = timer.round_trip(
+        lambda n: line.append((max(line[-1][0], now[0]) + 0.27, n)), "sensor"
+    )
+    assert seconds == pytest.approx(0.27, abs=0.02)
 
 
 def test_a_line_on_top_of_delay_and_loss(pendulum):

@@ -209,14 +209,27 @@ def test_a_latency_that_rises_does_not_pass_for_a_slow_clock(spawn, design_file)
         for route.latency, fate in ((0, "used"), (0.05, "late"), (0, "used")):
             pair.advance(350)
             assert lqglink.read_columns("out")[f"packet_{fate}"][-100:-50].mean() > 0.6
+    assert report().latency_ms["p99"] > 40
 
 
 def test_a_run_whose_controller_left_early_has_failed(spawn, design_file):
     pair = Pair(spawn, design_file("spring"))
     sensor, controller = pair.start_both("--steps 600")
     controller.popen.terminate()
-    controller.finish(130), sensor.finish()
-    assert "the loop was open for" in report().error
+    controller.finish(130), sensor.finish(1)
+    assert "did not answer at the end of the run" in sensor.stderr
+    result = report()
+    assert result.open_samples > 300
+    assert not any("--loss" in notice for notice in result.notices)
+
+
+def test_a_run_that_is_over_before_its_first_packet_has_failed(spawn, design_file):
+    with Cable(2400) as cable:
+        pair = Pair(spawn, design_file(baud=2400), cable.near, cable.far)
+        controller = pair.start("controller")
+        pair.start("sensor", "--driver-option states=4 --steps 3").finish(1)
+        controller.finish(1)
+    assert "over before its first packet" in pair.running["sensor"].stderr
 
 
 def test_replayed_and_forged_datagrams_change_nothing(spawn, design_file):
@@ -240,6 +253,7 @@ def test_replayed_and_forged_datagrams_change_nothing(spawn, design_file):
     columns = lqglink.read_columns("out")
     assert (columns["packet_used"] + columns["packet_late"] <= (columns["bits"] > 0)).all()
     assert result.lost_packets < 20
+    assert "equal readings, so its sensor may be stuck" in result.verdict
 
 
 @pytest.mark.parametrize(

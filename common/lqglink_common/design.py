@@ -7,6 +7,7 @@ from typing import Final, Literal
 from lqglink_common.arrays import Floats
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.errors import InputError
+from lqglink_common.wire.overheads import NO_DELAY, SHORTEST_PACKET, line_bytes, line_seconds
 
 MAX_STATES = 256
 MAX_INTERVAL = 1000  # samples, for the interval, the heartbeat and the delay alike
@@ -82,7 +83,7 @@ class Design:
     code_spread: float = 1.0  # A code for wider deviations is flatter, and so fits a frame better.
 
     def __post_init__(self) -> None:
-        check_coder_suits(self.coder, self.interval, self.loss)
+        check_coder_suits(self.coder, self.interval, self.loss, self.baud)
 
     @property
     def rank(self) -> int:
@@ -110,8 +111,9 @@ class Design:
     @property
     def delay_beyond_the_line(self) -> float:
         """In seconds. A line that a design was fitted to takes up to an interval over a frame."""
-        samples = max(0, self.delay_samples - self.stride * bool(self.baud))
-        return samples * (self.model.dt or 0.0)
+        dt, frame = self.model.dt or 0.0, line_bytes(SHORTEST_PACKET, keyed=True)
+        counts = self.baud and line_seconds(frame, self.baud) > NO_DELAY * dt
+        return dt * max(0, self.delay_samples - self.stride * counts)
 
     @property
     def packet_interval(self) -> int:
@@ -139,11 +141,13 @@ class Design:
         )
 
 
-def check_coder_suits(coder: CoderSettings, interval: object, loss: float) -> None:
-    if coder.name != "gaussian" and (loss or interval == EVENTS):
+def check_coder_suits(
+    coder: CoderSettings, interval: object, loss: float, baud: int | None
+) -> None:
+    if coder.name != "gaussian" and (loss or baud or interval == EVENTS):
         raise InputError(
-            f"a design for loss or for events needs the gaussian coder: {coder.name} learns, so it "
-            "could read nothing after a loss until the sensor was told"
+            f"a design for loss, events or a line needs the gaussian coder: {coder.name} learns, "
+            "so it could read nothing after a loss until the sensor was told"
         )
 
 

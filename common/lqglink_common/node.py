@@ -77,7 +77,7 @@ class Node(ABC):
         self.address: LinkAddress | None = None  # where it listens, if it does
         self._info: RunInfo | None = None
         self.stop_signal: int | None = None
-        self._may_break_in = self._heard_bye = False
+        self._may_break_in = self._has_parted = False
         self.on_status: Callable[[Status], None] = lambda status: None
         self.on_close = ExitStack()
         self.on_abandoned: Callable[[Outcome], None] = lambda outcome: None
@@ -164,12 +164,14 @@ class Node(ABC):
     def owes_bye(self, error: str | None) -> bool:
         """A service manager restarts with SIGTERM, so then the peers are left to wait for us."""
         is_restart = self.stop_signal == signal.SIGTERM and not (error or self.finished)
-        return not (is_restart or self._heard_bye)
+        return not (is_restart or self._has_parted)
 
     def heed_bye(self, peer: str, failed: bool) -> None:
-        self._heard_bye = True
+        self._has_parted = True
         if failed:
             raise RunError(f"the {peer} stopped on a fault, which its own output names")
+        if self._info is None:
+            raise RunError(f"the {peer} stopped before the loop had closed")
         self.finished = True
 
     def pump_times(self) -> tuple[float, float]:

@@ -30,6 +30,7 @@ class EchoTimer:
     def __init__(self, listen: Callable[[], int | None], timeout: float) -> None:
         """`listen` waits a moment, and gives the number of the last echo that came back."""
         self._listen, self._timeout, self._numbers = listen, timeout, cycle(range(ECHO_NUMBERS))
+        self._patience = _ECHO_PATIENCE
 
     def round_trip(
         self, send: Callable[[int], object], role: str, tries: int = MOST_ECHOES
@@ -38,16 +39,18 @@ class EchoTimer:
 
     def _time_one(self, send: Callable[[int], object], role: str) -> float:
         sent_at: dict[int | None, float] = {}
-        began = now = next_due = perf_counter()
-        heard = None
-        while heard not in sent_at:
+        began = now = perf_counter()
+        heard, newest = None, -1
+        while heard != newest:
             if now - began > self._timeout:
                 raise RunError(f"no echo came back by way of the {role} in {self._timeout:g} s")
-            if now >= next_due:
-                sent_at[number := next(self._numbers)], next_due = now, now + _ECHO_PATIENCE
-                send(number)
+            if heard in sent_at:  # An earlier one, which was slow and not lost.
+                self._patience = max(self._patience, 2 * (now - sent_at.pop(heard)))
+            if now >= sent_at.get(newest, -math.inf) + self._patience:
+                sent_at[newest := next(self._numbers)] = now
+                send(newest)
             heard, now = self._listen(), perf_counter()
-        return now - sent_at[heard]
+        return now - sent_at[newest]
 
 
 def check_read_time(read: float, dt: float, figures: str | None = None) -> None:

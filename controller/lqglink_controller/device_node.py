@@ -52,7 +52,6 @@ class ControllerWithDevice(LinkedController):
         self._guard = Guard(own.safety.limits, design.model)
         self._watchdog = Watchdog(design, own.safety.watchdog, own.safety.on_silence)
         self._divergence = Divergence(design, 1.0)
-        self._blanks = (*[math.nan] * 3, InputSource.UNKNOWN, *[math.nan] * design.model.inputs)
         self._clock, self._added_latency = SensorClock(self._dt), latency_ms / 1000
         self._way: float | None = None  # seconds, for the shortest packet
         self._timer, self._echo_sent = EchoTimer(self._await_echo, settings.timeout), 0
@@ -60,6 +59,7 @@ class ControllerWithDevice(LinkedController):
         self._synced: tuple[int, float] | None = None  # a sample and a time, until a packet comes
         self._waiting: dict[int, tuple[Sizes, float]] = {}  # packets and their latency, until due
         self._hold_up: str | None = None  # what made it skip, while it does
+        self._acted_at = 0.0
         self._latency, self._is_rejoining = math.nan, False
 
     def _open(self) -> None:
@@ -88,8 +88,6 @@ class ControllerWithDevice(LinkedController):
     def _check_the_way(self) -> None:
         """Half of the way there and back is taken for the way here."""
         round_trip, delay = self._round_trip(MOST_ECHOES), self.settings.design.delay_seconds
-        if self.finished:
-            raise RunError("the sensor stopped before the loop had closed")
         self.recorder.timings(round_trip_ms=1000 * round_trip)
         if (way := round_trip / 2) >= delay + PACKET_PATIENCE * self._dt:
             raise too_slow(f"a packet takes {duration(way)} from the sensor", way, delay, self._dt)
@@ -139,12 +137,15 @@ class ControllerWithDevice(LinkedController):
         jitter, fate = now - self._deadline(), controller.act(self.next_sample)
         source = device.command(controller.last_input(), controller.age, now)
         self._record_input(now, fate, source, device.applied, jitter, device.apply_seconds)
-        self._hold_up, self.finished = None, self.next_sample >= self._stop
+        self._hold_up, self._acted_at = None, now
+        self.finished = self.next_sample >= self._stop
 
     def _skip_to(self, due: int, now: float) -> None:
         """Catching up would apply a burst of inputs that were meant for then."""
         device, held = self._device, self._device.applied
-        self._hold_up = device.note_hold_up(self.role, (due - self.next_sample) * self._dt)
+        behind = (due - self.next_sample) * self._dt
+        if now - self._acted_at > behind:  # Else it is the sensor's clock that has moved.
+            self._hold_up = device.note_hold_up(self.role, behind)
         if device.trips(now):
             device.make_safe()
         while self.next_sample < due:
@@ -163,6 +164,11 @@ class ControllerWithDevice(LinkedController):
         sample, self.next_sample = self.next_sample, self.next_sample + 1
         sizes, latency = self._waiting.pop(sample, (NO_PACKET, math.nan))
         self._record(sample, now, fate, sizes, jitter, latency, took, source, *applied)
+
+    def _late_columns(self, sample: int, now: float) -> tuple[float, ...]:
+        latency = math.nan if self._synced else now - self._clock.start_of(sample)
+        no_input = [math.nan] * self.settings.design.model.inputs
+        return math.nan, latency, math.nan, InputSource.UNKNOWN, *no_input
 
     def _why_no_command(self) -> str:
         return self._hold_up or f"no packet has come in time for {self._watchdog.seconds:g} s"
@@ -214,15 +220,17 @@ class ControllerWithDevice(LinkedController):
     def _on_aside(self, message: Echo | Bye) -> None:
         if isinstance(message, Echo):
             self._last_echo = message.number
-        elif message.failed or not self._waiting:
+        elif self.owes_bye(None):
+            if not message.failed:
+                self._link.send(Bye(self._first is None or self._device.tripped is not None))
             self.heed_bye("sensor", message.failed)
-        else:
-            self._stop = min(self._stop, max(self._waiting) + 1)
+            self._stop = min(self._stop, max(self._waiting, default=-1) + 1)
+            self.finished = self.next_sample >= self._stop  # What has come is still applied.
 
     def _tend(self, now: float) -> None:
         super()._tend(now)
         if self._first is not None:
-            if self._device.trips(now):
+            if now - self._acted_at > 2 * self._dt and self._device.trips(now):
                 self._device.make_safe()
             at_rest = [0.0] * self.settings.design.model.outputs
             self._divergence.watch(self.next_sample, at_rest, self._device.applied)
@@ -234,8 +242,8 @@ class ControllerWithDevice(LinkedController):
 
     def _finish(self, error: str | None) -> str | None:
         error = holding.let_go(self, self._device, error)
-        if self._first is not None:
-            self.recorder.timings(clock_drift_ppm=1e6 * self._clock.drift)
+        if (drift := self._clock.drift) is not None:
+            self.recorder.timings(clock_drift_ppm=1e6 * drift)
         if self.owes_bye(error):
             self._link.send(Bye(error is not None))
         return error

@@ -24,12 +24,12 @@ class SensorClock:
         self._stretch_began, self._packets = (0, 0.0), 0
         self.has_jumped = False  # since `doubt`; either the clock did, or the link's latency
         self._origin = math.inf
-        self._is_stale = True
+        self._is_stale, self._is_settled = True, False
 
     @property
-    def drift(self) -> float:
-        """How much faster the sensor's clock runs than ours, as a share."""
-        return self._dt / self._period - 1
+    def drift(self) -> float | None:
+        """How much faster the sensor's clock runs than ours, as a share, once that is known."""
+        return self._dt / self._period - 1 if self._is_settled else None
 
     def start_of(self, sample: int) -> float:
         """On our own clock. Infinite before the first packet."""
@@ -70,4 +70,5 @@ class SensorClock:
         if len(slopes) >= _RECENT:
             most = _MOST_DRIFT * self._dt
             self._period = min(max(median(slopes), self._dt - most), self._dt + most)
+        self._is_settled |= len(self._earliest) == _STRETCHES
         self._origin = min(map(self._origin_by, list(self._earliest)[-_RECENT:]))

@@ -22,7 +22,6 @@ NO_PACKET: Sizes = 0, 0, 0
 
 class LinkedController(Node):
     role = "controller"
-    _blanks: tuple[float, ...] = ()  # for the further columns in a late packet's row
 
     def __init__(
         self, settings: NodeSettings, bind: LinkAddress, drop: float, latency_ms: float
@@ -58,6 +57,10 @@ class LinkedController(Node):
 
     @abstractmethod
     def _on_aside(self, message: Echo | Bye) -> None: ...
+
+    def _late_columns(self, sample: int, now: float) -> tuple[float, ...]:
+        """Any further ones in a late packet's row."""
+        return ()
 
     @property
     def _next_arrival(self) -> float:
@@ -114,9 +117,9 @@ class LinkedController(Node):
             return sample, sizes
         if fate == PacketFate.TOO_LATE:
             self.recorder.count("stale")
-            self._record(sample, now, fate, NO_PACKET, *self._blanks)
+            self._record(sample, now, fate, NO_PACKET, *self._late_columns(sample, now))
         else:
-            self._record(sample, now, PacketFate.LATE, sizes, *self._blanks)
+            self._record(sample, now, PacketFate.LATE, sizes, *self._late_columns(sample, now))
         return sample, None
 
     def _reject(self, rejection: int) -> None:

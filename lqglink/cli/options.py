@@ -1,5 +1,6 @@
 """Options that several commands share, and how their text is read."""
 
+import logging
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,6 +17,8 @@ from lqglink_common.coders.registry import CODERS, choose_coder
 from lqglink_common.design import EVENTS, Design
 from lqglink_common.design_file import is_design_file, load_design
 from lqglink_common.errors import InputError
+
+log = logging.getLogger("lqglink")
 
 
 def option(panel: str | None, text: str, *names: str, metavar: str | None = None) -> Any:
@@ -218,6 +221,8 @@ def _brief(target: TargetOptions, coder: CoderSettings, stored: Design | None) -
     if stored:
         if not fields.keys() & {"cost", "excess", "bitrate", "baud"}:
             fields |= {"baud": stored.baud} if stored.baud else {"cost": stored.target_cost}
+        if stored.baud and "baud" not in fields:
+            log.warning("With this target, the design is no longer one for %d baud.", stored.baud)
         finds_its_own = "baud" in fields  # interval, and the line's share of the delay
         delay = stored.delay_beyond_the_line if finds_its_own else stored.delay_seconds
         fields.setdefault("interval", 1 if finds_its_own else stored.interval)

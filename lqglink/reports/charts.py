@@ -37,7 +37,7 @@ class Charts:
         return True
 
     def cost(self, figure: "Figure") -> bool:
-        if "cost" not in self._columns:
+        if "cost" not in self._columns or not self._columns["cost"].count.any():
             return False
         result = self._result
         panels = {

@@ -21,6 +21,9 @@ def link_check(tally: Tally) -> list[str]:
     too_late = tally.late_packets - tally.used_late
     if is_well_past(lost := (tally.lost_packets or 0) - too_late, packets, design.loss):
         advice = f" If that is usual, design with --loss {lost / packets:.2g}."
+        outages = {"watchdog", "rejoined", "left"} & {event.kind for event in tally.events}
+        if outages or tally.samples["controller"] < 0.9 * tally.samples["sensor"]:
+            advice = " That includes the time of an outage."
         notices.append(
             f"The link lost {lost / packets:.1%} of the packets, and the design allows for "
             f"{100 * design.loss:g}%.{advice if lost < 0.9 * packets else ''}"
@@ -65,6 +68,8 @@ def wire_check(tally: Tally, wire_bytes: int | None) -> list[str]:
 
 
 def model_check(tally: Tally) -> list[str]:
+    if tally.stillness.samples > tally.samples["plant"] / 2:  # The verdict has the likelier cause.
+        return []
     ratio, finding = tally.innovation.mean, "the innovation variance is"
     if tally.design.heartbeat and ratio:  # The threshold fixes the innovation, so noise shows here.
         ratio = tally.sent.count / tally.samples["sensor"] / tally.design.event_rate

@@ -107,7 +107,7 @@ def result_of(
 ) -> Result:
     error = error or failure_of(tally)
     design, info, samples = tally.design, tally.info, tally.samples
-    steps = samples["plant"] if tally.is_joined else max(samples.values(), default=0)
+    steps = max(samples.values(), default=0)
     link_samples = samples["sensor"] or samples["controller"]
     carried = tally.sent if samples["sensor"] else tally.used
     total_bits = carried.bits

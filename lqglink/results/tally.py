@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lqglink.results.costs import Block, Blocks, CostMeter
-from lqglink.results.openness import Gaps
+from lqglink.results.openness import Gaps, Stillness
 from lqglink.results.statistics import Average, Durations
 from lqglink_common.arrays import Floats
 from lqglink_common.coders.registry import coder_class
@@ -55,6 +55,7 @@ class Tally:
         self.missing_packets = self.late_packets = self.late_inputs = self.skipped_samples = 0
         self.used_late = 0
         self._without_input = 0
+        self.stillness = Stillness()
         self._gaps = Gaps(design)
         self._late_samples = [np.zeros(0, np.int64)]
         self.loop_seconds = 0.0
@@ -118,6 +119,8 @@ class Tally:
             inputs = np.where(has_input[:, None], rows["input"], 0.0)
             sizes = self.divergence.costs_of_readings(rows["state"], inputs)[measured]
         self.divergence.add(rows["sample"][measured], sizes)
+        if not self.info.follows_model:
+            self.stillness.add(rows["state"][measured])
         if not self.info.simulated:
             self.latency.add(rows["latency"])
             self.read_time.add(rows["read_time"])
@@ -158,6 +161,8 @@ class Tally:
         if len(late) and (self.info.realtime or self.info.simulated):
             if self.info.realtime:
                 self._late_samples.append(late + self.design.delay_samples)
+            if self.is_joined:
+                self.latency.add(rows["latency"][status >= PacketFate.LATE])
             self.late_packets += len(late)
             reached = np.maximum.accumulate(rows["sample"])[status >= PacketFate.LATE]
             self.lateness.update(_counts(reached - late + 1))

@@ -8,6 +8,7 @@ from lqglink.results.tally import Tally
 UNDER_CONTROL = "The loop was under control."
 
 _WELL_OVER_TARGET = 1.5
+_STILL_SAMPLES = 100
 _MANY = 0.05  # as a share of the samples
 
 
@@ -43,6 +44,10 @@ def verdict_of(tally: Tally, error: str | None, cut_short: Sequence[str]) -> str
     # A run too short for a confidence interval is given wide room.
     if cost and cost - (tally.cost.half_width or 0.75 * cost) > _WELL_OVER_TARGET * target:
         faults.append(f"cost {cost / target:.3g} times its target")
+    if (still := tally.stillness.samples) >= _STILL_SAMPLES:
+        faults.append(f"ended on {still:,} equal readings, so its sensor may be stuck")
+    if not faults and cost is None and tally.info.state_known:
+        return "The run is too short to tell whether the loop was under control."
     verdict = f"The loop {' and '.join(faults)}." if faults else UNDER_CONTROL
     if cost is None and not tally.info.state_known:
         unknown = "The driver reads outputs, so whether the state was held is not known."
@@ -69,4 +74,9 @@ def _why_open(tally: Tally, role: str) -> str:
         return f"the controller got {tally.used.count:,} of {due:,} packets in time to use them"
     trips = [event.text for event in tally.events if event.kind == "watchdog"]
     cause = trips[-1].removesuffix("; holding the safe input") if trips else None
-    return slow_driver(tally) or cause or "most inputs did not reach the plant in time"
+    absent = (
+        "the controller was away"
+        if tally.is_joined
+        else "most inputs did not reach the plant in time"
+    )
+    return slow_driver(tally) or cause or absent

@@ -72,6 +72,8 @@ def result_lines(result: Result) -> list[Line]:
         rate += " bits per sample"
         if result.bits_per_second is not None:
             rate += f", {_amount(result.bits_per_second)} per second"
+        if result.unsent_packets is None and result.lost_packets:
+            rate += ", in the packets that came"
         lines.append(("Bitrate", rate))
     if result.lower_bound_bits is not None:
         bounds = f"{result.lower_bound_bits:.4g} (lower) to {result.upper_bound_bits:.4g} (upper)"
@@ -166,7 +168,9 @@ def _link_lines(result: Result) -> list[Line]:
         lines.append(("Plant's links", f"IP bytes: {each}"))
     if (drift := result.clock_drift_ppm) is not None:
         pace = f"{abs(drift):,.0f} ppm {'slow' if drift < 0 else 'fast'}"
-        lines.append(("Sensor's clock", f"{pace}, by the controller's"))
+        lines.append(
+            ("Sensor's clock", f"about {pace}, by the controller's over the last few seconds")
+        )
     return lines
 
 

@@ -53,13 +53,13 @@ class Brief:
             )
         if self.baud is not None:
             object.__setattr__(self, "baud", whole_number("baud", self.baud, 1, MAX_BAUD))
-            if self.interval == EVENTS or self.coder.name != "gaussian":
+            if self.interval == EVENTS:
                 raise InputError(
-                    "--baud fills the line at a steady interval, with the gaussian coder; for "
-                    "events or another coder, give --cost, and a frame's time as --delay"
+                    "--baud fills the line at a steady interval; for events, give --cost, and a "
+                    "frame's time as --delay"
                 )
         check_solver(self.solver)
-        check_coder_suits(self.coder, self.interval, self.loss)
+        check_coder_suits(self.coder, self.interval, self.loss, self.baud)
 
     def delay_samples(self, dt: float | None) -> int:
         if not self.delay_ms:

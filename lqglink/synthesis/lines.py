@@ -14,7 +14,13 @@ from lqglink.synthesis.trial import trial, trial_length
 from lqglink_common.coders.gaussian import length_shares
 from lqglink_common.design import MAX_INTERVAL, Design
 from lqglink_common.errors import InputError
-from lqglink_common.wire.overheads import SHORTEST_PACKET, line_bytes, line_room, line_seconds
+from lqglink_common.wire.overheads import (
+    NO_DELAY,
+    SHORTEST_PACKET,
+    line_bytes,
+    line_room,
+    line_seconds,
+)
 from lqglink_common.wire.packets import layout_of
 
 _MOST_FULL = 0.97  # The two ends' baud rates may differ by this much.
@@ -62,14 +68,14 @@ def _schedules(brief: Brief, baud: int, dt: float | None) -> Iterator[tuple[int,
     while True:
         seconds = line_seconds(line_bytes(size, keyed=True), baud) / _MOST_FULL
         interval = max(least, math.ceil(seconds / dt))
-        delay = math.ceil((seconds + brief.delay_ms / 1000) / dt)
+        delay = math.ceil((seconds + brief.delay_ms / 1000) / dt - NO_DELAY)
         if max(interval, delay) > MAX_INTERVAL:
             if size == SHORTEST_PACKET:
                 raise InputError(
                     f"at {baud} baud the delay would pass the limit of {MAX_INTERVAL:,} samples"
                 )
             return
-        seconds = min(interval * dt, delay * dt - brief.delay_ms / 1000)
+        seconds = min(interval * dt, (delay + NO_DELAY) * dt - brief.delay_ms / 1000)
         size = max(size, line_room(_MOST_FULL * seconds, baud))
         yield interval, delay, size
         size += 1

@@ -19,6 +19,8 @@ from lqglink_common.timing import check_read_time
 from lqglink_common.wire.packets import Resync
 from lqglink_sensor.linked import LinkedSensor
 
+_PARTING_SECONDS, _PARTING_BYTES = 2.0, 60  # and the time of these on a line
+
 
 class SensorWithDevice(LinkedSensor):
     def __init__(
@@ -55,6 +57,24 @@ class SensorWithDevice(LinkedSensor):
             if not self.finished and now >= self._origin + self.next_sample * self._dt:
                 self._sample(now)
             self.do_chores(now)
+        self._take_leave(waiter)
+
+    def _take_leave(self, waiter: Waiter) -> None:
+        """Packets go unanswered, so only this shows that a controller was there to the end."""
+        if not self._total_bits:
+            raise RunError("the run was over before its first packet; raise --steps")
+        if self.owes_bye(None):
+            self._link.send(Bye(False))
+            patience = _PARTING_SECONDS + self._link.seconds_for(_PARTING_BYTES)
+            give_up = perf_counter() + patience + 2 * self.settings.design.delay_seconds
+            while self.owes_bye(None):
+                if perf_counter() > give_up:
+                    raise RunError(
+                        f"the controller at {self._link.address} did not answer at the end of the "
+                        "run, so the loop may have been open"
+                    )
+                if waiter.wait() and isinstance(message := self._link.receive(), Bye):
+                    self.heed_bye("controller", message.failed)
 
     def _sample(self, now: float) -> None:
         sample = max(self.next_sample, int((now - self._origin) / self._dt))

@@ -65,7 +65,10 @@ class SerialDriver(Driver):
         return values
 
     def apply(self, u: Floats) -> None:
-        self._deliver(pack_frame(INPUT, self._sequence, u.tolist()))
+        try:
+            self._deliver(pack_frame(INPUT, self._sequence, u.tolist()))
+        except Hung:
+            raise Hung(f"the port {self._port.port} has gone, or takes nothing") from None
 
     def stop(self) -> None:
         try:

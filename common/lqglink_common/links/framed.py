@@ -22,7 +22,7 @@ from lqglink_common.wire.seals import Seal
 KEEPALIVE_SECONDS = 4.0
 
 _RETRY_SECONDS, _RETRY_BYTES = 0.1, 120  # and the time of these: a hello each way, and a note
-_BYES = 3
+_BYES = {"serial": 3, "udp": 8}  # copies, since none can follow later
 _BAD_HELLOS_TO_TELL = 3  # One or two may be noise.
 
 
@@ -117,7 +117,8 @@ class FramedLink(Link):
 
     def _send_aside(self, message: Echo | Bye) -> bool:
         if isinstance(message, Bye):
-            return sum(self._note(Kind.BYE, message.failed) for _ in range(_BYES)) > 0
+            copies = range(_BYES[self.address.kind])
+            return sum(self._note(Kind.BYE, message.failed) for _ in copies) > 0
         return self._session is not None and self._put(self._session.echo_frame(message))
 
     def _greet(self, kind: Kind, their_nonce: bytes, destination: Any = None) -> None:

@@ -9,6 +9,7 @@ LINK_KINDS: tuple[LinkKind, ...] = ("tcp", "udp", "serial")
 
 DEFAULT_BAUD = 115_200
 MAX_BAUD = 100_000_000
+NO_DELAY = 0.02  # A frame that takes at most this share of a sample adds nothing to the delay.
 SHORTEST_PACKET = 2  # bytes: a header and a codeword
 
 _BITS_PER_BYTE = 10  # in 8N1
