@@ -1,6 +1,5 @@
 """The pendulum on real links: bytes beside a MAVLink baseline, and a minute under each hardship."""
 
-import json
 import math
 import os
 import subprocess
@@ -145,11 +144,15 @@ def _on_the_rig(folder: Path, ppm: int) -> Finding:
         skewed = sys.executable, Path(__file__).with_name("skewed.py"), ppm
         sensor = start(*skewed, *node("sensor", f"--controller {near}", "probe"))
         controller = start(*LQGLINK, *node("controller", f"--bind {far}", "motor"))
-        *_, truth = (process.communicate()[0] for process in (sensor, controller, rig))
-    result, cost = command_json(f"report {folder}/{ppm}"), json.loads(truth)["cost"]
-    measured = (
-        f"cost {cost:.1f}, {result['late_packets']} late, drift seen as "
-        f"{result['clock_drift_ppm']:.0f} ppm"
+        for process in (sensor, controller, rig):
+            process.communicate()
+    result, design = (
+        command_json(f"report {folder}/{ppm}"),
+        lqglink.load_design(folder / "line.json"),
     )
-    met = not result["error"] and cost < 1.5 * result["target_cost"]
-    return Finding(f"two processes at 2400 baud, sensor {ppm:+} ppm", measured, "balanced", met)
+    # This rig does follow the model and reads its true state, so its excess cost can be had.
+    columns = lqglink.read_columns(folder / str(ppm))
+    states = np.column_stack([columns[f"x{index}"] for index in range(design.model.states)])
+    excess = float(np.nanmean(design.G[0, 0] * (columns["u0"] - states @ design.K[0]) ** 2))
+    what = f"two processes, clock {ppm:+} ppm, seen as {result['clock_drift_ppm']:+.0f}"
+    return _standing(what, result | {"excess_cost": excess})

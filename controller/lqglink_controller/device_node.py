@@ -59,7 +59,7 @@ class ControllerWithDevice(LinkedController):
         self._synced: tuple[int, float] | None = None  # a sample and a time, until a packet comes
         self._waiting: dict[int, tuple[Sizes, float]] = {}  # packets and their latency, until due
         self._hold_up: str | None = None  # what made it skip, while it does
-        self._acted_at = 0.0
+        self._acted_at, self._has_new_sensor = 0.0, False
         self._latency, self._is_rejoining = math.nan, False
 
     def _open(self) -> None:
@@ -79,7 +79,9 @@ class ControllerWithDevice(LinkedController):
         self._check_the_way()
         while not self.finished:
             self._listen()
-            if self._clock.has_jumped:  # Only an echo can tell a new latency from a clock's slip.
+            # Only an echo can tell a new latency from a clock that has slipped or started afresh.
+            if self._clock.has_jumped or self._has_new_sensor:
+                self._has_new_sensor = False
                 self._way = self._round_trip(FEWEST_TRIES) / 2 + self._added_latency
                 self._clock.doubt()
         if self._device.tripped:
@@ -176,6 +178,7 @@ class ControllerWithDevice(LinkedController):
     def _on_sensor_joined(self, joined: Joined) -> None:
         if self._first is None:  # A sensor that has outlived a controller knows the run's name.
             self._link.run, self._is_rejoining = joined.run or self._link.run, bool(joined.run)
+        self._has_new_sensor = self._way is not None
         super()._on_sensor_joined(joined)
 
     def _wanted_sample(self) -> int | None:
