@@ -8,6 +8,7 @@ import numpy as np
 
 from lqglink.results.columns import column_blocks, sample_span
 from lqglink.results.recorded import RecordedRun
+from lqglink.results.tally import is_input_late
 from lqglink_common.arrays import Floats, Ints
 from lqglink_common.records.format import InputSource
 
@@ -53,9 +54,7 @@ class BinnedRun:
             if (source := block.get("input_source")) is not None:
                 block["input_held"] = np.isin(source, (InputSource.HELD, InputSource.SKIPPED))
                 block["input_safe"] = source == InputSource.SAFE
-                block["input_late"] = (source > InputSource.FRESH) & np.isnan(block["latency"])
-                if recorded.is_joined:
-                    block["input_late"] = source == InputSource.SKIPPED
+                block["input_late"] = is_input_late(source, block["latency"], recorded.is_joined)
             if "payload_bytes" in block:
                 block["packets"] = block["payload_bytes"] > 0
             for name, values in block.items():

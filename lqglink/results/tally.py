@@ -128,9 +128,7 @@ class Tally:
         if self.info.realtime:
             self.jitter.add(rows["jitter"])
             self.overdue.add(rows["overdue"])
-            is_late = np.isnan(rows["latency"]) & unfresh
-            if self.is_joined:  # There an input needs no packet, and so has no latency of its own.
-                is_late = rows["status"] == InputSource.SKIPPED
+            is_late = is_input_late(rows["status"], rows["latency"], self.is_joined)
             self._late_samples.append(rows["sample"][is_late])
             self.late_inputs += len(self._late_samples[-1])
             self.skipped_samples += int(np.count_nonzero(rows["status"] == InputSource.SKIPPED))
@@ -171,6 +169,12 @@ class Tally:
         self.missing_packets -= used_late
         self.used_late += used_late
         self.used.add(rows)
+
+
+def is_input_late(source: NDArray[Any], latency: NDArray[Any], is_joined: bool) -> NDArray[np.bool]:
+    if is_joined:  # There an input needs no packet, and so has no latency of its own.
+        return source == InputSource.SKIPPED
+    return (source != InputSource.FRESH) & np.isnan(latency)
 
 
 def _counts(values: NDArray[Any]) -> dict[int, int]:

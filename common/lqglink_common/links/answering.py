@@ -1,6 +1,5 @@
 """The controller's end of a UDP or serial link. It has one seat, which a live sensor keeps."""
 
-import logging
 import math
 from typing import Any
 
@@ -8,7 +7,7 @@ from lqglink_common.errors import ProtocolError
 from lqglink_common.links.base import Bye, Echo, Incoming, Joined, Outgoing
 from lqglink_common.links.framed import KEEPALIVE_SECONDS, FramedLink, new_nonce
 from lqglink_common.links.session import Session
-from lqglink_common.net.server import absence_of
+from lqglink_common.net.server import absence_of, note_refusal
 from lqglink_common.wire import frames
 from lqglink_common.wire.frames import NO_NONCE, Hello, Kind, Note
 from lqglink_common.wire.packets import Resync, Sync
@@ -85,9 +84,7 @@ class AnsweringLink(FramedLink):
         if hello.their_nonce != self._nonce:  # Only our nonce shows that it is no replay.
             self._greet(Kind.HELLO, hello.nonce, origin)
         elif reason := self._mismatch(hello):
-            self._refusal = f"one was refused: {reason}"
-            self._recorder.count("refused")
-            self._recorder.event("refused", f"refused a peer: {reason}", logging.WARNING)
+            self._refusal = note_refusal(self._station, reason)
         elif not self.connected:
             return self._seat(hello, origin)
         elif self._heard_at > self._probed_at - self._retry:

@@ -47,6 +47,13 @@ def absence_of(
     return f"no {role} joined {address} within {station.timeout:g} s; {hint}"
 
 
+def note_refusal(station: Station, reason: str) -> str:
+    """Returns the hint for `absence_of`."""
+    station.recorder.count("refused")
+    station.recorder.event("refused", f"refused a peer: {reason}", logging.WARNING)
+    return f"one was refused: {reason}"
+
+
 class Server:
     def __init__(
         self,
@@ -161,9 +168,7 @@ class Server:
 
     def _refuse(self, routing_id: bytes, reason: str) -> None:
         reason = messages.plain_text(reason)
-        self._last_refusal = f"one was refused: {reason}"
-        self._recorder.count("refused")
-        self._recorder.event("refused", f"refused a peer: {reason}", logging.WARNING)
+        self._last_refusal = note_refusal(self._station, reason)
         self._send_to(routing_id, messages.pack_setup("refused", reason=reason))
 
     def _is_taken(self, role: str) -> bool:

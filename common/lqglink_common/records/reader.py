@@ -78,8 +78,9 @@ class Record:
                 self.pumped = entry.get("pumped", 0)
 
     def read_ending(self) -> str | None:
-        for _ in self.blocks():
-            pass
+        if self.ending is None:
+            for _ in self.blocks():
+                pass
         return self.ending
 
     def _migrated(self, rows: Rows) -> Rows:
