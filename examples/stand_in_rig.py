@@ -18,6 +18,7 @@ from scipy.linalg import expm, logm
 from serial_device import measurement_frame, new_port, read_frame
 
 STEPS_PER_SAMPLE = 20
+PARTING_SECONDS = 10  # The sensor stops after the controller, and needs its port until then.
 
 
 class Rig:
@@ -65,7 +66,7 @@ class Rig:
                 self.moved_at = min(self.moved_at, time.perf_counter())
 
 
-def serve(rig: Rig, port: int, ends_on_stop: bool) -> None:
+def serve(rig: Rig, port: int, stopped: threading.Event) -> None:
     with os.fdopen(port, "rb") as stream:
         while True:
             kind, sequence, values = read_frame(stream)
@@ -73,15 +74,17 @@ def serve(rig: Rig, port: int, ends_on_stop: bool) -> None:
                 os.write(port, measurement_frame(sequence, rig.measure()))
             elif kind == b"U":
                 rig.hold(values)
-            elif kind == b"S" and ends_on_stop:
-                return
+            elif kind == b"S":
+                stopped.set()
 
 
 def main(design: Path, sensor: Path, actuator: Path) -> None:
-    rig = Rig(design)
+    rig, stopped = Rig(design), {sensor: threading.Event(), actuator: threading.Event()}
     try:
-        threading.Thread(target=serve, args=(rig, new_port(sensor), False), daemon=True).start()
-        serve(rig, new_port(actuator), True)
+        for link, event in stopped.items():
+            threading.Thread(target=serve, args=(rig, new_port(link), event), daemon=True).start()
+        stopped[actuator].wait()
+        stopped[sensor].wait(PARTING_SECONDS)
     finally:
         sensor.unlink()
         actuator.unlink()

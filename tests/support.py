@@ -90,6 +90,13 @@ def refusal(function, *arguments, **keywords):
     return str(caught.value)
 
 
+def give_priority(*threads):
+    """As the nodes take it. Hardware does not wait for other tests, so its stand-ins must not."""
+    for thread in threads:
+        with suppress(OSError, AttributeError):
+            os.sched_setscheduler(thread, os.SCHED_RR, os.sched_param(1))
+
+
 def wait_until(condition, what):
     deadline = time.perf_counter() + PATIENCE
     while not (value := condition()):

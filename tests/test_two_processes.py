@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 import lqglink
@@ -23,6 +24,7 @@ from support import (
     charts_of,
     cli,
     free_address,
+    give_priority,
     last_recorded_sample,
     page_of,
     wait_until,
@@ -81,6 +83,8 @@ def test_a_rig_with_its_own_clock_is_balanced(spawn, design_file, link, options,
     """Ten times the drift of a poor crystal, so that it comes to several samples in a short run."""
     design = design_file(**options)
     rig = spawn([sys.executable, EXAMPLES / "stand_in_rig.py", design, "probe", "motor"])
+    wait_until(Path("motor").exists, "the rig")
+    give_priority(*(thread.id for thread in psutil.Process(rig.popen.pid).threads()))
     with ExitStack() as stack:
         cable = stack.enter_context(Cable(2400, paced=True))
         ends = (cable.near, cable.far) if link == "serial" else (None, f"{link}://{free_address()}")

@@ -11,7 +11,7 @@ from collections import deque
 from contextlib import suppress
 from pathlib import Path
 
-from support import free_address
+from support import free_address, give_priority
 
 
 class _Threaded:
@@ -47,6 +47,11 @@ class Cable(_Threaded):
         self._under_way = {"near": deque(), "far": deque()}
         for end in self.written:
             self.plug(end)
+
+    def _serve(self):
+        if self._byte_seconds:
+            give_priority(threading.get_native_id())
+        super()._serve()
 
     def plug(self, end):
         ours, theirs = os.openpty()
