@@ -44,6 +44,7 @@ def test_a_version_1_problem_and_design_still_agree():
         ("design-v2.json", "467c84f2aa7bbd61", 10236),
         ("design-v2-events.json", "84caaf3a3e0b96d1", 352),
         ("design-v2-baud.json", "0438aaec786c36a0", 1803),
+        ("design-v2-tables.json", "24b55d3d5258ef3a", 17058),
     ],
 )
 def test_a_stored_design_keeps_its_fingerprint_and_its_bits(name, digest, bits):

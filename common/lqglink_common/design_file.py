@@ -59,7 +59,8 @@ def is_design_file(path: Path) -> bool:
 def to_document(design: Design) -> dict[str, Any]:
     """In the lowest version that can hold the design, so that older releases can read it."""
     body = _body(design)
-    version = VERSION if body.keys() & _LINK_DEFAULTS.keys() else 1
+    is_new = body.keys() & _LINK_DEFAULTS.keys() or "table_bytes" in body["coder"]
+    version = VERSION if is_new else 1
     return {"format": FORMAT, "version": version, "checksum": _digest(body), "design": body}
 
 
@@ -91,8 +92,10 @@ def fingerprint(design: Design) -> str:
 
 def _body(design: Design) -> dict[str, Any]:
     """A field is left out at its default, so that adding one changes no stored fingerprint."""
-    items = _plain(asdict(design)).items()
-    return {key: value for key, value in items if value != _LINK_DEFAULTS.get(key, MISSING)}
+    body = _plain(asdict(design))
+    if design.coder.table_bytes is None:
+        del body["coder"]["table_bytes"]
+    return {key: value for key, value in body.items() if value != _LINK_DEFAULTS.get(key, MISSING)}
 
 
 def _plain(value: Any) -> Any:

@@ -78,11 +78,9 @@ def sensed_noise(model: Model, sensor_gain: Floats) -> Floats:
 def _excess_if_lost(design: Design, share: float) -> float:
     if share < 1:
         return exact_moments(design, share).excess
-    with np.errstate(all="ignore"):
-        powers = _squarings(design.model.A)
-    if powers is None:
+    spread = stationary_covariance(design.model.A, sensed_noise(design.model, design.sensor_gain))
+    if spread is None:
         return math.inf
-    spread = _stationary(powers, sensed_noise(design.model, design.sensor_gain))
     return float(np.trace(design.K.T @ design.G @ design.K @ spread))
 
 
@@ -221,6 +219,13 @@ class _Loop:
     def _shift(self, matrix: Floats, slots: list[slice]) -> None:
         for newer, older in pairwise(slots):
             matrix[older, newer] = np.eye(self._design.rank)
+
+
+def stationary_covariance(A: Floats, noise: Floats) -> Floats | None:
+    """That of x⁺ = Ax + w, or None where A is not stable."""
+    with np.errstate(all="ignore"):
+        powers = _squarings(A)
+    return None if powers is None else _stationary(powers, noise)
 
 
 def _squarings(A: Floats) -> list[Floats] | None:

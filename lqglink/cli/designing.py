@@ -18,8 +18,8 @@ from lqglink.cli.options import (
 )
 from lqglink.problems.examples import DESCRIPTIONS, example_file
 from lqglink.results.result import design_figures
-from lqglink.results.wording import design_lines
-from lqglink.synthesis.drafts import predicted_bits
+from lqglink.results.wording import design_lines, table_words
+from lqglink.synthesis.drafts import predicted_bits, table_figures
 from lqglink.synthesis.solving import interval_advice
 from lqglink_common.design_file import is_design_file, save_design
 from lqglink_common.errors import InputError
@@ -70,6 +70,7 @@ def design(
         check_replaceable(output, is_design_file, "a design file")
     solved = obtain_design(source, model, target, coder)
     bits, dt = predicted_bits(solved), solved.model.dt
+    tables = table_figures(solved) if solved.coder.name == "gaussian" else (None, None)
     if output:
         save_design(solved, output)
     if as_json:
@@ -81,11 +82,17 @@ def design(
             "predicted_bits_per_second": bits / dt if dt else None,
             "predicted_packets_per_second": solved.packets_per_sample / dt if dt else None,
             "sigmas": solved.sigmas.tolist(),
+            "table_bytes": tables[0],
+            "table_cost_bits": tables[1],
             "K": solved.K.tolist(),
             "file": output and str(output),
         }
         terminal.print_json(design_figures(solved) | details)
         return
-    lines = design_lines(solved, bits) + ([("Design file", str(output))] if output else [])
+    lines = design_lines(solved, bits)
+    if solved.coder.table_bytes:
+        lines.append(("Tables", table_words(*table_figures(solved))))
+    if output:
+        lines.append(("Design file", str(output)))
     terminal.print_lines(f"Design for {solved.model.name}", lines)
     terminal.print_notices(interval_advice(solved, bits))

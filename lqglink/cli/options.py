@@ -182,12 +182,14 @@ class CoderOptions:
         bool | None,
         option("Coder", "For adaptive: the form of SFE code. Default sorted.", "--sorted/--plain"),
     ] = None
+    table_bytes: Annotated[
+        int | None,
+        option("Coder", "For gaussian: the most flash that its tables may take.", metavar="N"),
+    ] = None
 
     def over(self, default: CoderSettings) -> CoderSettings:
-        cutoffs = parse_cutoffs(self.cutoffs)
-        return choose_coder(
-            default, self.coder, cutoffs=cutoffs, precision=self.precision, sorted=self.sorted
-        )
+        options = asdict(self) | {"cutoffs": parse_cutoffs(self.cutoffs)}
+        return choose_coder(default, options.pop("coder"), **options)
 
 
 def obtain_design(
@@ -196,7 +198,9 @@ def obtain_design(
     """A design file as it is. Anything else, or one that options change, is solved."""
     stored = load_design(source) if is_design_file(Path(source)) else None
     settings = coder.over(stored.coder if stored else CoderSettings())
-    if stored and model == ModelOptions() and target == TargetOptions():
+    is_as_stored = model == ModelOptions() and target == TargetOptions()
+    # Other tables make other codewords, which may no longer fit a line's frames.
+    if stored and is_as_stored and not (stored.baud and coder.table_bytes):
         return replace(stored, coder=settings)
     brief = _brief(target, settings, stored)
     problem = model.load(source)

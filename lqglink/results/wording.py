@@ -43,6 +43,11 @@ def design_lines(design: Design, predicted_bits: float) -> list[Line]:
     return lines + (_gain_lines(design) if design.K.size <= 24 else [])
 
 
+def table_words(size: int, cost_bits: float) -> str:
+    cost = f"; their bound costs {cost_bits:.2g} bits per sample" if cost_bits else ""
+    return f"{size:,} bytes at each end{cost}"
+
+
 def setup_lines(design: Design, info: RunInfo) -> list[Line]:
     """What the plant ran with, as far as its record says, and the gain."""
     lines = []

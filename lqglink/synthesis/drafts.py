@@ -1,7 +1,7 @@
 """Designs for one plant and link, at any interval and resolution, before any further check."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from lqglink.synthesis.solvers import best_quantizer, solver_order
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.gaussian import length_shares
 from lqglink_common.coders.registry import make_coder
+from lqglink_common.coders.table_fit import bytes_of, plan_within
 from lqglink_common.design import Design
 from lqglink_common.errors import InputError
 
@@ -97,8 +98,17 @@ def predicted_bits(design: Design) -> float:
     if design.rank == 0:
         return 0.0
     if design.code_spread > 1 and design.coder.name == "gaussian":
-        shares = length_shares(design.sigmas, design.code_spread)
+        shares = length_shares(design.sigmas, design.code_spread, design.coder.table_bytes)
         codeword = float(shares @ np.arange(len(shares)))
     else:
         codeword = make_coder(design.code_sigmas, design.coder).expected_bits(design.sigmas)
     return codeword * (1 + design.repeats) * design.packets_per_sample
+
+
+def table_figures(design: Design) -> tuple[int, float]:
+    """The bytes of the gaussian coder's tables at one end, and the bits per sample that any bound
+    on them costs."""
+    unbounded = replace(design, coder=replace(design.coder, table_bytes=None))
+    size = bytes_of(plan_within(design.code_sigmas, design.coder.table_bytes))
+    is_bounded = size < bytes_of(plan_within(design.code_sigmas, None))
+    return size, predicted_bits(design) - predicted_bits(unbounded) if is_bounded else 0.0

@@ -82,7 +82,7 @@ def _schedules(brief: Brief, baud: int, dt: float | None) -> Iterator[tuple[int,
 
 
 def _fits(room: int, spread: float, design: Design) -> bool:
-    shares = each = length_shares(design.sigmas, spread)
+    shares = each = length_shares(design.sigmas, spread, design.coder.table_bytes)
     for _ in range(design.repeats):
         shares = np.convolve(shares, each)
     bits = 8 * (room - layout_of(design).header_bytes) - (design.repeats > 0)

@@ -49,6 +49,7 @@ def solve(
     loss: float = 0.0,
     heartbeat: int | None = None,
     baud: int | None = None,
+    table_bytes: int | None = None,
 ) -> Design:
     """Find the design with the fewest bits that meets a target, and check that it does.
 
@@ -58,11 +59,11 @@ def solve(
     picks the best for `coder`, which the design remembers.
     With "events", one goes out only when there is news, or after `heartbeat` samples of silence.
     The design allows for `delay_ms` from a measurement to its input, and for the share `loss` of
-    its packets being lost.
+    its packets being lost. `table_bytes` bounds the gaussian coder's tables, for a small board.
     """
     if not isinstance(problem, Problem):
         raise InputError("solve takes a Problem; make one with load_problem or Problem")
-    settings = choose_coder(CoderSettings(), coder, cutoffs=cutoffs)
+    settings = choose_coder(CoderSettings(), coder, cutoffs=cutoffs, table_bytes=table_bytes)
     brief = Brief(
         cost, excess, bitrate, interval, solver, settings, delay_ms, loss, heartbeat, baud
     )
@@ -99,7 +100,7 @@ def design_for(model: Model, brief: Brief) -> Design:
         cost = regulator.min_cost + excess
     if interval != 1 or brief.loss:
         design = replace(design, lower_bound_bits=drafts.lower_bound_bits(excess))
-    if brief.coder.cutoffs is not None:
+    if brief.coder != CoderSettings(brief.coder.name):
         make_coder(design.sigmas, brief.coder)  # Refuse now what every node would refuse later.
     return replace(design, target_cost=float(cost))
 

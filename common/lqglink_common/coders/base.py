@@ -25,6 +25,7 @@ class CoderSettings:
     cutoffs: tuple[int, ...] | None = None
     precision: int | None = None
     sorted: bool | None = None
+    table_bytes: int | None = None
 
     def __post_init__(self) -> None:
         if self.cutoffs is not None:
@@ -32,6 +33,9 @@ class CoderSettings:
                 raise InputError(f"cutoffs must be a list of numbers, not {self.cutoffs!r}")
             cutoffs = tuple(whole_number("each cutoff", k, 1, 2**32) for k in self.cutoffs)
             object.__setattr__(self, "cutoffs", cutoffs)
+        if self.table_bytes is not None:
+            size = whole_number("table_bytes", self.table_bytes, 1, 2**32)
+            object.__setattr__(self, "table_bytes", size)
         if self.precision not in (None, 32, 64):
             raise InputError(f"precision must be 32 or 64, not {self.precision!r}")
 

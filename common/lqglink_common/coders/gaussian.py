@@ -16,8 +16,9 @@ from lqglink_common.coders.bits import (
     write_bits,
     write_omega,
 )
-from lqglink_common.coders.gaussian_model import group_weights, plan_groups
+from lqglink_common.coders.gaussian_model import group_weights
 from lqglink_common.coders.huffman import HuffmanCodes, build_codes, read_symbol
+from lqglink_common.coders.table_fit import plan_within
 from lqglink_common.compiled import kernel
 
 _MEMBER = np.dtype([(name, np.int64) for name in ("index", "shift", "lowest", "size", "bins")])
@@ -103,10 +104,10 @@ def _read(model: GaussianModel, symbols: Ints, dither: Floats, buffer: Bytes, en
     return position if is_padded_codeword(buffer, end, position) else INVALID
 
 
-def length_shares(sigmas: Floats, spread: float) -> Floats:
+def length_shares(sigmas: Floats, spread: float, table_bytes: int | None) -> Floats:
     """The share of each length in bits, escapes aside, in the code for `spread` times `sigmas`."""
     shares = np.ones(1)
-    for group in plan_groups(spread * sigmas):
+    for group in plan_within(spread * sigmas, table_bytes):
         weights = group_weights([replace(c, sigma=float(sigmas[c.index])) for c in group])
         lengths = build_codes(group_weights(group)).lengths.reshape(weights.shape)
         lengths = lengths[:, :-1].astype(np.int64)
@@ -118,17 +119,18 @@ def length_shares(sigmas: Floats, spread: float) -> Floats:
 
 class GaussianCoder(Coder):
     name = "gaussian"
+    options = ("table_bytes",)
     keeps_state = False
     model_type = GaussianModel
     model: GaussianModel
     write, read = _write, _read
 
-    def __init__(self, sigmas: Floats) -> None:
+    def __init__(self, sigmas: Floats, table_bytes: int | None = None) -> None:
         members: list[tuple[int, ...]] = []
         groups = []
         start, self._mean_length = 0, 0.0
         tables = [build_codes(np.ones((0, 2), np.int64))]  # so that rank 0 has arrays too
-        for group in plan_groups(sigmas):
+        for group in plan_within(sigmas, table_bytes):
             weights = group_weights(group)
             tables.append(build_codes(weights))
             groups.append((len(members), len(members) + len(group), start, weights.shape[1] - 1))
@@ -143,7 +145,7 @@ class GaussianCoder(Coder):
 
     @classmethod
     def create(cls, sigmas: Floats, settings: CoderSettings) -> Self:
-        return cls(sigmas)
+        return cls(sigmas, settings.table_bytes)
 
     def reset(self) -> None:
         pass

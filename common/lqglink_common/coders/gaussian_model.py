@@ -1,6 +1,7 @@
 """P(q | δ) for Gaussian components, as integer weights that are the same on every machine."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -10,6 +11,7 @@ from lqglink_common.arrays import Floats, Ints
 
 _TAIL_SIGMAS = 4.0  # A symbol farther out is escaped.
 _WIDEST_SIGMA = 6.0  # Low bits go raw until the rest is narrower than this.
+_FIRST_BINS = 4  # the most that a component has before spare entries are spent
 _MOST_BINS = 16  # over |δ|, which by symmetry is 32 over δ
 _POINTS_PER_BIN = 16
 
@@ -35,25 +37,36 @@ class Component:
     bins: int
 
 
-def plan_groups(sigmas: Floats) -> list[list[Component]]:
+Plan = tuple[tuple[Component, ...], ...]  # the groups
+
+
+def plan_groups(
+    sigmas: Floats,
+    group_entries: int = _GROUP_ENTRIES,
+    widest_sigma: float = _WIDEST_SIGMA,
+    first_bins: int = _FIRST_BINS,
+) -> Plan:
     """The fewest groups whose tables fit: each codeword wastes part of a bit, or nearly one."""
     if len(sigmas) == 0:
-        return []
-    budget = min(_GROUP_ENTRIES, _ENTRY_BUDGET // len(sigmas))
-    components = [_component(index, float(sigma)) for index, sigma in enumerate(sigmas)]
+        return ()
+    budget = min(group_entries, _GROUP_ENTRIES, _ENTRY_BUDGET // len(sigmas))
+    components = [
+        _component(index, float(sigma), widest_sigma, first_bins)
+        for index, sigma in enumerate(sigmas)
+    ]
     components.sort(key=lambda component: -component.sigma)
-    fewest = max(1, (_entries(components).bit_length() - 1) // budget.bit_length())
-    for count in range(fewest, len(components) + 1):
+    fewest = max(1, (entries(components).bit_length() - 1) // budget.bit_length())
+    for count in range(min(fewest, len(components)), len(components) + 1):
         groups: list[list[Component]] = [[] for _ in range(count)]
         # Dealing them out also gives every group its share of the strong components.
         for component in components:
-            min(groups, key=_entries).append(component)
-        if max(map(_entries, groups)) <= budget:
+            min(groups, key=entries).append(component)
+        if max(map(entries, groups)) <= budget:
             break
-    return [_with_finer_bins(group, min(budget, _REFINED_ENTRIES)) for group in groups]
+    return tuple(_with_finer_bins(group, min(budget, _REFINED_ENTRIES)) for group in groups)
 
 
-def group_weights(group: list[Component]) -> Ints:
+def group_weights(group: Sequence[Component]) -> Ints:
     """A row for each combination of dither bins, a column for each of values, then the escape."""
     joint = np.full((1, 1), 1 << _WEIGHT_BITS, np.int64)
     for component in group:
@@ -63,22 +76,22 @@ def group_weights(group: list[Component]) -> Ints:
     return np.hstack([np.maximum(joint, 1), escape])
 
 
-def _component(index: int, sigma: float) -> Component:
+def _component(index: int, sigma: float, widest_sigma: float, first_bins: int) -> Component:
     shift = 0
-    while sigma / 2**shift >= _WIDEST_SIGMA and shift < 60:
+    while sigma / 2**shift >= widest_sigma and shift < 60:
         shift += 1
-    reach = _TAIL_SIGMAS * min(sigma, _WIDEST_SIGMA * 2**shift)
+    reach = _TAIL_SIGMAS * min(sigma, widest_sigma * 2**shift)
     # The sign is flipped to make δ ≥ 0, so q = round(z + δ) leans upwards.
     lowest, highest = -math.floor(reach + 0.5) >> shift, math.floor(reach + 1) >> shift
-    bins = 1 if sigma >= 2 else 2 if sigma >= 0.8 else 4
+    bins = min(first_bins, 1 if sigma >= 2 else 2 if sigma >= 0.8 else 4)
     return Component(index, sigma, shift, lowest, highest - lowest + 1, bins)
 
 
-def _entries(group: list[Component]) -> int:
+def entries(group: Sequence[Component]) -> int:
     return math.prod(component.size * component.bins for component in group)
 
 
-def _with_finer_bins(group: list[Component], budget: int) -> list[Component]:
+def _with_finer_bins(group: list[Component], budget: int) -> tuple[Component, ...]:
     """Spend spare entries on the dither's bins, the narrowest component first."""
     group = list(group)
     for _ in range(_MOST_BINS.bit_length()):
@@ -86,10 +99,10 @@ def _with_finer_bins(group: list[Component], budget: int) -> list[Component]:
             if (
                 component.shift == 0
                 and component.bins < _MOST_BINS
-                and 2 * _entries(group) <= budget
+                and 2 * entries(group) <= budget
             ):
                 group[place] = replace(component, bins=2 * component.bins)
-    return group
+    return tuple(group)
 
 
 def _component_weights(component: Component) -> Ints:

@@ -37,6 +37,11 @@ class Watchdog:
         self._commanded_at = self._informed_at = 0.0
         self._age = 0  # of the last command
 
+    @property
+    def longest_age(self) -> float:
+        """In samples, for a controller that gives a command at every one."""
+        return self._silence + (self.seconds / self._dt if self._dt else _DEFAULT_SAMPLES)
+
     def start(self, now: float) -> None:
         self._commanded_at = self._informed_at = now
 

@@ -127,10 +127,10 @@ class FramedLink(Link):
 
     def _own_hello(self, kind: Kind = Kind.HELLO, their_nonce: bytes = b"") -> Hello:
         identity = self._terms.identity
-        design, tables = (bytes.fromhex(identity[key][:8]) for key in ("design", "tables"))
-        coder = identity["coder"][:1].encode()
         run = frames.pack_run(self.run if self._terms.has_device else None)
-        return Hello(kind, self._nonce, their_nonce, design, coder, tables, identity["seed"], run)
+        return Hello(
+            kind, self._nonce, their_nonce, *frames.short_terms(identity), identity["seed"], run
+        )
 
     def _open_hello(self, frame: bytes) -> Hello:
         self._bad_hellos += 1

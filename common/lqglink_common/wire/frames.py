@@ -4,8 +4,9 @@ The first byte tells them apart. A packet's is below 0x80.
 """
 
 import struct
+from collections.abc import Mapping
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from lqglink_common.errors import ProtocolError
 from lqglink_common.wire.packets import MAX_SAMPLE
@@ -60,6 +61,12 @@ def is_note(frame: bytes) -> bool:
 
 def looks_like_hello(frame: bytes) -> bool:
     return frame[0] in (Kind.HELLO, Kind.BUSY) and len(frame) > _HELLO.size
+
+
+def short_terms(identity: Mapping[str, Any]) -> tuple[bytes, bytes, bytes]:
+    """A hello's `design`, `coder` and `tables`."""
+    design, tables = (bytes.fromhex(identity[key][:8]) for key in ("design", "tables"))
+    return design, identity["coder"][:1].encode(), tables
 
 
 def pack_hello(hello: Hello) -> bytes:

@@ -22,7 +22,7 @@ _IDENTITY = {
     "protocol": "protocol version",
     "design": "design",
     "coder": "coder",
-    "tables": "coder tables (check the cutoffs, precision and form)",
+    "tables": "coder tables (check the cutoffs, precision, form and table bytes)",
     "seed": "seed",
 }
 
