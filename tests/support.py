@@ -11,6 +11,7 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -21,6 +22,7 @@ import lqglink
 from lqglink.reports.page import write_page
 from lqglink.results.recorded import RecordedRun
 from lqglink_common.records.reader import Record
+from warm_start import WarmProcess
 
 ROOT = Path(__file__).parent.parent
 PACKAGES = ["common", "sensor", "controller", "plant", "lqglink"]
@@ -59,12 +61,15 @@ def require_namespaces():
     subprocess.run(["ip", "netns", "delete", name], check=True)
 
 
-def cli(arguments, status=0, patience=PATIENCE):
+def cli(arguments, status=0, patience=PATIENCE, **options):
     """Run a command to its end. `arguments` is a list, or a string that spaces divide."""
     words = arguments.split() if isinstance(arguments, str) else map(str, arguments)
-    done = subprocess.run([*LQGLINK, *words], capture_output=True, text=True, timeout=patience)
+    done = Process([*LQGLINK, *words], **options)
+    try:
+        assert done.popen.wait(patience) == status, done.stderr
+    finally:
+        done.kill()
     assert "Traceback" not in done.stderr, done.stderr
-    assert done.returncode == status, done.stderr
     return done
 
 
@@ -127,14 +132,18 @@ def last_recorded_sample(folder, role):
 
 
 class Process:
-    """A background process whose output goes to files in the working folder."""
+    """A background process whose output goes to files."""
 
-    _numbers = itertools.count()
+    _numbers, _logs = itertools.count(), tempfile.TemporaryDirectory()
 
     def __init__(self, command, **options):
-        self._out, self._err = (Path(f"{next(self._numbers)}.log").absolute() for _ in range(2))
+        command = list(map(str, command))
+        self._out, self._err = (Path(self._logs.name, f"{next(self._numbers)}") for _ in range(2))
         with self._out.open("w") as out, self._err.open("w") as err:
-            self.popen = subprocess.Popen(map(str, command), stdout=out, stderr=err, **options)
+            if command[: len(LQGLINK)] == LQGLINK and not options and sys.platform == "linux":
+                self.popen = WarmProcess(command[len(LQGLINK) :], self._out, self._err)
+            else:
+                self.popen = subprocess.Popen(command, stdout=out, stderr=err, **options)
 
     @property
     def stdout(self):

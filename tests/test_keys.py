@@ -86,7 +86,8 @@ def test_only_listed_keys_get_anything_in(nodes):
     result = nodes.report()
     assert result.total_bits == lqglink.simulate(lqglink.load_design(nodes.design), 200).total_bits
     assert list(result.counts["controller"]) == ["unlisted_key"]
-    written = b"".join(path.read_bytes() for path in [*Path().glob("*.log"), *Path().glob("out/*")])
+    written = "".join(node.stdout + node.stderr for node in nodes.running.values()).encode()
+    written += b"".join(path.read_bytes() for path in Path().glob("out/*"))
     for role in ROLES:
         secret = key(f"keys/{role}.secret")
         assert secret not in written

@@ -97,7 +97,7 @@ socket.getaddrinfo = getaddrinfo
     assert nodes.running["controller"].finish()["steps"] == 50
 
 
-def test_compiling_does_not_count_against_the_timeout(design_file, tmp_path, monkeypatch):
-    path = design_file()
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    assert "Compiling" in cli(f"run {path} --steps 100 --timeout 3", patience=3 * PATIENCE).stderr
+def test_compiling_does_not_count_against_the_timeout(design_file, tmp_path):
+    command = f"run {design_file()} --steps 100 --timeout 3"
+    uncached = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert "Compiling" in cli(command, patience=3 * PATIENCE, env=uncached).stderr
