@@ -15,6 +15,7 @@ lint: .venv/installed-dev$(EXTRAS)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	.ci/cppcheck $(BIN)/lqglink
 
 # ONLY picks some, as in: make bench ONLY="simulation lockstep"
 bench: .venv/installed

@@ -3,6 +3,7 @@
 import sys
 
 import designs
+import firmware
 import links
 import loops
 import rates
@@ -25,6 +26,8 @@ QUICKER = (
     links.links,
     wires.wires,
     wires.bauds,
+    firmware.firmware,
+    firmware.small_tables,
 )
 BY_NAME = {
     benchmark.__name__: benchmark for benchmark in (*QUICKER, sizes.run_memory, wires.minutes)

@@ -1,8 +1,8 @@
 """The README and the docs say what is so.
 
 Each page's untagged `sh` and `python` blocks run in order in one folder. A block tagged with a
-file name is written there first. The tags `field` and `remote` are run in test_two_hosts.py, and
-`setup` marks what installs or changes the machine.
+file name is written there first. The tags `field` and `remote` are run in test_two_hosts.py,
+`qemu` in test_firmware_targets.py, and `setup` marks what installs or changes the machine.
 """
 
 import json

@@ -12,14 +12,20 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from lqglink.cli import designing, nodes, reporting, running, studying
+from lqglink.cli import designing, firmware, nodes, reporting, running, studying
 from lqglink.cli.command import command
 from lqglink.cli.interrupts import quiet_interrupts
 from lqglink.cli.terminal import LogHandler
 
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
     "On one machine": [designing.examples, designing.design, running.simulate, running.run],
-    "Across machines": [nodes.keygen, nodes.plant, nodes.sensor, nodes.controller],
+    "Across machines": [
+        nodes.keygen,
+        nodes.plant,
+        nodes.sensor,
+        nodes.controller,
+        firmware.firmware,
+    ],
     "Results": [reporting.report, reporting.export, studying.sweep, studying.figures],
 }
 

@@ -57,6 +57,9 @@ def run(
             metavar="tcp|udp|serial",
         ),
     ] = None,
+    qemu: Annotated[
+        bool, option("Device", "Run the sensor as firmware, on an emulated Cortex-M4.", "--qemu")
+    ] = False,
     keys: Keys = None,
     timeout: Timeout = DEFAULT_TIMEOUT,
     as_json: Json = False,
@@ -68,7 +71,7 @@ def run(
         raise unknown_name("link", link, LINK_KINDS)
     design = obtain_design(source, model, target, coder)
     settings = NodeSettings(design, seed, out, Security(keys), timeout)
-    planned = local_run(settings, plant.settings(steps), link, drop, latency)
+    planned = local_run(settings, plant.settings(steps), link, drop, latency, qemu)
     with stop_requests() as interrupted:
         with unblocked_output(), status_line() as show:
             outcomes = supervise(planned, show, interrupted)

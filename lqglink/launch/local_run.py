@@ -1,12 +1,16 @@
 """What a run on one machine is made of: its settings, and the link between its ends."""
 
+import logging
 import math
 import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
+from lqglink.firmware.emulated import check_tools, sensor_image
+from lqglink.firmware.round_off import float_advice
 from lqglink.launch import paced_line
 from lqglink_common.errors import InputError, RunError
 from lqglink_common.net.addresses import ANY_PORT, LinkAddress, SerialAddress, UdpAddress
@@ -14,6 +18,8 @@ from lqglink_common.node import NodeSettings
 from lqglink_common.wire.overheads import DEFAULT_BAUD, SHORTEST_PACKET, line_bytes, line_seconds
 from lqglink_plant.loading import EMULATORS
 from lqglink_plant.node import PlantSettings
+
+log = logging.getLogger("lqglink")
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,7 @@ class LocalRun:
     link: str
     drop: float
     latency_ms: float
+    on_board: bool = False  # The sensor is firmware, in QEMU.
 
     @property
     def baud(self) -> int:
@@ -35,10 +42,15 @@ def local_run(
     link: str | None,
     drop: float | None,
     latency_ms: float | None,
+    on_board: bool = False,
 ) -> LocalRun:
     """What is None becomes that of the link which the design was made for."""
     design = settings.design
-    link = link or ("serial" if design.baud else "tcp")
+    link = link or ("serial" if design.baud or on_board else "tcp")
+    if on_board:
+        if link != "serial" or plant.realtime:
+            raise InputError("--qemu runs in lockstep over serial; leave out --realtime and --link")
+        check_tools()
     if link == "serial" and sys.platform == "win32":
         raise InputError("--link serial needs pseudo-terminals, which Windows lacks; use udp")
     if latency_ms is None:
@@ -48,7 +60,20 @@ def local_run(
             latency = max(0.0, latency - dt * math.ceil(frame / dt))
         # In lockstep it would change nothing, and hardware spends the design's delay by itself.
         latency_ms = round(1000 * latency, 6) * (plant.realtime and plant.driver in EMULATORS)
-    return LocalRun(settings, plant, link, design.loss if drop is None else drop, latency_ms)
+    drop = design.loss if drop is None else drop
+    return LocalRun(settings, plant, link, drop, latency_ms, on_board)
+
+
+@contextmanager
+def board_image(run: LocalRun) -> Iterator[Path | None]:
+    if not run.on_board:
+        yield None
+        return
+    design, secret = run.settings.design, run.settings.security.link_secret("sensor")
+    for advice in float_advice(design):
+        log.warning(advice)
+    with sensor_image(design, run.settings.seed, secret) as image:
+        yield image
 
 
 @contextmanager

@@ -8,10 +8,12 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from time import perf_counter
 from typing import IO, Any
 
-from lqglink.launch.local_run import LocalRun, link_ends
+from lqglink.launch.board_node import BoardNode
+from lqglink.launch.local_run import LocalRun, board_image, link_ends
 from lqglink_common.errors import InputError
 from lqglink_common.net.addresses import Address, LinkAddress, private_address
 from lqglink_common.net.keys import ROLES
@@ -31,8 +33,8 @@ def supervise(
     run: LocalRun, on_status: Callable[[Status], None], interrupted: Callable[[], bool]
 ) -> dict[str, Outcome]:
     """Each node's outcome by role, the first to end first."""
-    with link_ends(run) as ends:
-        supervisor = _Supervisor(run, ends, on_status)
+    with board_image(run) as image, link_ends(run) as ends:
+        supervisor = _Supervisor(run, ends, image, on_status)
         try:
             for role in ROLES:
                 supervisor.spawn(role)
@@ -45,10 +47,14 @@ def supervise(
 
 class _Supervisor:
     def __init__(
-        self, run: LocalRun, ends: dict[str, LinkAddress], on_status: Callable[[Status], None]
+        self,
+        run: LocalRun,
+        ends: dict[str, LinkAddress],
+        image: Path | None,
+        on_status: Callable[[Status], None],
     ) -> None:
         self.outcomes: dict[str, Outcome] = {}
-        self._run, self._ends, self._on_status = run, ends, on_status
+        self._run, self._ends, self._image, self._on_status = run, ends, image, on_status
         self._children: dict[str, subprocess.Popen[bytes]] = {}
         self._reports: queue.Queue[tuple[str, str, Any]] = queue.Queue()
         self._addresses: dict[str, Address] = {}
@@ -138,7 +144,10 @@ class _Supervisor:
             self.assign("controller", ControllerNode, plant, bind, run.drop, run.latency_ms)
         elif role == "controller":
             controller = self._ends.get("sensor", self._addresses["controller"])
-            self.assign("sensor", SensorNode, plant, controller)
+            if self._image:
+                self.assign("sensor", BoardNode, plant, controller, self._image)
+            else:
+                self.assign("sensor", SensorNode, plant, controller)
         else:  # Only now, so that no node's time-out runs while another still compiles.
             for each in ROLES:
                 self._tell(each, b"!")

@@ -80,10 +80,11 @@ def plant_link_bytes(tally: Tally) -> dict[str, int] | None:
 
 
 def _frame_parts(tally: Tally, payload: int) -> dict[str, int]:
-    """Each direction as its sender counted it, or without that record, as it was heard."""
+    """Each direction as its sender counted it, or where that did not, as it was heard."""
     sums: Counter[str] = Counter()
     for role, other in (("sensor", "controller"), ("controller", "sensor")):
-        witness, way = (role, "sent_") if role in tally.link_totals else (other, "heard_")
+        has_counted = any(key.startswith("sent_") for key in tally.link_totals.get(role, ()))
+        witness, way = (role, "sent_") if has_counted else (other, "heard_")
         for key, size in tally.link_totals.get(witness, {}).items():
             if key.startswith(way):
                 sums[key.removeprefix(way)] += size

@@ -1,0 +1,94 @@
+"""The pendulum's sensor in float, with keys, on emulated processors; and what small tables cost."""
+
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+import lqglink
+from lqglink.firmware.emulated import (
+    COMPILER,
+    EMULATOR,
+    build_image,
+    emulator_command,
+    sensor_image,
+)
+from lqglink.synthesis.drafts import predicted_bits, table_figures
+from lqglink_common.coders.base import CoderSettings
+from lqglink_common.design import Model
+from measuring import Finding, Findings
+
+_PROGRAM = Path(__file__).parent / "sensor_cost.c"
+
+
+def firmware() -> Findings:
+    tools = COMPILER, EMULATOR, "avr-gcc", "simavr"
+    if missing := [tool for tool in tools if not shutil.which(tool)]:
+        yield Finding("Firmware", f"not measured: it needs {', '.join(missing)}")
+        return
+    design = lqglink.solve(lqglink.load_problem("pendulum"), cost=23)
+    with sensor_image(design, 0, bytes(32)) as image:
+        sizes = subprocess.check_output(["arm-none-eabi-size", image], text=True).split()[6:9]
+        code, data, zeroed = map(int, sizes)
+        folder = image.parent
+        (folder / "src" / "plant.h").write_text(_plant_header(design.model))
+        counted = ["-icount", "shift=0", "-serial", "stdio"]
+        arm = _figures(emulator_command(build_image(folder, _PROGRAM)) + counted)
+        avr = _figures(["simavr", "-m", "atmega644p", "-f", "16000000", _avr_image(folder)])
+    flash, ram = code + data, data + zeroed + arm[4]
+    yield Finding("Cortex-M4: flash, the whole image", f"{flash:,} bytes", "8,000", flash <= 8000)
+    stack = f"{ram:,} bytes, of which {arm[4]} are stack"
+    yield Finding("Cortex-M4: RAM", stack, "1,000", ram <= 1000)
+    for what, at, most in (
+        ("a sample that sends", 2, 10_000),
+        ("the same without the link", 0, 2000),
+    ):
+        text = f"{arm[at]:,} instructions, and {arm[at + 1]:,} at the worst"
+        yield Finding(f"Cortex-M4: {what}", text, f"{most:,}", arm[at + 1] <= most)
+        text = f"{avr[at]:,} cycles, and {avr[at + 1]:,} at the worst"
+        yield Finding(f"AVR: {what}", text)
+    yield Finding("AVR: stack", f"{avr[4]} bytes")
+
+
+def small_tables() -> Findings:
+    eye = np.eye(4)
+    integrators = lqglink.Problem(A=eye, B=eye, W=np.diag([1, 3, 9, 27]), Q=eye, R=eye)
+    for name, design, bounds in (
+        ("Pendulum", lqglink.solve(lqglink.load_problem("pendulum"), cost=23), (None, 100, 30)),
+        ("Four integrators", lqglink.solve(integrators, excess=2), (None, 16_000, 1000, 200)),
+    ):
+        for bound in bounds:
+            bounded = replace(design, coder=CoderSettings(table_bytes=bound))
+            text = f"{table_figures(bounded)[0]:,} bytes, {predicted_bits(bounded):.3f} bits"
+            yield Finding(f"{name}, rank {design.rank}, --table-bytes {bound}", text)
+
+
+def _plant_header(model: Model) -> str:
+    arrays = {"A": model.A.ravel(), "B": model.B.ravel(), "noise": np.sqrt(np.diag(model.W))}
+    return "".join(
+        f"static const float {name}[] = {{{', '.join(map(str, values))}}};\n"
+        for name, values in arrays.items()
+    )
+
+
+def _avr_image(folder: Path) -> str:
+    """With Arduino's flags, for a chip that has the Uno's core and room for both ends."""
+    flags = "-mmcu=atmega644p -std=gnu11 -Os -flto -ffunction-sections -fdata-sections"
+    image, sources = str(folder / "avr.elf"), map(str, [_PROGRAM, *folder.glob("src/*.c")])
+    command = ["avr-gcc", *flags.split(), "-Wl,--gc-sections", f"-I{folder}/src", *sources]
+    subprocess.run([*command, "-o", image], check=True)
+    return image
+
+
+def _figures(command: list[str]) -> list[int]:
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen(command, text=True, **pipes) as emulator:  # type: ignore[call-overload]
+        found = next(filter(None, (re.search(r"\[([\d ]+)\]", line) for line in emulator.stdout)))
+        emulator.kill()
+    *figures, was_closed = map(int, found[1].split())
+    if not was_closed:
+        raise RuntimeError("the loop on the board was not closed")
+    return figures

@@ -1,0 +1,1 @@
+"""Both ends as C: the plain sources in `library`, and the numbers of one design."""

@@ -1,0 +1,178 @@
+"""The numbers that the C sources need of a design, and the memory that they take."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lqglink_common.arrays import Floats, Ints
+from lqglink_common.coders.gaussian import GaussianCoder
+from lqglink_common.coders.gaussian_model import Plan
+from lqglink_common.coders.table_fit import node_bytes, plan_within
+from lqglink_common.design import Design
+from lqglink_common.devices.watchdog import Watchdog
+from lqglink_common.errors import InputError
+from lqglink_common.kalman import feedback, new_filter
+from lqglink_common.moments import usable_age
+from lqglink_common.wire import frames, messages
+from lqglink_common.wire.overheads import DEFAULT_BAUD
+from lqglink_common.wire.packets import MAX_SAMPLE, WINDOW, layout_of, longest_packet
+from lqglink_sensor.encoder import new_encoder
+
+_LONGEST_OMEGA = 76  # bits, for ±2⁶²
+_SAMPLE_MICROS = range(50, 1_000_000_001)  # Below it, whole microseconds would be 1% off.
+_MEMBER_BYTES = _GROUP_BYTES = 8
+
+
+class Matrix(NamedTuple):
+    values: NDArray[Any]
+    meaning: str
+    ends: tuple[str, ...] = ("sensor", "controller")
+
+
+class Tables(NamedTuple):
+    """As lqglink_internal.h describes them."""
+
+    members: Sequence[tuple[int, ...]]
+    groups: list[tuple[int, int]]
+    branch_to: Ints
+    node_at: Ints
+    node_bytes: int
+    longest_codeword: int  # bytes
+
+
+@dataclass(frozen=True)
+class Data:
+    real: np.dtype[Any]
+    sizes: dict[str, int]  # each becomes a macro
+    matrices: dict[str, Matrix]
+    tables: Tables
+    terms: tuple[bytes, bytes, bytes]  # for a hello
+    coder: GaussianCoder
+
+    def flash_bytes(self, end: str) -> int:
+        tables = self.tables
+        numbers = sum(each.values.nbytes for each in self.matrices.values() if end in each.ends)
+        plan = _MEMBER_BYTES * len(tables.members) + _GROUP_BYTES * len(tables.groups)
+        return numbers + plan + tables.node_bytes * len(tables.node_at)
+
+    def ram_bytes(self, end: str, with_link: bool = False) -> int:
+        """The size of its struct on a 32-bit processor."""
+        size, real = self.sizes, self.real.itemsize
+        if end == "sensor":
+            reals = size["STATES"] * (1 + size["OBSERVES"]) + (size["DELAY"] + 1) * size["RANK"]
+            rest = 48 + size["REPEATS"] * _aligned(4 + size["MAX_CODEWORD"], 4)
+        else:
+            reals = size["STATES"] + size["WAITING"] * size["RANK"]
+            rest = 40 + size["REMEMBERED"] // 8
+        frame = max(size["MAX_PACKET"], 45) + 4
+        link = _aligned(152 + frame + frame // 254) + (72 if end == "sensor" else 96)
+        return _aligned(real * reals + rest) + link * with_link
+
+
+def data_of(design: Design, is_float: bool) -> Data:
+    if design.coder.name != GaussianCoder.name:
+        raise InputError(
+            f"firmware has the gaussian coder alone, and this design has {design.coder.name}; "
+            "design again with --coder gaussian"
+        )
+    real = np.dtype(np.float32 if is_float else np.float64)
+    own_coder = GaussianCoder(design.code_sigmas, design.coder.table_bytes)
+    # C has no empty arrays, so a design that sends nothing gets one idle component.
+    sigmas = design.code_sigmas if design.rank else np.ones(1)
+    coder = own_coder if design.rank else GaussianCoder(sigmas)
+    tables = _tables(coder, plan_within(sigmas, design.coder.table_bytes if design.rank else None))
+    matrices = {
+        name: matrix._replace(values=_narrowed(name, matrix.values, real))
+        for name, matrix in _matrices(design, own_coder).items()
+    }
+    terms = frames.short_terms(messages.identity(design, 0, own_coder))
+    return Data(real, _sizes(design, tables), matrices, tables, terms, coder)
+
+
+def _sizes(design: Design, tables: Tables) -> dict[str, int]:
+    model, layout, watchdog = design.model, layout_of(design), Watchdog(design, None, "auto")
+    waiting = design.delay_samples // design.stride + WINDOW // 2 + 2
+    micros = round(min(1e6 * (model.dt or 0.0), _SAMPLE_MICROS.stop))
+    return {
+        "STATES": model.states,
+        "INPUTS": model.inputs,
+        "OUTPUTS": model.outputs,
+        "OBSERVES": int(model.C is not None),
+        "RANK": max(1, design.rank),
+        "SENDS": int(design.rank > 0),
+        "INTERVAL": design.stride,
+        "DELAY": design.delay_samples,
+        "HEARTBEAT": layout.heartbeat,
+        "REPEATS": layout.repeats,
+        "HEADER_BYTES": layout.header_bytes,
+        "MAX_CODEWORD": tables.longest_codeword,
+        "MAX_PACKET": longest_packet(layout, tables.longest_codeword),
+        "MOST_LATE": usable_age(design),
+        "WAITING": waiting,
+        "REMEMBERED": 1 << (waiting + WINDOW).bit_length(),
+        "LONGEST_AGE": math.floor(min(watchdog.longest_age, MAX_SAMPLE)),
+        "STOPS_ON_SILENCE": int(watchdog.ends_run),
+        "SAMPLE_MICROS": micros * (micros in _SAMPLE_MICROS),
+        "BAUD": design.baud or DEFAULT_BAUD,
+    }
+
+
+def _matrices(design: Design, coder: GaussianCoder) -> dict[str, Matrix]:
+    model, link, sensor = design.model, new_filter(design, coder), ("sensor",)
+    matrices = {
+        "K": Matrix(link.K, "u = K x"),
+        "closed_loop": Matrix(link.closed_loop, "A + BK"),
+        "gain": Matrix(link.gain, "A^d J, for the delay d"),
+        "channel": Matrix(design.channel, "from an error to quantizer steps", sensor),
+        "carry": Matrix(feedback(design, design.carry), "for a late packet", ("controller",)),
+    }
+    if design.delay_samples:
+        echoes = new_encoder(design, 0).echoes[1:]
+        matrices["echoes"] = Matrix(echoes, "channel A^j J, for j from 1 to the delay", sensor)
+    if model.C is not None:
+        own = {"A": model.A, "B": model.B, "C": model.C, "sensor_gain": design.sensor_gain}
+        matrices |= {
+            name: Matrix(each, "of the sensor's own filter", sensor) for name, each in own.items()
+        }
+    return matrices
+
+
+def _narrowed(name: str, values: Floats, real: np.dtype[Any]) -> NDArray[np.floating]:
+    if values.size == 0:
+        return np.zeros([max(1, size) for size in values.shape], real)
+    if not abs(values).max() <= np.finfo(real).max:
+        raise InputError(
+            f"{name} has an entry of {abs(values).max():.3g}, which the firmware's numbers cannot "
+            "hold; change the problem's units" + ", or leave out --float" * (real == np.float32)
+        )
+    return values.astype(real)
+
+
+def _tables(coder: GaussianCoder, plan: Plan) -> Tables:
+    codes, members, groups, trees, start, bits = coder.model.codes, [], [], [], 0, 0
+    for group, record in zip(plan, coder.model.groups, strict=True):
+        escape, count = int(record["escape"]), math.prod(each.bins for each in group)
+        own = slice(record["start"], record["start"] + count * (escape + 1))
+        children = codes.children[own].reshape(count, escape + 1, 2)[:, :-1].astype(np.int64)
+        trees.append(np.where(children < 0, escape + ~children, children).reshape(count, -1))
+        members += [
+            (c.index, c.lowest, c.size, c.shift, c.bins, int(c is group[-1])) for c in group
+        ]
+        groups.append((start, escape))
+        start += trees[-1].size
+        lengths = codes.lengths[own].reshape(count, -1)
+        bits += max(
+            int(lengths[:, :-1].max()) + sum(each.shift for each in group),
+            int(lengths[:, -1].max()) + _LONGEST_OMEGA * len(group),
+        )
+    branch_to = np.concatenate([np.argsort(tree).ravel() for tree in trees])
+    node_at = np.concatenate([tree.ravel() for tree in trees])
+    return Tables(members, groups, branch_to, node_at, node_bytes(plan), (bits + 7) // 8)
+
+
+def _aligned(size: int, to: int = 8) -> int:
+    return -(-size // to) * to

@@ -1,0 +1,92 @@
+/* The two ends of the link. They do no I/O, allocate nothing and keep no global state.
+ *
+ * Both count samples from 0, so call step or skip for every sample at each of them. Their packets
+ * are the bytes that the Python ends exchange. Read the fields that have a comment, and write none.
+ */
+#ifndef LQGLINK_H
+#define LQGLINK_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#include "lqglink_design.h"
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+typedef struct {
+    uint32_t bits;
+    uint8_t bytes[LQGLINK_MAX_CODEWORD];
+} lqglink_codeword;
+
+typedef struct {
+    int64_t sample; /* the number of the next one */
+    uint64_t seed;
+    int64_t next_heartbeat, last_number;
+    lqglink_real estimate[LQGLINK_STATES];
+    lqglink_real under_way[LQGLINK_DELAY + 1][LQGLINK_RANK];
+#if LQGLINK_OBSERVES
+    lqglink_real state[LQGLINK_STATES];
+#endif
+    uint32_t bits;          /* of the codewords in the last step's packet */
+    uint32_t repeated_bits; /* those of them that earlier packets had too */
+    uint32_t not_finite;    /* how many measurements were passed over for that */
+    uint16_t newest, kept_count;
+#if LQGLINK_REPEATS
+    lqglink_codeword kept[LQGLINK_REPEATS];
+#endif
+} lqglink_sensor;
+
+void lqglink_sensor_init(lqglink_sensor *sensor, uint64_t seed);
+
+/* Writes this sample's packet and returns its size, or 0 when nothing is due. The measurement is
+ * the state, or y where the design has C and V. One that is not finite counts as not taken. */
+size_t lqglink_sensor_step(lqglink_sensor *sensor, const lqglink_real measurement[LQGLINK_OUTPUTS],
+                           uint8_t packet[LQGLINK_MAX_PACKET]);
+
+/* Lets samples pass that were not measured. */
+void lqglink_sensor_skip(lqglink_sensor *sensor, int64_t samples);
+
+typedef struct {
+    int64_t sample; /* the number of the next one */
+    int64_t age;    /* by how many samples the last input trailed the newest measurement in it */
+    uint64_t seed;
+    int64_t measured, expected;
+    lqglink_real estimate[LQGLINK_STATES];
+    lqglink_real waiting[LQGLINK_WAITING][LQGLINK_RANK];
+    uint8_t taken[LQGLINK_REMEMBERED / 8];
+} lqglink_controller;
+
+/* What became of a packet. Those below zero were dropped. */
+typedef enum {
+    LQGLINK_TOO_LATE = -4,
+    LQGLINK_OUT_OF_SYNC = -3,
+    LQGLINK_DUPLICATE = -2,
+    LQGLINK_MALFORMED = -1,
+    LQGLINK_IN_TIME = 0,
+    LQGLINK_LATE = 1
+} lqglink_fate;
+
+void lqglink_controller_init(lqglink_controller *controller, uint64_t seed);
+
+/* Give it each packet as it arrives. An early one waits, and a late one is used if that helps. */
+lqglink_fate lqglink_controller_receive(lqglink_controller *controller, const uint8_t *packet,
+                                        size_t size);
+
+/* Writes this sample's input. Returns false once `age` is past LQGLINK_LONGEST_AGE: the loop is
+ * then open and the input a mere prediction, so apply a safe one in its place. */
+bool lqglink_controller_step(lqglink_controller *controller, lqglink_real input[LQGLINK_INPUTS]);
+
+/* Lets samples pass for which no input is wanted. */
+void lqglink_controller_skip(lqglink_controller *controller, int64_t samples);
+
+/* Checks this build against vectors from the Python ends. Returns NULL, or the part that failed. */
+const char *lqglink_self_test(void);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

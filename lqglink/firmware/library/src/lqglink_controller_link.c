@@ -1,0 +1,306 @@
+/* The controller's end of a serial line. It has one seat, which a live sensor keeps.
+ *
+ * `due_at` is when the controller's next sample begins by the sensor's clock. A packet can be
+ * slower than the usual `way`, and never much quicker, so that clock follows the earliest arrivals.
+ */
+#include <string.h>
+
+#include "lqglink_line.h"
+
+/* A packet gets this long after its input was due, before a prediction takes its place. */
+#define PATIENCE (LQGLINK_PERIOD * 6 / 10)
+#define MOST_DRIFT 64 /* one part in this; a ceramic resonator is good to one in 200 */
+#define LATE_PACKETS_FOR_A_JUMP 8
+#define MOST_UNANSWERED_PROBES 4
+#define ECHOES 5
+#define ECHO_PATIENCE (LQGLINK_SECOND / 2 + 2 * (LQGLINK_DELAY + 1) * LQGLINK_PERIOD)
+#define SHORTEST_PACKET 2
+#define MAX_NUMBER (((int64_t)1 << 53) / LQGLINK_INTERVAL)
+
+void lqglink_controller_link_init(lqglink_controller_link *link, const lqglink_link_setup *setup)
+{
+    lqglink_link_setup own = *setup;
+    own.with_plant = false;
+    memset(link, 0, sizeof *link);
+    lqglink_controller_init(&link->controller, own.seed);
+    lqglink_line_init(&link->line, &own, LQGLINK_FROM_CONTROLLER);
+    memcpy(link->line.run, link->line.nonce, LQGLINK_NONCE_BYTES); /* a name that is new */
+}
+
+static void stop(lqglink_controller_link *link, lqglink_status status)
+{
+    if (!link->has_stopped) {
+        lqglink_line_send_bye(&link->line, status != LQGLINK_ENDED);
+        link->status = (uint8_t)status;
+        link->has_stopped = true;
+    }
+}
+
+/* The watchdog. */
+static void watch(lqglink_controller_link *link)
+{
+    const lqglink_controller *controller = &link->controller;
+    if (link->has_stopped || controller->measured < 0) {
+        return;
+    }
+    if (controller->age <= LQGLINK_LONGEST_AGE) {
+        link->status = LQGLINK_RUNNING;
+    } else if (LQGLINK_STOPS_ON_SILENCE) {
+        stop(link, LQGLINK_SILENT);
+    } else {
+        link->status = LQGLINK_SILENT;
+    }
+}
+
+static bool has_passed(const lqglink_controller_link *link, int64_t time, int64_t since)
+{
+    return link->line.now - since >= time;
+}
+
+static void tell(lqglink_controller_link *link, uint8_t kind, int64_t value)
+{
+    link->noted_at = link->line.now;
+    lqglink_line_send_note(&link->line, kind, value);
+}
+
+static void probe(lqglink_controller_link *link)
+{
+    if (link->line.has_session && has_passed(link, link->line.retry, link->probed_at)) {
+        link->probed_at = link->line.now;
+        link->unanswered = (uint8_t)(link->unanswered + (link->unanswered < 0xFF));
+        lqglink_line_send_note(&link->line, LQGLINK_KIND_PROBE, 0);
+    }
+}
+
+static void invite(lqglink_controller_link *link)
+{
+    link->invited_at = link->line.now;
+    lqglink_line_send_hello(&link->line, LQGLINK_KIND_HELLO, NULL);
+}
+
+/* A session is kept past this, so that a sensor that is plugged in again just goes on. */
+static bool is_seat_free(const lqglink_controller_link *link)
+{
+    bool is_silent = has_passed(link, LQGLINK_SECOND, link->line.heard_at);
+    return !link->line.has_session || (is_silent && link->unanswered > MOST_UNANSWERED_PROBES);
+}
+
+static void note_life(lqglink_controller_link *link)
+{
+    link->line.heard_at = link->line.now;
+    link->unanswered = 0;
+}
+
+static void time_the_way(lqglink_controller_link *link)
+{
+    link->echoes_left = ECHOES;
+    link->echoed_at = 0;
+    link->quickest = 2 * ECHO_PATIENCE;
+}
+
+/* Half of the quickest way there and back is taken for the way here. */
+static void hear_echo(lqglink_controller_link *link, uint8_t number)
+{
+    if (link->echoes_left == 0 || link->echoed_at == 0) {
+        return;
+    }
+    int64_t trip = link->line.now - link->echoed_at + (number == link->echo ? 0 : ECHO_PATIENCE);
+    link->quickest = trip < link->quickest ? trip : link->quickest;
+    link->echoed_at = 0;
+    if (--link->echoes_left == 0) {
+        link->way = link->quickest / 2;
+        link->trusts_clock = false;
+        if (!link->has_clock && link->way >= LQGLINK_DELAY * LQGLINK_PERIOD + PATIENCE) {
+            stop(link, LQGLINK_TOO_SLOW);
+        }
+    }
+}
+
+static void seat(lqglink_controller_link *link, const uint8_t *sensor_nonce)
+{
+    lqglink_line *line = &link->line;
+    lqglink_seal session;
+    memcpy(link->nonce_seated, sensor_nonce, LQGLINK_NONCE_BYTES);
+    lqglink_seal_for_session(&session, line->setup.secret, sensor_nonce, line->nonce);
+    lqglink_line_begin_session(line, &session);
+    note_life(link);
+    link->is_synced = false;
+    link->status = link->has_clock ? link->status : (uint8_t)LQGLINK_JOINING;
+    tell(link, LQGLINK_KIND_ALIVE, 0);
+    time_the_way(link);
+}
+
+static void hear_hello(lqglink_controller_link *link, const lqglink_hello *hello)
+{
+    lqglink_line *line = &link->line;
+    if (line->has_session && memcmp(hello->nonce, link->nonce_seated, LQGLINK_NONCE_BYTES) == 0) {
+        lqglink_line_send_note(line, LQGLINK_KIND_ALIVE, 0); /* The first one was lost. */
+        return;
+    }
+    probe(link);
+    if (!hello->has_our_nonce) { /* Only our nonce shows that it is no replay. */
+        lqglink_line_send_hello(line, LQGLINK_KIND_HELLO, hello->nonce);
+    } else if (!hello->has_our_terms) {
+        link->status = link->has_clock ? link->status : (uint8_t)LQGLINK_MISMATCH;
+    } else if (is_seat_free(link)) {
+        seat(link, hello->nonce);
+    } else if (line->heard_at > link->probed_at - line->retry) {
+        lqglink_line_send_hello(line, LQGLINK_KIND_BUSY, hello->nonce);
+    }
+}
+
+static void hear_note(lqglink_controller_link *link, uint8_t kind, const lqglink_note *note)
+{
+    link->line.notes_heard = note->counter;
+    note_life(link);
+    if (kind == LQGLINK_KIND_SYNC && note->epoch != link->line.epoch) {
+        link->line.epoch = note->epoch;
+        link->next = note->value;
+        link->is_synced = true;
+        link->trusts_clock = false; /* The sensor may have started afresh. */
+    } else if (kind == LQGLINK_KIND_BYE) {
+        stop(link, note->value || link->status != LQGLINK_RUNNING ? LQGLINK_FAILED : LQGLINK_ENDED);
+    }
+}
+
+/* This sample began then or earlier, to judge by its packet. */
+static void follow(lqglink_controller_link *link, int64_t sample, int64_t began)
+{
+    if (sample > link->controller.sample) {
+        lqglink_controller_skip(&link->controller, sample - link->controller.sample);
+        link->trusts_clock = false;
+    }
+    int64_t ahead = link->controller.sample - sample;
+    if (ahead > LQGLINK_LONGEST_COAST) {
+        return;
+    }
+    int64_t due_at = began + ahead * LQGLINK_PERIOD;
+    int64_t latest = link->due_at + (link->line.now - link->packet_at) / MOST_DRIFT;
+    bool is_late = link->trusts_clock && due_at > link->due_at + LQGLINK_PERIOD / 2;
+    link->due_at = link->trusts_clock && due_at > latest ? latest : due_at;
+    link->packet_at = link->line.now;
+    link->has_clock = link->trusts_clock = LQGLINK_SAMPLE_MICROS != 0;
+    /* Only an echo can tell a new latency from a clock that has slipped. */
+    link->late_packets = (uint8_t)(is_late ? link->late_packets + 1 : 0);
+    if (link->late_packets == LATE_PACKETS_FOR_A_JUMP) {
+        time_the_way(link);
+    }
+}
+
+static bool hears_packet(lqglink_controller_link *link, const lqglink_frame *frame)
+{
+    const lqglink_line *line = &link->line;
+    int64_t number = lqglink_read_header(frame->body, link->next);
+    if (!lqglink_line_read_packet(line, frame, number) || number > MAX_NUMBER) {
+        return false;
+    }
+    note_life(link);
+    link->next = number + 1;
+    int64_t longer = lqglink_line_time(line, frame->size - SHORTEST_PACKET);
+    follow(link, number * LQGLINK_INTERVAL, line->now - link->way - longer);
+    lqglink_controller_take(&link->controller, number, frame->body, frame->size);
+    return true;
+}
+
+/* It may be noise, or a packet whose sync was lost, or one from another session. */
+static void hear_bad_frame(lqglink_controller_link *link)
+{
+    probe(link);
+    if (is_seat_free(link) && has_passed(link, link->line.retry, link->invited_at)) {
+        invite(link);
+    }
+    if (!link->has_clock && lqglink_line_has_bad_hellos(&link->line)) {
+        link->status = LQGLINK_UNREADABLE;
+    }
+}
+
+static void hear(lqglink_controller_link *link, const lqglink_frame *frame)
+{
+    lqglink_line *line = &link->line;
+    lqglink_hello hello;
+    lqglink_note note;
+    if (lqglink_line_read_hello(line, frame, &hello)) {
+        hear_hello(link, &hello);
+    } else if (lqglink_line_read_echo(line, frame)) {
+        hear_echo(link, frame->body[1]);
+    } else if (line->has_session && lqglink_line_read_note(line, &line->session, frame, &note)) {
+        if (note.counter > line->notes_heard) {
+            hear_note(link, frame->kind, &note);
+        }
+    } else if (frame->kind != LQGLINK_KIND_PACKET || !hears_packet(link, frame)) {
+        hear_bad_frame(link);
+    }
+}
+
+/* After too long a silence, a header could have come round. */
+static bool needs_sync(const lqglink_controller_link *link)
+{
+    int64_t present = link->controller.sample - LQGLINK_DELAY - LQGLINK_HEARTBEAT;
+    return !link->is_synced || lqglink_first_packet_from(present) >= link->next + LQGLINK_WINDOW;
+}
+
+static void tend(lqglink_controller_link *link)
+{
+    lqglink_line *line = &link->line;
+    if (!line->has_session) {
+        if (has_passed(link, LQGLINK_KEEPALIVE, link->invited_at)) {
+            invite(link); /* A sensor may be waiting with an old session. */
+        }
+    } else if (link->echoes_left && has_passed(link, ECHO_PATIENCE, link->echoed_at)) {
+        link->echoed_at = line->now;
+        lqglink_line_send_echo(line, ++link->echo);
+    } else if (!link->echoes_left && has_passed(link, line->retry, link->noted_at) &&
+               needs_sync(link)) {
+        /* A new sensor counts on from there, so it is the sample of when this request arrives. */
+        int64_t wanted = link->controller.sample + link->way / LQGLINK_PERIOD;
+        tell(link, LQGLINK_KIND_RESYNC, link->has_clock ? wanted : 0);
+    } else if (has_passed(link, LQGLINK_KEEPALIVE, link->noted_at)) {
+        tell(link, LQGLINK_KIND_ALIVE, 0);
+    }
+}
+
+bool lqglink_controller_link_poll(lqglink_controller_link *link, uint32_t micros,
+                                  const uint8_t *bytes, size_t size)
+{
+    lqglink_frame frame;
+    lqglink_line_tick(&link->line, micros);
+    /* Catching up would apply a burst of inputs that were meant for then. */
+    if (link->has_clock && has_passed(link, LQGLINK_PERIOD, link->due_at)) {
+        int64_t missed = (link->line.now - link->due_at) / LQGLINK_PERIOD;
+        lqglink_controller_skip(&link->controller, missed);
+        link->due_at += missed * LQGLINK_PERIOD;
+        watch(link);
+    }
+    for (size_t i = 0; i < size && !link->has_stopped; i++) {
+        if (lqglink_line_receive(&link->line, bytes[i], &frame)) {
+            hear(link, &frame);
+        }
+    }
+    if (!link->has_stopped) {
+        tend(link);
+    }
+    if (!link->has_clock || link->line.now < link->due_at) {
+        return false;
+    }
+    int64_t sample = link->controller.sample - LQGLINK_DELAY;
+    bool lacks_packet = lqglink_is_due(sample) && lqglink_first_packet_from(sample) >= link->next;
+    return link->has_stopped || !lacks_packet || has_passed(link, PATIENCE, link->due_at);
+}
+
+bool lqglink_controller_link_step(lqglink_controller_link *link, lqglink_real input[LQGLINK_INPUTS])
+{
+    if (link->has_clock) {
+        lqglink_controller_step(&link->controller, input);
+        link->due_at += LQGLINK_PERIOD;
+        watch(link);
+    }
+    if (link->status != LQGLINK_RUNNING) {
+        memset(input, 0, LQGLINK_INPUTS * sizeof *input);
+    }
+    return link->status == LQGLINK_RUNNING;
+}
+
+void lqglink_controller_link_stop(lqglink_controller_link *link, bool failed)
+{
+    stop(link, failed ? LQGLINK_FAILED : LQGLINK_ENDED);
+}

@@ -1,0 +1,129 @@
+/* What the sources of the two ends share. Programs include lqglink.h, and not this. */
+#ifndef LQGLINK_INTERNAL_H
+#define LQGLINK_INTERNAL_H
+
+#include "lqglink.h"
+
+/* An AVR copies ordinary constants into its little RAM. */
+#if defined(__FLASH) && !defined(__STRICT_ANSI__)
+#define LQGLINK_ROM const __flash
+#else
+#define LQGLINK_ROM const
+#endif
+
+#ifdef __FAST_MATH__
+#error "-ffast-math would let a measurement that is not finite into the filter"
+#endif
+
+/* A header names a packet only while fewer than this many have gone missing. */
+#define LQGLINK_WINDOW 64
+#define LQGLINK_HEADER_MASK (LQGLINK_HEADER_BYTES == 1 ? 0x7F : 0x7FFF)
+/* A + BK is stable, so predicting over a longer gap than this changes nothing that matters. */
+#define LQGLINK_LONGEST_COAST 20000
+
+/* The design's numbers, in lqglink_design.c. */
+
+typedef struct {
+    int16_t index, lowest; /* The table has the values of q >> shift from `lowest` on. */
+    uint8_t size, shift, bins, is_last;
+} lqglink_member;
+
+typedef struct {
+    uint32_t start;  /* of its first code in the tables */
+    uint32_t escape; /* its last symbol */
+} lqglink_group;
+
+extern LQGLINK_ROM lqglink_member lqglink_members[LQGLINK_RANK];
+extern LQGLINK_ROM lqglink_group lqglink_groups[];
+/* Each Huffman code is a tree. Its inner nodes are numbered from 0, the root, and symbol s is node
+ * escape + s. Branch 2n + b leaves node n for the bit b. */
+extern LQGLINK_ROM lqglink_node lqglink_branch_to[]; /* for each node but the root */
+extern LQGLINK_ROM lqglink_node lqglink_node_at[];   /* for each branch */
+
+extern LQGLINK_ROM lqglink_real lqglink_K[LQGLINK_INPUTS][LQGLINK_STATES];
+extern LQGLINK_ROM lqglink_real lqglink_closed_loop[LQGLINK_STATES][LQGLINK_STATES];
+extern LQGLINK_ROM lqglink_real lqglink_gain[LQGLINK_STATES][LQGLINK_RANK];
+extern LQGLINK_ROM lqglink_real lqglink_channel[LQGLINK_RANK][LQGLINK_STATES];
+extern LQGLINK_ROM lqglink_real lqglink_carry[LQGLINK_STATES][LQGLINK_STATES];
+#if LQGLINK_DELAY
+extern LQGLINK_ROM lqglink_real lqglink_echoes[LQGLINK_DELAY][LQGLINK_RANK][LQGLINK_RANK];
+#endif
+#if LQGLINK_OBSERVES
+extern LQGLINK_ROM lqglink_real lqglink_A[LQGLINK_STATES][LQGLINK_STATES];
+extern LQGLINK_ROM lqglink_real lqglink_B[LQGLINK_STATES][LQGLINK_INPUTS];
+extern LQGLINK_ROM lqglink_real lqglink_C[LQGLINK_OUTPUTS][LQGLINK_STATES];
+extern LQGLINK_ROM lqglink_real lqglink_sensor_gain[LQGLINK_STATES][LQGLINK_OUTPUTS];
+#endif
+
+/* lqglink_quantizer.c */
+
+#define LQGLINK_FINEST_BINS 16
+#define LQGLINK_MAX_MAGNITUDE ((uint64_t)1 << 62)
+
+/* The coder reads the dither from `bin` and `is_negative`, which no rounding can change. */
+typedef struct {
+    int64_t symbol;
+    lqglink_real dither;
+    uint8_t bin;
+    bool is_negative;
+} lqglink_component;
+
+void lqglink_draw_dither(lqglink_component components[], uint64_t seed, int64_t sample);
+void lqglink_quantize(lqglink_component components[], const lqglink_real news[]);
+void lqglink_subtract_dither(const lqglink_component components[], lqglink_real innovation[]);
+
+static inline uint64_t lqglink_magnitude(int64_t symbol)
+{
+    return symbol < 0 ? 0 - (uint64_t)symbol : (uint64_t)symbol;
+}
+
+/* lqglink_coder.c. Bits go most significant first. */
+
+typedef struct {
+    uint8_t *bytes;
+    uint32_t position;
+} lqglink_writer;
+
+typedef struct {
+    const uint8_t *bytes;
+    uint32_t position, end;
+    bool has_failed;
+} lqglink_reader;
+
+void lqglink_write_bits(lqglink_writer *writer, uint64_t value, unsigned count);
+uint64_t lqglink_read_bits(lqglink_reader *reader, unsigned count);
+void lqglink_write_codeword(lqglink_writer *writer, const lqglink_component components[]);
+void lqglink_read_codeword(lqglink_reader *reader, lqglink_component components[]);
+
+/* lqglink_filter.c */
+
+lqglink_real lqglink_row_times(LQGLINK_ROM lqglink_real *row, const lqglink_real *vector, int size);
+void lqglink_correct(lqglink_real estimate[], const lqglink_real innovation[]);
+void lqglink_propagate(LQGLINK_ROM lqglink_real dynamics[][LQGLINK_STATES], lqglink_real state[]);
+void lqglink_control_and_predict(lqglink_real estimate[], lqglink_real input[]);
+
+/* Packets, and the ways into the two ends that the serial link takes. */
+
+static inline bool lqglink_is_due(int64_t sample)
+{
+    return LQGLINK_SENDS && sample % LQGLINK_INTERVAL == 0;
+}
+
+static inline int64_t lqglink_first_packet_from(int64_t sample)
+{
+    return (sample + LQGLINK_INTERVAL - 1) / LQGLINK_INTERVAL;
+}
+
+/* The first number from `least` on that has this packet's header. */
+static inline int64_t lqglink_read_header(const uint8_t *packet, int64_t least)
+{
+    uint64_t header = LQGLINK_HEADER_BYTES == 1 ? packet[0] : packet[0] * 256u + packet[1];
+    return least + (int64_t)((header - (uint64_t)least) & LQGLINK_HEADER_MASK);
+}
+
+size_t lqglink_sensor_take(lqglink_sensor *sensor, const lqglink_real measurement[],
+                           uint8_t packet[], bool may_send);
+lqglink_fate lqglink_controller_take(lqglink_controller *controller, int64_t number,
+                                     const uint8_t *packet, size_t size);
+
+#endif

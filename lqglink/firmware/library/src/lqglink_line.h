@@ -1,0 +1,90 @@
+/* What both ends of a serial line do alike. Programs include lqglink_link.h, and not this. */
+#ifndef LQGLINK_LINE_H
+#define LQGLINK_LINE_H
+
+#include "lqglink_internal.h"
+#include "lqglink_link.h"
+
+#define LQGLINK_SECOND ((int64_t)1000000)
+#define LQGLINK_KEEPALIVE (4 * LQGLINK_SECOND)
+/* A design without a sample time has no clock, and its link is never due by one. */
+#define LQGLINK_PERIOD ((int64_t)(LQGLINK_SAMPLE_MICROS ? LQGLINK_SAMPLE_MICROS : 1))
+
+enum { LQGLINK_FROM_SENSOR, LQGLINK_FROM_CONTROLLER };
+
+/* A frame's first byte, unless it is a packet. Those from ALIVE on are notes. */
+enum {
+    LQGLINK_KIND_PACKET = 0,
+    LQGLINK_KIND_HELLO = 0x80,
+    LQGLINK_KIND_BUSY = 0x81,
+    LQGLINK_KIND_ECHO = 0x82,
+    LQGLINK_KIND_ALIVE = 0x90,
+    LQGLINK_KIND_PROBE = 0x91,
+    LQGLINK_KIND_RESYNC = 0x92,
+    LQGLINK_KIND_SYNC = 0x93,
+    LQGLINK_KIND_BYE = 0x94,
+    LQGLINK_KIND_DAMAGED = 0xFF
+};
+
+/* It lies in the line's buffer, until the next byte comes. */
+typedef struct {
+    uint8_t *body;
+    size_t size; /* without the check */
+    uint8_t kind;
+} lqglink_frame;
+
+typedef struct {
+    const uint8_t *nonce, *run;
+    bool has_our_nonce, has_our_terms;
+} lqglink_hello;
+
+typedef struct {
+    int64_t value;
+    uint32_t counter;
+    uint8_t epoch;
+} lqglink_note;
+
+/* The design's fingerprint, the coder's letter and its tables' digest, in lqglink_design.c. */
+extern LQGLINK_ROM uint8_t lqglink_terms[9];
+
+/* lqglink_seal.c */
+
+void lqglink_seal_for_hellos(lqglink_seal *seal, const uint8_t *secret);
+void lqglink_seal_for_session(lqglink_seal *seal, const uint8_t *secret,
+                              const uint8_t *sensor_nonce, const uint8_t *controller_nonce);
+/* Four bytes of keyed BLAKE2s, or two of CRC. */
+void lqglink_seal_check(const lqglink_seal *seal, bool is_keyed, const uint8_t *covered,
+                        size_t size, uint8_t check[]);
+
+/* lqglink_line.c */
+
+void lqglink_line_init(lqglink_line *line, const lqglink_link_setup *setup, uint8_t side);
+void lqglink_line_tick(lqglink_line *line, uint32_t micros);
+/* How long so many bytes take on the line. */
+int64_t lqglink_line_time(const lqglink_line *line, size_t size);
+/* How long a frame would have to queue. */
+int64_t lqglink_line_backlog(const lqglink_line *line);
+void lqglink_line_begin_session(lqglink_line *line, const lqglink_seal *session);
+
+/* `body` lies LQGLINK_HEADROOM into a buffer of LQGLINK_BUFFER bytes. */
+void lqglink_line_send_packet(lqglink_line *line, uint8_t *body, size_t size, int64_t number);
+void lqglink_line_send_hello(lqglink_line *line, uint8_t kind, const uint8_t *their_nonce);
+void lqglink_line_send_note(lqglink_line *line, uint8_t kind, int64_t value);
+void lqglink_line_send_echo(lqglink_line *line, uint8_t number);
+void lqglink_line_send_bye(lqglink_line *line, bool failed);
+
+/* Returns true when this byte ends a frame. Nothing in that is to be trusted until it is read. */
+bool lqglink_line_receive(lqglink_line *line, uint8_t byte, lqglink_frame *frame);
+bool lqglink_line_read_packet(const lqglink_line *line, const lqglink_frame *frame, int64_t number);
+bool lqglink_line_read_hello(lqglink_line *line, const lqglink_frame *frame, lqglink_hello *hello);
+bool lqglink_line_read_note(const lqglink_line *line, const lqglink_seal *session,
+                            const lqglink_frame *frame, lqglink_note *note);
+bool lqglink_line_read_echo(const lqglink_line *line, const lqglink_frame *frame);
+
+/* One or two may be noise. */
+static inline bool lqglink_line_has_bad_hellos(const lqglink_line *line)
+{
+    return line->bad_hellos >= 3;
+}
+
+#endif

@@ -1,0 +1,119 @@
+/* Either end on a serial line, 8N1, with the framing, handshake and keys of the Python nodes.
+ *
+ * A link holds its end and keeps the time of the samples. Call poll as often as you can, with the
+ * time in microseconds, which may wrap round, and any bytes that have come. When it returns true,
+ * call step. Read the fields that have a comment, and write none.
+ */
+#ifndef LQGLINK_LINK_H
+#define LQGLINK_LINK_H
+
+#include "lqglink.h"
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#define LQGLINK_NONCE_BYTES 8
+#define LQGLINK_SECRET_BYTES 32
+
+typedef struct {
+    uint64_t seed;
+    /* Puts bytes on the line. */
+    void (*write)(void *context, const uint8_t *bytes, size_t size);
+    /* Gives bytes that are not all zero and that this board never gave before, even before a reset:
+     * random ones, or a count of starts and a count of calls. A repeat lets old frames pass. */
+    void (*nonce)(void *context, uint8_t nonce[LQGLINK_NONCE_BYTES]);
+    void *context;
+    /* LQGLINK_SECRET from lqglink_secret.h, which must stay in place; or NULL for no keys. */
+    const uint8_t *secret;
+    uint32_t baud;
+    /* For a sensor whose measurements come from a plant node in lockstep, over a line that loses
+     * nothing. Then poll returns true as soon as the controller is there. */
+    bool with_plant;
+} lqglink_link_setup;
+
+typedef enum {
+    LQGLINK_JOINING,    /* The other end has not answered yet. */
+    LQGLINK_RUNNING,    /* The loop is closed. */
+    LQGLINK_UNREADABLE, /* Its hellos fail their check, as they do with other keys. */
+    LQGLINK_MISMATCH,   /* It has another design or seed, or only one end has a plant node. */
+    LQGLINK_BUSY,       /* The controller has another sensor. */
+    LQGLINK_SILENT,     /* It has not been heard for too long. */
+    LQGLINK_TOO_SLOW,   /* A packet takes longer to come than the design's delay. */
+    LQGLINK_ENDED,      /* One end has stopped the run. */
+    LQGLINK_FAILED      /* One end has stopped it on a fault. */
+} lqglink_status;
+
+#define LQGLINK_RUN_BYTES 10
+#define LQGLINK_MAX_FRAME ((LQGLINK_MAX_PACKET > 45 ? LQGLINK_MAX_PACKET : 45) + 4)
+/* Room before a frame, for what its check covers and for COBS to grow into. */
+#define LQGLINK_HEADROOM (10 + LQGLINK_MAX_FRAME / 254)
+#define LQGLINK_BUFFER (LQGLINK_HEADROOM + LQGLINK_MAX_FRAME + 1)
+
+typedef struct {
+    uint32_t words[8];
+} lqglink_seal;
+
+typedef struct {
+    lqglink_link_setup setup;
+    int64_t now, free_at, heard_at, retry;
+    lqglink_seal session;
+    uint32_t clock, byte_time, notes_sent, notes_heard, received;
+    uint8_t side, epoch, block_left, bad_hellos;
+    bool has_session, has_begun, zero_follows;
+    uint8_t nonce[LQGLINK_NONCE_BYTES], run[LQGLINK_RUN_BYTES], buffer[LQGLINK_BUFFER];
+} lqglink_line;
+
+typedef struct {
+    lqglink_sensor sensor; /* the end itself */
+    lqglink_line line;
+    int64_t due_at, sent_at, called_at, invited_until, first, announced;
+    uint8_t status; /* a lqglink_status */
+    uint8_t their_nonce[LQGLINK_NONCE_BYTES], their_run[LQGLINK_RUN_BYTES];
+    bool has_offer, has_clock, is_asked, has_stopped;
+} lqglink_sensor_link;
+
+/* It calls the controller until one answers. When a run ends, or after 30 s without a word, it
+ * calls again for a new run. */
+void lqglink_sensor_link_init(lqglink_sensor_link *link, const lqglink_link_setup *setup);
+
+/* Returns true when it is time to measure. */
+bool lqglink_sensor_link_poll(lqglink_sensor_link *link, uint32_t micros, const uint8_t *bytes,
+                              size_t size);
+
+/* Returns the size of the packet that it sent, or 0. */
+size_t lqglink_sensor_link_step(lqglink_sensor_link *link,
+                                const lqglink_real measurement[LQGLINK_OUTPUTS]);
+
+/* Ends the run, so that the controller goes safe at once. Only init starts the link again. */
+void lqglink_sensor_link_stop(lqglink_sensor_link *link, bool failed);
+
+typedef struct {
+    lqglink_controller controller; /* the end itself */
+    lqglink_line line;
+    int64_t next, due_at, packet_at, noted_at, probed_at, invited_at, echoed_at, way, quickest;
+    uint8_t status; /* a lqglink_status */
+    uint8_t nonce_seated[LQGLINK_NONCE_BYTES], unanswered, echo, echoes_left, late_packets;
+    bool is_synced, has_clock, trusts_clock, has_stopped;
+} lqglink_controller_link;
+
+/* It waits for a sensor, and then follows that one's clock. */
+void lqglink_controller_link_init(lqglink_controller_link *link, const lqglink_link_setup *setup);
+
+/* Returns true when it is time for an input, which it never is before the first packet. */
+bool lqglink_controller_link_poll(lqglink_controller_link *link, uint32_t micros,
+                                  const uint8_t *bytes, size_t size);
+
+/* Returns false, with an input of zero, while the loop is not under control; `status` says why.
+ * If LQGLINK_STOPS_ON_SILENCE, a loop that has lost its packets stays that way until init. */
+bool lqglink_controller_link_step(lqglink_controller_link *link,
+                                  lqglink_real input[LQGLINK_INPUTS]);
+
+/* Ends the run, and tells the sensor. Only init starts the link again. */
+void lqglink_controller_link_stop(lqglink_controller_link *link, bool failed);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

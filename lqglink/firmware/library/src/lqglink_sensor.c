@@ -1,0 +1,157 @@
+/* The sensor: it filters the measurement, and quantizes and codes what the controller lacks.
+ *
+ * `estimate` is a copy of the controller's. `under_way` is a ring of the innovations that have yet
+ * to take effect there, with zeros where none was sent.
+ */
+#include <math.h>
+#include <string.h>
+
+#include "lqglink_internal.h"
+
+#define EVENT_THRESHOLD 4 /* in quantizer steps: the least that is news */
+#define RING (LQGLINK_DELAY + 1)
+
+void lqglink_sensor_init(lqglink_sensor *sensor, uint64_t seed)
+{
+    memset(sensor, 0, sizeof *sensor);
+    sensor->seed = seed;
+}
+
+#if LQGLINK_OBSERVES
+/* The ordinary Kalman filter, which stands in for the state where y = Cx + v. */
+static const lqglink_real *observe(lqglink_sensor *sensor, const lqglink_real measurement[])
+{
+    lqglink_real residual[LQGLINK_OUTPUTS];
+    for (int i = 0; i < LQGLINK_OUTPUTS; i++) {
+        lqglink_real predicted = lqglink_row_times(lqglink_C[i], sensor->state, LQGLINK_STATES);
+        residual[i] = measurement[i] - predicted;
+    }
+    for (int i = 0; i < LQGLINK_STATES; i++) {
+        sensor->state[i] += lqglink_row_times(lqglink_sensor_gain[i], residual, LQGLINK_OUTPUTS);
+    }
+    return sensor->state;
+}
+#endif
+
+/* C (x - estimate), less the corrections that are on their way. Returns its squared length. */
+static lqglink_real find_news(const lqglink_sensor *sensor, const lqglink_real state[],
+                              lqglink_real news[])
+{
+    lqglink_real error[LQGLINK_STATES], length = 0;
+    for (int i = 0; i < LQGLINK_STATES; i++) {
+        error[i] = state[i] - sensor->estimate[i];
+    }
+    for (int i = 0; i < LQGLINK_RANK; i++) {
+        news[i] = lqglink_row_times(lqglink_channel[i], error, LQGLINK_STATES);
+#if LQGLINK_DELAY
+        for (int age = 1; age < RING; age++) {
+            const lqglink_real *sent = sensor->under_way[(sensor->newest + RING - age) % RING];
+            news[i] -= lqglink_row_times(lqglink_echoes[age - 1][i], sent, LQGLINK_RANK);
+        }
+#endif
+        length += news[i] * news[i];
+    }
+    return length;
+}
+
+/* Does as the controller will with the packet that is due. */
+static void predict(lqglink_sensor *sensor)
+{
+    lqglink_real input[LQGLINK_INPUTS];
+    sensor->newest = (uint16_t)((sensor->newest + 1) % RING);
+    lqglink_correct(sensor->estimate, sensor->under_way[sensor->newest]);
+    memset(sensor->under_way[sensor->newest], 0, sizeof sensor->under_way[0]);
+    lqglink_control_and_predict(sensor->estimate, input);
+#if LQGLINK_OBSERVES
+    lqglink_propagate(lqglink_A, sensor->state);
+    for (int i = 0; i < LQGLINK_STATES; i++) {
+        sensor->state[i] += lqglink_row_times(lqglink_B[i], input, LQGLINK_INPUTS);
+    }
+#endif
+}
+
+#if LQGLINK_REPEATS
+/* They go back as far as the numbers run without a gap. */
+static void append_repeats(lqglink_sensor *sensor, lqglink_writer *body, int64_t number)
+{
+    uint32_t own = body->position;
+    int count = number == sensor->last_number + 1 ? sensor->kept_count : 0;
+    for (int back = 0; back < count; back++) {
+        lqglink_reader kept = {sensor->kept[back].bytes, 0, sensor->kept[back].bits, false};
+        while (kept.position < kept.end) {
+            lqglink_write_bits(body, lqglink_read_bits(&kept, 1), 1);
+        }
+    }
+    memmove(sensor->kept + 1, sensor->kept, sizeof sensor->kept - sizeof sensor->kept[0]);
+    memcpy(sensor->kept[0].bytes, body->bytes, (size_t)((own + 7) / 8));
+    sensor->kept[0].bits = own;
+    sensor->kept_count = (uint16_t)(count + (count < LQGLINK_REPEATS));
+    sensor->repeated_bits = body->position - own;
+}
+#endif
+
+static size_t write_packet(lqglink_sensor *sensor, const lqglink_real news[], uint8_t packet[])
+{
+    lqglink_component components[LQGLINK_RANK];
+    lqglink_draw_dither(components, sensor->seed, sensor->sample);
+    lqglink_quantize(components, news);
+    lqglink_subtract_dither(components, sensor->under_way[sensor->newest]);
+
+    int64_t number = lqglink_first_packet_from(sensor->sample);
+    packet[LQGLINK_HEADER_BYTES - 1] = (uint8_t)number;
+    packet[0] = (uint8_t)(number >> (8 * LQGLINK_HEADER_BYTES - 8) & 0x7F);
+    lqglink_writer body = {packet + LQGLINK_HEADER_BYTES, 0};
+    lqglink_write_codeword(&body, components);
+#if LQGLINK_REPEATS
+    append_repeats(sensor, &body, number);
+#endif
+    sensor->bits = body.position;
+    lqglink_write_bits(&body, 1, LQGLINK_REPEATS > 0);
+    sensor->last_number = number;
+    sensor->next_heartbeat = sensor->sample + LQGLINK_HEARTBEAT;
+    return LQGLINK_HEADER_BYTES + (size_t)((body.position + 7) / 8);
+}
+
+size_t lqglink_sensor_take(lqglink_sensor *sensor, const lqglink_real measurement[],
+                           uint8_t packet[], bool may_send)
+{
+    size_t size = 0;
+    sensor->bits = sensor->repeated_bits = 0;
+    for (int i = 0; i < LQGLINK_OUTPUTS; i++) {
+        if (!isfinite(measurement[i])) {
+            sensor->not_finite++;
+            lqglink_sensor_skip(sensor, 1);
+            return 0;
+        }
+    }
+#if LQGLINK_OBSERVES
+    const lqglink_real *state = observe(sensor, measurement);
+#else
+    const lqglink_real *state = measurement;
+#endif
+    if (may_send && lqglink_is_due(sensor->sample)) {
+        lqglink_real news[LQGLINK_RANK];
+        bool is_faint = find_news(sensor, state, news) < EVENT_THRESHOLD * EVENT_THRESHOLD;
+        if (!is_faint || sensor->sample >= sensor->next_heartbeat) {
+            size = write_packet(sensor, news, packet);
+        }
+    }
+    predict(sensor);
+    sensor->sample++;
+    return size;
+}
+
+size_t lqglink_sensor_step(lqglink_sensor *sensor, const lqglink_real measurement[LQGLINK_OUTPUTS],
+                           uint8_t packet[LQGLINK_MAX_PACKET])
+{
+    return lqglink_sensor_take(sensor, measurement, packet, true);
+}
+
+void lqglink_sensor_skip(lqglink_sensor *sensor, int64_t samples)
+{
+    bool is_at_rest = sensor->sample == 0;
+    for (int i = 0; i < samples && i < LQGLINK_LONGEST_COAST && !is_at_rest; i++) {
+        predict(sensor);
+    }
+    sensor->sample += samples > 0 ? samples : 0;
+}

@@ -1,0 +1,221 @@
+/* The sensor's end of a serial line. It calls the controller, and then only answers.
+ *
+ * A session stays in use until the controller has proved, by a note, that it has a new one. `first`
+ * is the packet number that began the epoch, and `announced` the one that the controller expects.
+ */
+#include <string.h>
+
+#include "lqglink_line.h"
+
+#define DOUBT (10 * LQGLINK_SECOND)
+#define TIMEOUT (30 * LQGLINK_SECOND)
+#define CALLS_FOR_AN_INVITATION 10
+#define SYNC_BYTES 16 /* on the line, at the most, for any run that is likely */
+
+void lqglink_sensor_link_init(lqglink_sensor_link *link, const lqglink_link_setup *setup)
+{
+    memset(link, 0, sizeof *link);
+    lqglink_sensor_init(&link->sensor, setup->seed);
+    lqglink_line_init(&link->line, setup, LQGLINK_FROM_SENSOR);
+}
+
+static void end_run(lqglink_sensor_link *link, lqglink_status status)
+{
+    lqglink_line *line = &link->line;
+    lqglink_sensor_init(&link->sensor, line->setup.seed);
+    memset(line->run, 0, sizeof line->run);
+    line->has_session = link->has_clock = link->is_asked = false;
+    link->status = (uint8_t)status;
+}
+
+static void call(lqglink_sensor_link *link)
+{
+    link->called_at = link->line.now;
+    lqglink_line_send_hello(&link->line, LQGLINK_KIND_HELLO, link->their_nonce);
+}
+
+/* Anyone could have sent what gave this status, so it says nothing against a loop that runs. */
+static void explain(lqglink_sensor_link *link, lqglink_status status)
+{
+    if (link->status != LQGLINK_RUNNING) {
+        link->status = (uint8_t)status;
+    }
+}
+
+static void hear_hello(lqglink_sensor_link *link, uint8_t kind, const lqglink_hello *hello)
+{
+    if (!hello->has_our_nonce) { /* from a controller with no session, or a replay */
+        link->invited_until = link->line.now + CALLS_FOR_AN_INVITATION * link->line.retry;
+    } else if (kind == LQGLINK_KIND_BUSY) {
+        link->invited_until = 0;
+        explain(link, LQGLINK_BUSY);
+    } else if (memcmp(link->their_nonce, hello->nonce, LQGLINK_NONCE_BYTES) != 0) {
+        memcpy(link->their_nonce, hello->nonce, LQGLINK_NONCE_BYTES);
+        memcpy(link->their_run, hello->run, LQGLINK_RUN_BYTES);
+        link->has_offer = hello->has_our_terms;
+        call(link); /* Even after a mismatch, so that the controller can name it too. */
+        if (!hello->has_our_terms) {
+            end_run(link, LQGLINK_MISMATCH);
+        }
+    }
+}
+
+static bool joins(lqglink_sensor_link *link, const lqglink_frame *frame)
+{
+    lqglink_line *line = &link->line;
+    lqglink_seal offered;
+    lqglink_note note;
+    lqglink_seal_for_session(&offered, line->setup.secret, line->nonce, link->their_nonce);
+    if (!lqglink_line_read_note(line, &offered, frame, &note)) {
+        return false;
+    }
+    lqglink_line_begin_session(line, &offered);
+    line->notes_heard = note.counter;
+    if (!link->has_clock) {
+        memcpy(line->run, link->their_run, LQGLINK_RUN_BYTES);
+    }
+    memset(link->their_nonce, 0, LQGLINK_NONCE_BYTES);
+    link->has_offer = link->is_asked = false;
+    link->invited_until = 0;
+    link->status = LQGLINK_JOINING;
+    return true;
+}
+
+/* The first packet is one that will not have to queue behind the sync. */
+static void sync_ahead(lqglink_sensor_link *link, int64_t wanted)
+{
+    lqglink_line *line = &link->line;
+    uint32_t time = (uint32_t)lqglink_line_time(line, SYNC_BYTES);
+    int64_t soonest = link->sensor.sample + (time ? time / (uint32_t)LQGLINK_PERIOD + 2 : 0);
+    link->first = link->announced = lqglink_first_packet_from(wanted > soonest ? wanted : soonest);
+    line->epoch = (uint8_t)(line->epoch % 255 + 1);
+    lqglink_line_send_note(line, LQGLINK_KIND_SYNC, link->first);
+}
+
+/* A controller that has run for longer says which sample the loop has reached. */
+static void hear_resync(lqglink_sensor_link *link, int64_t wanted)
+{
+    if (!link->line.setup.with_plant && (!link->has_clock || wanted > link->sensor.sample)) {
+        lqglink_sensor_skip(&link->sensor, wanted - link->sensor.sample);
+        link->due_at = link->line.now;
+        link->has_clock = LQGLINK_SAMPLE_MICROS != 0;
+    }
+    link->is_asked = true;
+    sync_ahead(link, wanted);
+}
+
+static void hear_note(lqglink_sensor_link *link, uint8_t kind, const lqglink_note *note)
+{
+    lqglink_line *line = &link->line;
+    line->notes_heard = note->counter;
+    line->heard_at = line->now;
+    if (kind == LQGLINK_KIND_BYE) {
+        end_run(link, note->value ? LQGLINK_FAILED : LQGLINK_ENDED);
+        return;
+    }
+    if (line->epoch && note->epoch != line->epoch) {
+        /* The same sync again: a second one might reach a controller that is not waiting. */
+        lqglink_line_send_note(line, LQGLINK_KIND_SYNC, link->first);
+    } else if (kind == LQGLINK_KIND_RESYNC) {
+        hear_resync(link, note->value);
+    } else if (kind == LQGLINK_KIND_PROBE && line->now - link->sent_at > line->retry) {
+        lqglink_line_send_note(line, LQGLINK_KIND_ALIVE, 0);
+    }
+    link->status = (uint8_t)(link->is_asked ? LQGLINK_RUNNING : LQGLINK_JOINING);
+}
+
+static void hear(lqglink_sensor_link *link, const lqglink_frame *frame)
+{
+    lqglink_line *line = &link->line;
+    lqglink_hello hello;
+    lqglink_note note;
+    if (lqglink_line_read_hello(line, frame, &hello)) {
+        hear_hello(link, frame->kind, &hello);
+    } else if (lqglink_line_read_echo(line, frame)) {
+        lqglink_line_send_echo(line, frame->body[1]);
+    } else if (frame->kind < LQGLINK_KIND_ALIVE) {
+        if (lqglink_line_has_bad_hellos(line)) {
+            explain(link, LQGLINK_UNREADABLE);
+        }
+    } else if (!(link->has_offer && joins(link, frame)) && line->has_session) {
+        if (lqglink_line_read_note(line, &line->session, frame, &note) &&
+            note.counter > line->notes_heard) {
+            hear_note(link, frame->kind, &note);
+        }
+    }
+}
+
+static void tend(lqglink_sensor_link *link)
+{
+    const lqglink_line *line = &link->line;
+    int64_t silence = line->now - line->heard_at;
+    if (line->has_session && silence > TIMEOUT) {
+        end_run(link, LQGLINK_SILENT);
+    } else if (link->status == LQGLINK_RUNNING && silence > DOUBT) {
+        link->status = LQGLINK_SILENT;
+    }
+    bool is_wanted = !line->has_session || silence > DOUBT || line->now < link->invited_until;
+    if (is_wanted && line->now - link->called_at >= line->retry) {
+        call(link);
+    }
+}
+
+bool lqglink_sensor_link_poll(lqglink_sensor_link *link, uint32_t micros, const uint8_t *bytes,
+                              size_t size)
+{
+    lqglink_line *line = &link->line;
+    lqglink_frame frame;
+    if (link->has_stopped) {
+        return false;
+    }
+    lqglink_line_tick(line, micros);
+    while (link->has_clock && line->now >= link->due_at + LQGLINK_PERIOD) {
+        lqglink_sensor_skip(&link->sensor, 1);
+        link->due_at += LQGLINK_PERIOD;
+    }
+    for (size_t i = 0; i < size; i++) {
+        if (lqglink_line_receive(line, bytes[i], &frame)) {
+            hear(link, &frame);
+        }
+    }
+    tend(link);
+    return line->setup.with_plant ? link->is_asked : link->has_clock && line->now >= link->due_at;
+}
+
+/* Whether a packet for this sample could leave at once, and be known by its header. */
+static bool has_room(lqglink_sensor_link *link, int64_t number)
+{
+    if (!link->is_asked || number < link->announced || lqglink_line_backlog(&link->line) > 0) {
+        return false;
+    }
+    if (number - link->announced >= LQGLINK_WINDOW / 2 + LQGLINK_HEARTBEAT) {
+        sync_ahead(link, 0);
+    }
+    return number >= link->announced;
+}
+
+size_t lqglink_sensor_link_step(lqglink_sensor_link *link,
+                                const lqglink_real measurement[LQGLINK_OUTPUTS])
+{
+    uint8_t buffer[LQGLINK_BUFFER], *packet = buffer + LQGLINK_HEADROOM;
+    int64_t number = lqglink_first_packet_from(link->sensor.sample);
+    if (!link->has_clock && !link->is_asked) {
+        return 0;
+    }
+    bool may_send = lqglink_is_due(link->sensor.sample) && has_room(link, number);
+    size_t size = lqglink_sensor_take(&link->sensor, measurement, packet, may_send);
+    link->due_at += LQGLINK_PERIOD;
+    if (size) {
+        link->announced = number + 1;
+        link->sent_at = link->line.now;
+        lqglink_line_send_packet(&link->line, packet, size, number);
+    }
+    return size;
+}
+
+void lqglink_sensor_link_stop(lqglink_sensor_link *link, bool failed)
+{
+    lqglink_line_send_bye(&link->line, failed);
+    end_run(link, failed ? LQGLINK_FAILED : LQGLINK_ENDED);
+    link->has_stopped = true;
+}

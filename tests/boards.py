@@ -1,0 +1,154 @@
+"""Firmware built for this machine, and called from Python."""
+
+import ctypes
+import secrets
+import subprocess
+from ctypes import CFUNCTYPE, POINTER, c_bool, c_char_p, c_int64, c_size_t, c_uint32, c_void_p
+from pathlib import Path
+
+import numpy as np
+
+from lqglink.firmware.data import data_of
+from lqglink.firmware.folder import write_folder
+from lqglink.firmware.sources import firmware_files
+from support import ROOT, require_tool
+
+STRICT = ["-std=c99", "-Wall", "-Wextra", "-Wconversion", "-Werror", "-pedantic", "-Wshadow"]
+PROGRAMS = ROOT / "tests" / "c"
+STATUSES = [
+    *("joining", "running", "unreadable", "mismatch", "busy"),
+    *("silent", "too slow", "ended", "failed"),
+]
+
+
+def tool(*command, **options):
+    if "/" not in command[0]:
+        require_tool(command[0])
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done.stdout
+
+
+def write(design, folder, is_float=False, **options):
+    data = data_of(design, is_float)
+    write_folder(Path(folder), firmware_files(design, data, **options))
+    return data
+
+
+def gcc(folder, *arguments):
+    tool("gcc", *STRICT, f"-I{folder}/src", *sorted(Path(folder).glob("src/*.c")), *arguments)
+
+
+class Firmware:
+    def __init__(self, design, folder, is_float=False):
+        self.design, self.data = design, write(design, folder, is_float)
+        gcc(folder, PROGRAMS / "fields.c", "-O1", "-shared", "-fPIC", "-o", f"{folder}/ends.so")
+        self._library = ctypes.CDLL(str(Path(folder, "ends.so").absolute()))
+        self.sizes = list((c_size_t * 4).in_dll(self._library, "sizes"))
+
+    def function(self, name, result=None):
+        function = self._library[name]
+        function.restype = result
+        return function
+
+    def self_test(self):
+        return self.function("lqglink_self_test", c_char_p)()
+
+
+class _Struct:
+    def __init__(self, firmware, size, values):
+        self._firmware, self._memory = firmware, (c_int64 * (size // 8))()
+        self._values = np.zeros(values, firmware.data.real)
+        self._pointer = c_void_p(self._values.ctypes.data)
+
+    def _call(self, name, *arguments, result=None):
+        return self._firmware.function(name, result)(self._memory, *arguments)
+
+
+class CSensor(_Struct):
+    def __init__(self, firmware, seed):
+        super().__init__(firmware, firmware.sizes[0], firmware.design.model.outputs)
+        self._packet = ctypes.create_string_buffer(firmware.data.sizes["MAX_PACKET"])
+        self._step = firmware.function("lqglink_sensor_step", c_size_t)
+        self._call("lqglink_sensor_init", c_int64(seed))
+
+    def step(self, measurement):
+        self._values[:] = measurement
+        return self._packet[: self._step(self._memory, self._pointer, self._packet)] or None
+
+    def skip(self, samples):
+        self._call("lqglink_sensor_skip", c_int64(samples))
+
+    @property
+    def bits(self):
+        return self._call("sensor_bits", result=c_int64)
+
+
+class CController(_Struct):
+    def __init__(self, firmware, seed):
+        super().__init__(firmware, firmware.sizes[1], firmware.design.model.inputs)
+        self._receive = firmware.function("lqglink_controller_receive", ctypes.c_int)
+        self._step = firmware.function("lqglink_controller_step", c_bool)
+        self._call("lqglink_controller_init", c_int64(seed))
+
+    def step(self, packets=()):
+        for packet in filter(None, packets):
+            self._receive(self._memory, packet, c_size_t(len(packet)))
+        self.is_closed = self._step(self._memory, self._pointer)
+        return self._values.astype(np.float64)
+
+    def skip(self, samples):
+        self._call("lqglink_controller_skip", c_int64(samples))
+
+    @property
+    def age(self):
+        return self._call("controller_age", result=c_int64)
+
+
+_WRITE = CFUNCTYPE(None, c_void_p, POINTER(ctypes.c_char), c_size_t)
+_NONCE = CFUNCTYPE(None, c_void_p, c_void_p)
+
+
+class _Setup(ctypes.Structure):
+    _fields_ = (
+        *(("seed", c_int64), ("write", _WRITE), ("nonce", _NONCE), ("context", c_void_p)),
+        *(("secret", c_char_p), ("baud", c_uint32), ("with_plant", c_bool)),
+    )
+
+
+class CLink(_Struct):
+    """`write` gets what it puts on the line."""
+
+    def __init__(self, firmware, role, write, seed=0, secret=None, baud=115200):
+        model, is_sensor = firmware.design.model, role == "sensor"
+        size = firmware.sizes[2 if is_sensor else 3]
+        super().__init__(firmware, size, model.outputs if is_sensor else model.inputs)
+        self._role, self._poll = role, firmware.function(f"lqglink_{role}_link_poll", c_bool)
+        put = _WRITE(lambda _, content, size: write(content[:size]))
+        draw = _NONCE(lambda _, nonce: ctypes.memmove(nonce, secrets.token_bytes(8), 8) and None)
+        self._setup = _Setup(seed, put, draw, None, secret, baud, False)
+        self._call(f"lqglink_{role}_link_init", ctypes.byref(self._setup))
+
+    def poll(self, seconds, received=b""):
+        micros = c_uint32(round(1e6 * seconds) % 2**32)
+        return self._poll(self._memory, micros, received, c_size_t(len(received)))
+
+    def send(self, measurement):
+        self._values[:] = measurement
+        return self._call("lqglink_sensor_link_step", self._pointer, result=c_size_t)
+
+    def act(self):
+        """Whether the loop is under control, and the input."""
+        is_closed = self._call("lqglink_controller_link_step", self._pointer, result=c_bool)
+        return is_closed, self._values.astype(np.float64)
+
+    def stop(self, failed):
+        self._call(f"lqglink_{self._role}_link_stop", c_bool(failed))
+
+    @property
+    def status(self):
+        return STATUSES[self._call(f"{self._role}_status", result=c_int64)]
+
+    @property
+    def sample(self):
+        return self._call(f"{self._role}_sample", result=c_int64)

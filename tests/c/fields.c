@@ -1,0 +1,12 @@
+/* What the tests read of the structs, since ctypes does not know their layout. */
+#include "lqglink_link.h"
+
+const size_t sizes[] = {sizeof(lqglink_sensor), sizeof(lqglink_controller),
+                        sizeof(lqglink_sensor_link), sizeof(lqglink_controller_link)};
+
+int64_t sensor_bits(const lqglink_sensor *sensor) { return sensor->bits; }
+int64_t sensor_sample(const lqglink_sensor *sensor) { return sensor->sample; }
+int64_t controller_age(const lqglink_controller *controller) { return controller->age; }
+int64_t controller_sample(const lqglink_controller *controller) { return controller->sample; }
+int64_t sensor_status(const lqglink_sensor_link *link) { return link->status; }
+int64_t controller_status(const lqglink_controller_link *link) { return link->status; }

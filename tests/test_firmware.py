@@ -1,0 +1,163 @@
+"""The C ends against the Python ends."""
+
+import random
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import lqglink
+from boards import PROGRAMS, CController, CSensor, Firmware, gcc, tool, write
+from lqglink.firmware.round_off import float_advice, float_excess
+from lqglink_plant.emulator import LinearEmulator
+from support import SAMPLES
+
+SEED = 2**62 + 12345
+
+
+def example(name="pendulum", **options):
+    return lambda: lqglink.solve(lqglink.load_problem(name), **options)
+
+
+def of_rank(rank, excess=1, **options):
+    def solve():
+        generator, eye = np.random.default_rng(rank), np.eye(rank)
+        A = 0.9 * eye + 0.1 * generator.normal(size=(rank, rank))
+        W = np.diag(np.geomspace(1, 30, rank))
+        problem = lqglink.Problem(A=A, B=eye, W=W, Q=eye, R=eye, dt=0.01)
+        design = lqglink.solve(problem, excess=excess, **options)
+        assert design.rank == rank
+        return design
+
+    return solve
+
+
+def with_repeats(solve):
+    return lambda: replace(solve(), loss=0.05, repeats=3, carry=0.75)
+
+
+DESIGNS = {
+    "rank 1": example(cost=23),
+    "rank 4": of_rank(4),
+    "rank 6, raw low bits, small tables": of_rank(6, excess=1e-3, table_bytes=700),
+    "rank 0": example("spring", excess=1e6),
+    "noisy outputs, interval, delay": example(
+        "pendulum-outputs", cost=150, interval=3, delay_ms=40
+    ),
+    "loss": example(cost=24, loss=0.1),
+    "rank 4, repeats, interval": with_repeats(of_rank(4, excess=45, interval=2, table_bytes=2000)),
+    "events, delay, loss": lambda: lqglink.load_design(SAMPLES / "design-v2-events.json"),
+    "long header": example("spring", excess=60, interval="events", heartbeat=100),
+    "a line": lambda: lqglink.load_design(SAMPLES / "design-v2-baud.json"),
+}
+
+
+class BadLink:
+    """It loses, repeats, delays and damages a few packets, and now and then many in a row."""
+
+    def __init__(self, delay):
+        self._random, self._delay, self._due = random.Random(1), delay, defaultdict(list)
+
+    def carry(self, packet, sample):
+        chance = self._random.random()
+        if packet and chance > 0.03 and sample % 20_000 < 19_850:
+            late = self._random.randrange(40) if chance < 0.05 else 0
+            self._due[sample + self._random.randint(0, self._delay) + late].append(packet)
+            if chance > 0.99:
+                self._due[sample + self._random.randrange(70)].append(packet)
+            elif chance > 0.985:
+                self._due[sample].append(packet[:-1] + self._random.randbytes(2))
+        return self._due.pop(sample, [])
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_the_c_ends_give_the_same_packets_and_inputs(name):
+    design = DESIGNS[name]()
+    firmware = Firmware(design, "folder")
+    assert firmware.self_test() is None
+    sensors = lqglink.Sensor(design, SEED), CSensor(firmware, SEED)
+    controllers = lqglink.Controller(design, SEED), CController(firmware, SEED)
+    plant, link = LinearEmulator(design.model, 1, 1.0), BadLink(design.delay_samples)
+    outliers = {k: (-1) ** k * 10.0 ** (k % 9) for k in range(1000, 100_000, 1001)}
+    outliers |= {99_900 + k: (-10.0) ** (10 + k // 4) for k in range(100)}
+    longest = 0
+    for sample in range(100_000):
+        measurement = plant.read() + outliers.get(sample, 0.0)
+        packet = sensors[0].step(measurement)
+        assert sensors[1].step(measurement) == packet, sample
+        arrived = link.carry(packet, sample)
+        u = controllers[0].step(arrived)
+        assert controllers[1].step(arrived).tolist() == u.tolist(), sample
+        if sample % 100 == 0:
+            assert (sensors[1].bits, controllers[1].age) == (sensors[0].bits, controllers[0].age)
+        if sample % 33_000 == 32_999:
+            for end in (*sensors, *controllers):
+                end.skip(design.stride * 128)
+        plant.apply(u)
+        longest = max(longest, len(packet or b""))
+    assert longest >= 10 * bool(design.rank)  # That takes a symbol near the limit.
+
+
+def test_both_count_on_past_any_32_bit_number_and_over_readings_that_are_not_finite(design):
+    firmware = Firmware(design, "folder")
+    sensors = lqglink.Sensor(design, 1), CSensor(firmware, 1)
+    controllers = lqglink.Controller(design, 1), CController(firmware, 1)
+    for gap in (2**16 - 20, 2**32 - 2**16 - 50, 2**52):
+        for end in (*sensors, *controllers):
+            end.skip(gap)
+        for sample in range(40):
+            packet = sensors[0].step(measurement := np.full(4, 0.01 * sample))
+            assert sensors[1].step(measurement) == packet
+            assert controllers[0].step([packet]) == controllers[1].step([packet])
+            assert controllers[1].is_closed
+        for value in (np.nan, -np.inf):
+            assert sensors[1].step([0, 0, value, 0]) is None
+            for end in (sensors[0], *controllers):
+                end.skip(1)
+    closed = [controllers[1].step() is not None and controllers[1].is_closed for _ in range(60)]
+    assert closed == [True] * 48 + [False] * 12  # half a second after the last packet
+
+
+def excess_cost(design, sensor, controller, samples):
+    plant, errors = LinearEmulator(design.model, 0, 1.0), np.zeros((samples, design.model.inputs))
+    for error in errors:
+        u = controller.step([sensor.step(plant.read())])
+        error[:] = u - design.K @ plant.state
+        plant.apply(u)
+    return np.mean(np.sum(errors @ design.G * errors, axis=1))
+
+
+def test_float_at_either_end_meets_the_cost(design):
+    firmware, target = (
+        Firmware(design, "folder", is_float=True),
+        design.target_cost - design.min_cost,
+    )
+    assert firmware.self_test() is None
+    for ends in (
+        (CSensor(firmware, 1), lqglink.Controller(design, 1)),
+        (lqglink.Sensor(design, 1), CController(firmware, 1)),
+    ):
+        assert excess_cost(design, *ends, 100_000) == pytest.approx(target, rel=0.03)
+    assert not float_advice(design)
+
+
+def test_float_that_is_too_coarse_is_warned_of(pendulum):
+    design = lqglink.solve(pendulum, excess=1e-9)
+    ends = lqglink.Sensor(design, 1), CController(Firmware(design, "folder", is_float=True), 1)
+    added = excess_cost(design, *ends, 20_000) - (design.target_cost - design.min_cost)
+    assert 0.2 < added / float_excess(design) < 5
+    assert "leave out --float" in float_advice(design)[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "is_float", "frames"),
+    [("rank 1", True, 1_000_000), ("rank 4, repeats, interval", False, 100_000)],
+)
+def test_random_and_damaged_frames_cause_no_fault(name, is_float, frames):
+    write(DESIGNS[name](), "folder", is_float)
+    sanitizers = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+    gcc("folder", PROGRAMS / "fuzz.c", *sanitizers, "-O1", "-g", "-o", "fuzz")
+    used, closed = map(int, tool("./fuzz", frames).split())
+    assert frames / 1000 < used < frames / 2
+    assert closed > frames / 100
