@@ -17,7 +17,7 @@ STRICT = ["-std=c99", "-Wall", "-Wextra", "-Wconversion", "-Werror", "-pedantic"
 PROGRAMS = ROOT / "tests" / "c"
 STATUSES = [
     *("joining", "running", "unreadable", "mismatch", "busy"),
-    *("silent", "too slow", "ended", "failed"),
+    *("silent", "too slow", "ended", "failed", "overflowed"),
 ]
 
 

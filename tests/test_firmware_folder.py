@@ -137,7 +137,9 @@ def test_refusals(design):
     assert not Path("folder").exists()
     for prefix in ("", "1a", "a-b", "../a", "a\n", "γ", "a" * 33):
         assert "a prefix is" in refusal(check_prefix, prefix)
-    assert "is taken" in refusal(check_prefix, "String")
+    for prefix in ("String", "hear", "top_secret"):
+        assert "is taken" in refusal(check_prefix, prefix)
+    assert "too long" in cli(f"firmware {SAMPLES}/design-v1.json -o {'x' * 300}", status=2).stderr
     assert "leave out --float" in refusal(data_of, replace(design, K=1e60 * design.K), True)
     slow = lqglink.Problem(A=np.eye(1), B=[[1e-9]], W=1, Q=1, R=1)
     assert "not stable" in refusal(float_advice, lqglink.solve(slow))

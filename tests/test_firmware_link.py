@@ -6,10 +6,12 @@ import select
 import time
 import tty
 from collections import deque
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
+from cobs import cobs
 from scipy.linalg import expm, logm
 
 import lqglink
@@ -28,6 +30,7 @@ def firmware(tmp_path_factory, pendulum):
     solvers = {
         "pendulum": lambda: lqglink.solve(pendulum, cost=26, delay_ms=10),
         "spring": lambda: lqglink.solve(lqglink.load_problem("spring"), excess=30, delay_ms=20),
+        "sparse": lambda: lqglink.solve(lqglink.Problem(1, 1, 1, 1, 1, dt=0.01), 200, interval=200),
         "line": lambda: lqglink.load_design(SAMPLES / "design-v2-baud.json"),
         "events": lambda: lqglink.solve(
             pendulum, cost=40, interval="events", delay_ms=10, loss=0.05
@@ -52,6 +55,7 @@ class Boards:
         self.now, self.latency, self.loss = 0.0, latency, loss
         self.lines, self.links = {"sensor": deque(), "controller": deque()}, {}
         self.written, self.inputs, self._free_at = bytearray(), [], {}
+        self.steps = {role: [] for role in self.lines}  # the next sample, and the time
         self._noise = np.random.default_rng(1)
         self._state, self._u, self._costs = np.zeros(self._model.states), np.zeros(1), []
         held = np.vstack(
@@ -88,8 +92,10 @@ class Boards:
             self.now += TICK
             if stalled != "sensor" and self._poll("sensor", "controller", 1 + self._drift):
                 self.links["sensor"].send(self._state)
+                self.steps["sensor"].append((self.links["sensor"].sample, self.now))
             if stalled != "controller" and self._poll("controller", "sensor", 1):
                 is_closed, self._u = self.links["controller"].act()
+                self.steps["controller"].append((self.links["controller"].sample, self.now))
                 self.inputs.append((self.now, is_closed, self._u[0]))
                 self._costs.append(
                     self._state @ model.Q @ self._state + self._u @ model.R @ self._u
@@ -125,6 +131,69 @@ def test_two_boards_hold_the_plant(firmware, name, faults):
     assert 0.6 < boards.cost / design.target_cost < 1.4
     assert all(is_closed for _, is_closed, _ in boards.inputs[design.delay_samples + 1 :])
     assert abs(boards.links["sensor"].sample - boards.links["controller"].sample) <= 1
+
+
+@pytest.mark.parametrize("drift", [-0.012, 0.012])
+def test_the_clock_is_followed_between_sparse_packets(firmware, drift):
+    boards = Boards(firmware("sparse"), drift)
+    boards.run(22)
+    for _ in range(8):
+        boards.run(0.3)
+        gap = np.subtract(*(np.array(boards.steps[role][-1]) for role in boards.links))
+        assert abs(gap[1] - 0.01 * gap[0]) < 0.002
+
+
+def test_a_board_that_polls_once_a_period_still_goes_safe(firmware):
+    boards = Boards(firmware("spring"))
+    boards.run(2)
+    board, start, inputs = boards.links["controller"], 4290 + boards.steps["controller"][-1][1], []
+    for tick in range(1, 100):
+        if board.poll(start + 0.01 * tick + 0.002):
+            inputs.append(board.act())
+    assert (board.status, inputs[-1][0], inputs[-1][1].item()) == ("silent", False, 0)
+
+
+def test_a_stale_hello_does_not_stop_the_handshake(firmware):
+    boards = Boards(firmware("spring"))
+    boards.run(TICK)
+    boards.run(0.02, stalled="sensor")
+    _, stale = boards.lines["controller"][-1]  # the answer to the sensor's first call
+    boards.lines["controller"].clear()
+    boards.start("controller")
+    while not any(content[1] == 0x90 for _, content in boards.lines["controller"]):
+        boards.run(TICK)
+    boards.lines["controller"].appendleft((boards.now, stale))
+    assert boards.run(5) == RUNNING
+
+
+def test_a_reading_past_all_bounds_stops_the_controller(firmware):
+    boards = Boards(firmware("spring"))
+    boards.run(1)
+    boards.links["sensor"].send([3e38, 0])
+    assert boards.run(0.1) == ("failed", "overflowed")
+    assert max(abs(u) for _, _, u in boards.inputs) < 100
+
+
+def test_frames_of_many_blocks_are_cobs():
+    eye = np.eye(6)
+    design = lqglink.solve(
+        lqglink.Problem(eye / 2, eye, 1, 1, 1, dt=0.01), excess=1, table_bytes=300
+    )
+    firmware, lines = Firmware(replace(design, loss=0.1, repeats=8), "folder"), ([], [])
+    roles = ("sensor", "controller")
+    links = [CLink(firmware, r, line.append, baud=0) for r, line in zip(roles, lines, strict=True)]
+    frames = []
+    for now in np.arange(0, 1, 0.002):
+        if links[0].poll(now, b"".join(lines[1])):
+            links[0].send(np.full(6, 3e14) * np.random.default_rng(len(frames)).normal(size=6))
+        lines[1].clear()
+        if links[1].poll(now, b"".join(lines[0])):
+            links[1].act()
+        frames += [frame.strip(b"\0") for frame in lines[0]]
+        lines[0].clear()
+    assert any(frame[0] == 0xFF for frame in frames)
+    assert all(cobs.encode(cobs.decode(frame)) == frame for frame in frames)
+    assert links[1].status == "running"
 
 
 def test_an_unstable_plant_goes_safe_after_a_cut_and_stays_so(firmware):
@@ -200,7 +269,7 @@ def test_either_board_can_end_the_run(firmware, role, status):
     boards = Boards(firmware("spring"))
     boards.run(1)
     boards.links[role].stop(status == "failed")
-    assert boards.run(0.05) == (status, status)
+    assert boards.run(0.002) == (status, status)
     assert boards.inputs[-1][1:] == (False, 0.0)
 
 

@@ -38,6 +38,11 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
         except (InputError, RunError) as error:
             say(f"Error: {error}", "red")
             raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None
+        except OSError as error:
+            if error.filename is None:
+                raise
+            say(f"Error: cannot use {error.filename!s:.200}: {error.strerror}", "red")
+            raise typer.Exit(BAD_INPUT) from None
         except KeyboardInterrupt:
             raise typer.Exit(INTERRUPTED) from None
 

@@ -67,9 +67,9 @@ class Data:
             rest = 48 + size["REPEATS"] * _aligned(4 + size["MAX_CODEWORD"], 4)
         else:
             reals = size["STATES"] + size["WAITING"] * size["RANK"]
-            rest = 40 + size["REMEMBERED"] // 8
+            rest = 41 + size["REMEMBERED"] // 8
         frame = max(size["MAX_PACKET"], 45) + 4
-        link = _aligned(152 + frame + frame // 254) + (72 if end == "sensor" else 96)
+        link = _aligned(152 + frame + frame // 254) + (72 if end == "sensor" else 136)
         return _aligned(real * reals + rest) + link * with_link
 
 

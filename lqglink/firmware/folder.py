@@ -13,6 +13,7 @@ from lqglink_common.files import replacing
 MANIFEST = ".lqglink-files.json"  # the digest of each file as it was written
 
 _FORMAT = "lqglink-firmware"
+_PRIVATE = 0o600
 
 
 def write_folder(folder: Path, files: dict[str, bytes]) -> list[str]:
@@ -35,18 +36,21 @@ def write_folder(folder: Path, files: dict[str, bytes]) -> list[str]:
     for name, content in files.items():
         if found[name] != wanted[name] and name not in changed:
             _write(folder / name, content)
+        elif name.endswith(SECRET_ENDING):
+            (folder / name).chmod(_PRIVATE)
     for name in sorted(before.keys() - wanted.keys()):
         if found[name] == before[name]:
-            with suppress(OSError):
-                (folder / name).unlink()
-                if name.endswith(SECRET_ENDING):
-                    notices.append(f"Removed the earlier secret, {folder / name}.")
+            (folder / name).unlink()
+            if name.endswith(SECRET_ENDING):
+                notices.append(f"Removed the earlier secret, {folder / name}.")
+        elif found[name]:
+            notices.append(f"Kept {folder / name}, which was changed and is no longer needed.")
     _write_manifest(folder, wanted)
     return notices
 
 
 def _write(path: Path, content: bytes) -> None:
-    mode = 0o600 if path.name.endswith(SECRET_ENDING) else 0o666
+    mode = _PRIVATE if path.name.endswith(SECRET_ENDING) else 0o666
     with replacing(path) as draft:
         flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
         with os.fdopen(os.open(draft, flags, mode), "wb") as file:

@@ -34,7 +34,11 @@ def check_prefix(prefix: str) -> None:
         raise InputError(
             f"a prefix is a letter and then up to 31 letters, digits or underscores, not {prefix!r}"
         )
-    if prefix.lower() in _TAKEN.split():
+    words = set(
+        re.findall(r"\w+", "".join(p.read_text("utf-8") for p in _LIBRARY.glob("src/*.[ch]")))
+    )
+    clashes = any(word != (name := _renamed(word, prefix)) and name in words for word in words)
+    if clashes or prefix.lower() in _TAKEN.split() or f"{prefix}.h".endswith(SECRET_ENDING):
         raise InputError(f"the name {prefix!r} is taken in C, Arduino or CMake; choose another")
 
 

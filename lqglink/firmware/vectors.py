@@ -76,13 +76,23 @@ def _clear_steps(steps: list[Step]) -> int:
 def _closed_loop(design: Design, data: Data, seed: int, spacing: int) -> list[Step]:
     sensor, controller = TwoWaySensor(design, seed), Controller(design, seed)
     plant, steps = LinearEmulator(design.model, seed, 1.0), []
+    # The sensor's own filter predicts without the plant's help, and its round-off grows so.
+    power = np.linalg.matrix_power(design.model.A, spacing * (design.model.C is not None))
     for step in range(_STEPS):
         measurement = plant.read().astype(data.real).astype(np.float64)
         if not np.isfinite(measurement).all():
             break
         packet, arrives = sensor.step(measurement), step not in _LOST_STEPS
         u = controller.step([packet] * arrives)
-        steps.append(Step(measurement, packet or b"", arrives, u, _is_clear(sensor, plant.state)))
+        steps.append(
+            Step(
+                measurement,
+                packet or b"",
+                arrives,
+                u,
+                _is_clear(sensor, abs(power) @ abs(plant.state)),
+            )
+        )
         sensor.skip(spacing - 1)
         plant.apply(u)
         for _ in range(spacing - 1):

@@ -57,6 +57,7 @@ typedef struct {
     lqglink_real estimate[LQGLINK_STATES];
     lqglink_real waiting[LQGLINK_WAITING][LQGLINK_RANK];
     uint8_t taken[LQGLINK_REMEMBERED / 8];
+    bool has_overflowed; /* A symbol or an input has reached 2^62, or was no number. */
 } lqglink_controller;
 
 /* What became of a packet. Those below zero were dropped. */
@@ -75,8 +76,8 @@ void lqglink_controller_init(lqglink_controller *controller, uint64_t seed);
 lqglink_fate lqglink_controller_receive(lqglink_controller *controller, const uint8_t *packet,
                                         size_t size);
 
-/* Writes this sample's input. Returns false once `age` is past LQGLINK_LONGEST_AGE: the loop is
- * then open and the input a mere prediction, so apply a safe one in its place. */
+/* Writes this sample's input. Returns false if that cannot be trusted, so apply a safe one in its
+ * place: while `age` is past LQGLINK_LONGEST_AGE, and for good once it has overflowed. */
 bool lqglink_controller_step(lqglink_controller *controller, lqglink_real input[LQGLINK_INPUTS]);
 
 /* Lets samples pass for which no input is wanted. */

@@ -79,6 +79,14 @@ static int decode(uint64_t seed, int64_t number, const uint8_t *body, size_t siz
     return 0;
 }
 
+static void watch_for_overflow(lqglink_controller *controller, const lqglink_real *values, int size)
+{
+    const lqglink_real limit = (lqglink_real)LQGLINK_MAX_MAGNITUDE;
+    for (int i = 0; i < size; i++) {
+        controller->has_overflowed |= !(-limit < values[i] && values[i] < limit);
+    }
+}
+
 /* A late correction is carried forward by the design's A + aBK. */
 static void catch_up(lqglink_controller *controller, const lqglink_real innovation[], int64_t age)
 {
@@ -100,6 +108,7 @@ static lqglink_fate use(lqglink_controller *controller, int64_t number,
         return LQGLINK_TOO_LATE;
     }
     mark(controller, number, true);
+    watch_for_overflow(controller, innovation, LQGLINK_RANK);
     if (age <= 0) {
         memcpy(controller->waiting[number % LQGLINK_WAITING], innovation,
                sizeof controller->waiting[0]);
@@ -183,7 +192,8 @@ static void pass(lqglink_controller *controller, int64_t samples, lqglink_real i
 bool lqglink_controller_step(lqglink_controller *controller, lqglink_real input[LQGLINK_INPUTS])
 {
     pass(controller, 1, input);
-    return controller->age <= LQGLINK_LONGEST_AGE;
+    watch_for_overflow(controller, input, LQGLINK_INPUTS);
+    return controller->age <= LQGLINK_LONGEST_AGE && !controller->has_overflowed;
 }
 
 void lqglink_controller_skip(lqglink_controller *controller, int64_t samples)

@@ -10,6 +10,8 @@
 /* A packet gets this long after its input was due, before a prediction takes its place. */
 #define PATIENCE (LQGLINK_PERIOD * 6 / 10)
 #define MOST_DRIFT 64 /* one part in this; a ceramic resonator is good to one in 200 */
+#define FINE 256 /* `period` is in this many parts of a microsecond */
+#define STRETCH 256 /* samples, at the least, over which the period is measured */
 #define LATE_PACKETS_FOR_A_JUMP 8
 #define MOST_UNANSWERED_PROBES 4
 #define ECHOES 5
@@ -25,6 +27,7 @@ void lqglink_controller_link_init(lqglink_controller_link *link, const lqglink_l
     lqglink_controller_init(&link->controller, own.seed);
     lqglink_line_init(&link->line, &own, LQGLINK_FROM_CONTROLLER);
     memcpy(link->line.run, link->line.nonce, LQGLINK_NONCE_BYTES); /* a name that is new */
+    link->period = FINE * LQGLINK_PERIOD;
 }
 
 static void stop(lqglink_controller_link *link, lqglink_status status)
@@ -43,7 +46,9 @@ static void watch(lqglink_controller_link *link)
     if (link->has_stopped || controller->measured < 0) {
         return;
     }
-    if (controller->age <= LQGLINK_LONGEST_AGE) {
+    if (controller->has_overflowed) {
+        stop(link, LQGLINK_OVERFLOWED);
+    } else if (controller->age <= LQGLINK_LONGEST_AGE) {
         link->status = LQGLINK_RUNNING;
     } else if (LQGLINK_STOPS_ON_SILENCE) {
         stop(link, LQGLINK_SILENT);
@@ -120,7 +125,8 @@ static void seat(lqglink_controller_link *link, const uint8_t *sensor_nonce)
 {
     lqglink_line *line = &link->line;
     lqglink_seal session;
-    memcpy(link->nonce_seated, sensor_nonce, LQGLINK_NONCE_BYTES);
+    memcpy(link->seated, sensor_nonce, LQGLINK_NONCE_BYTES);
+    memcpy(link->seated + LQGLINK_NONCE_BYTES, line->nonce, LQGLINK_NONCE_BYTES);
     lqglink_seal_for_session(&session, line->setup.secret, sensor_nonce, line->nonce);
     lqglink_line_begin_session(line, &session);
     note_life(link);
@@ -133,19 +139,19 @@ static void seat(lqglink_controller_link *link, const uint8_t *sensor_nonce)
 static void hear_hello(lqglink_controller_link *link, const lqglink_hello *hello)
 {
     lqglink_line *line = &link->line;
-    if (line->has_session && memcmp(hello->nonce, link->nonce_seated, LQGLINK_NONCE_BYTES) == 0) {
+    if (line->has_session && memcmp(hello->nonces, link->seated, sizeof link->seated) == 0) {
         lqglink_line_send_note(line, LQGLINK_KIND_ALIVE, 0); /* The first one was lost. */
         return;
     }
     probe(link);
     if (!hello->has_our_nonce) { /* Only our nonce shows that it is no replay. */
-        lqglink_line_send_hello(line, LQGLINK_KIND_HELLO, hello->nonce);
+        lqglink_line_send_hello(line, LQGLINK_KIND_HELLO, hello->nonces);
     } else if (!hello->has_our_terms) {
         link->status = link->has_clock ? link->status : (uint8_t)LQGLINK_MISMATCH;
     } else if (is_seat_free(link)) {
-        seat(link, hello->nonce);
+        seat(link, hello->nonces);
     } else if (line->heard_at > link->probed_at - line->retry) {
-        lqglink_line_send_hello(line, LQGLINK_KIND_BUSY, hello->nonce);
+        lqglink_line_send_hello(line, LQGLINK_KIND_BUSY, hello->nonces);
     }
 }
 
@@ -163,28 +169,59 @@ static void hear_note(lqglink_controller_link *link, uint8_t kind, const lqglink
     }
 }
 
-/* This sample began then or earlier, to judge by its packet. */
-static void follow(lqglink_controller_link *link, int64_t sample, int64_t began)
+/* Moves `due_at` on by so many of the sensor's samples. */
+static void pass_time(lqglink_controller_link *link, int64_t samples)
 {
-    if (sample > link->controller.sample) {
-        lqglink_controller_skip(&link->controller, sample - link->controller.sample);
-        link->trusts_clock = false;
+    int64_t time = link->time_left_over + samples * link->period;
+    link->due_at += time / FINE;
+    link->time_left_over = time % FINE;
+}
+
+/* Between sparse packets only the period keeps the clock right, so that follows the corrections. */
+static void correct_clock(lqglink_controller_link *link, int64_t sample, int64_t lateness)
+{
+    const int64_t nominal = FINE * LQGLINK_PERIOD, most = nominal / MOST_DRIFT;
+    int64_t creep = (link->line.now - link->packet_at) / MOST_DRIFT;
+    int64_t correction = lateness < creep ? lateness : creep;
+    link->due_at += correction;
+    link->corrections += correction;
+    if (sample - link->stretch_began >= STRETCH) {
+        int64_t drift = link->period - nominal;
+        drift += FINE * link->corrections / (sample - link->stretch_began) * 3 / 4;
+        link->period = nominal + (drift > most ? most : drift < -most ? -most : drift);
+        link->stretch_began = sample;
+        link->corrections = 0;
     }
-    int64_t ahead = link->controller.sample - sample;
-    if (ahead > LQGLINK_LONGEST_COAST) {
-        return;
-    }
-    int64_t due_at = began + ahead * LQGLINK_PERIOD;
-    int64_t latest = link->due_at + (link->line.now - link->packet_at) / MOST_DRIFT;
-    bool is_late = link->trusts_clock && due_at > link->due_at + LQGLINK_PERIOD / 2;
-    link->due_at = link->trusts_clock && due_at > latest ? latest : due_at;
-    link->packet_at = link->line.now;
-    link->has_clock = link->trusts_clock = LQGLINK_SAMPLE_MICROS != 0;
     /* Only an echo can tell a new latency from a clock that has slipped. */
+    bool is_late = lateness - correction > LQGLINK_PERIOD / 2;
     link->late_packets = (uint8_t)(is_late ? link->late_packets + 1 : 0);
     if (link->late_packets == LATE_PACKETS_FOR_A_JUMP) {
         time_the_way(link);
     }
+}
+
+/* This sample began then or earlier, to judge by its packet. */
+static void follow(lqglink_controller_link *link, int64_t sample, int64_t began)
+{
+    int64_t ahead = link->controller.sample - sample;
+    if (ahead > LQGLINK_LONGEST_COAST) {
+        return;
+    }
+    if (ahead < 0) {
+        lqglink_controller_skip(&link->controller, -ahead);
+        pass_time(link, link->trusts_clock ? -ahead : 0);
+        ahead = 0;
+    }
+    int64_t due_at = began + ahead * link->period / FINE;
+    if (link->trusts_clock) {
+        correct_clock(link, sample, due_at - link->due_at);
+    } else {
+        link->due_at = due_at;
+        link->stretch_began = sample;
+        link->corrections = 0;
+    }
+    link->packet_at = link->line.now;
+    link->has_clock = link->trusts_clock = LQGLINK_SAMPLE_MICROS != 0;
 }
 
 static bool hears_packet(lqglink_controller_link *link, const lqglink_frame *frame)
@@ -265,10 +302,11 @@ bool lqglink_controller_link_poll(lqglink_controller_link *link, uint32_t micros
     lqglink_frame frame;
     lqglink_line_tick(&link->line, micros);
     /* Catching up would apply a burst of inputs that were meant for then. */
-    if (link->has_clock && has_passed(link, LQGLINK_PERIOD, link->due_at)) {
-        int64_t missed = (link->line.now - link->due_at) / LQGLINK_PERIOD;
+    bool has_missed = link->has_clock && has_passed(link, link->period / FINE + 1, link->due_at);
+    if (has_missed) {
+        int64_t missed = FINE * (link->line.now - link->due_at) / link->period;
         lqglink_controller_skip(&link->controller, missed);
-        link->due_at += missed * LQGLINK_PERIOD;
+        pass_time(link, missed);
         watch(link);
     }
     for (size_t i = 0; i < size && !link->has_stopped; i++) {
@@ -279,25 +317,30 @@ bool lqglink_controller_link_poll(lqglink_controller_link *link, uint32_t micros
     if (!link->has_stopped) {
         tend(link);
     }
+    if (link->is_driving && link->status != LQGLINK_RUNNING) {
+        return true; /* The zero input does not wait for its sample. */
+    }
     if (!link->has_clock || link->line.now < link->due_at) {
         return false;
     }
     int64_t sample = link->controller.sample - LQGLINK_DELAY;
     bool lacks_packet = lqglink_is_due(sample) && lqglink_first_packet_from(sample) >= link->next;
-    return link->has_stopped || !lacks_packet || has_passed(link, PATIENCE, link->due_at);
+    bool may_wait = lacks_packet && !has_missed && !link->has_stopped;
+    return !may_wait || has_passed(link, PATIENCE, link->due_at);
 }
 
 bool lqglink_controller_link_step(lqglink_controller_link *link, lqglink_real input[LQGLINK_INPUTS])
 {
-    if (link->has_clock) {
+    if (link->status == LQGLINK_RUNNING || (link->has_clock && link->line.now >= link->due_at)) {
         lqglink_controller_step(&link->controller, input);
-        link->due_at += LQGLINK_PERIOD;
+        pass_time(link, 1);
         watch(link);
     }
-    if (link->status != LQGLINK_RUNNING) {
+    link->is_driving = link->status == LQGLINK_RUNNING;
+    if (!link->is_driving) {
         memset(input, 0, LQGLINK_INPUTS * sizeof *input);
     }
-    return link->status == LQGLINK_RUNNING;
+    return link->is_driving;
 }
 
 void lqglink_controller_link_stop(lqglink_controller_link *link, bool failed)

@@ -264,7 +264,7 @@ bool lqglink_line_read_hello(lqglink_line *line, const lqglink_frame *frame, lqg
         return false;
     }
     line->bad_hellos = 0;
-    hello->nonce = body + OWN_NONCE_AT;
+    hello->nonces = body + OWN_NONCE_AT;
     hello->run = body + RUN_AT;
     hello->has_our_nonce = memcmp(body + THEIR_NONCE_AT, line->nonce, LQGLINK_NONCE_BYTES) == 0;
     hello->has_our_terms =

@@ -34,7 +34,8 @@ typedef struct {
 } lqglink_frame;
 
 typedef struct {
-    const uint8_t *nonce, *run;
+    const uint8_t *nonces; /* the sender's, and then what it has of ours */
+    const uint8_t *run;
     bool has_our_nonce, has_our_terms;
 } lqglink_hello;
 

@@ -20,8 +20,8 @@ typedef struct {
     uint64_t seed;
     /* Puts bytes on the line. */
     void (*write)(void *context, const uint8_t *bytes, size_t size);
-    /* Gives bytes that are not all zero and that this board never gave before, even before a reset:
-     * random ones, or a count of starts and a count of calls. A repeat lets old frames pass. */
+    /* Gives bytes, not all zero, that no board ever gave with this secret, even before a reset:
+     * random ones, or a count of starts and a count of calls. A repeat lets a recording pass. */
     void (*nonce)(void *context, uint8_t nonce[LQGLINK_NONCE_BYTES]);
     void *context;
     /* LQGLINK_SECRET from lqglink_secret.h, which must stay in place; or NULL for no keys. */
@@ -41,7 +41,8 @@ typedef enum {
     LQGLINK_SILENT,     /* It has not been heard for too long. */
     LQGLINK_TOO_SLOW,   /* A packet takes longer to come than the design's delay. */
     LQGLINK_ENDED,      /* One end has stopped the run. */
-    LQGLINK_FAILED      /* One end has stopped it on a fault. */
+    LQGLINK_FAILED,     /* One end has stopped it on a fault. */
+    LQGLINK_OVERFLOWED  /* A reading was too large for the filters. */
 } lqglink_status;
 
 #define LQGLINK_RUN_BYTES 10
@@ -92,15 +93,17 @@ typedef struct {
     lqglink_controller controller; /* the end itself */
     lqglink_line line;
     int64_t next, due_at, packet_at, noted_at, probed_at, invited_at, echoed_at, way, quickest;
+    int64_t period, time_left_over, stretch_began, corrections;
     uint8_t status; /* a lqglink_status */
-    uint8_t nonce_seated[LQGLINK_NONCE_BYTES], unanswered, echo, echoes_left, late_packets;
-    bool is_synced, has_clock, trusts_clock, has_stopped;
+    uint8_t seated[2 * LQGLINK_NONCE_BYTES], unanswered, echo, echoes_left, late_packets;
+    bool is_synced, has_clock, trusts_clock, is_driving, has_stopped;
 } lqglink_controller_link;
 
 /* It waits for a sensor, and then follows that one's clock. */
 void lqglink_controller_link_init(lqglink_controller_link *link, const lqglink_link_setup *setup);
 
-/* Returns true when it is time for an input, which it never is before the first packet. */
+/* Returns true when it is time for an input: never before the first packet, and at once when the
+ * loop stops being under control. */
 bool lqglink_controller_link_poll(lqglink_controller_link *link, uint32_t micros,
                                   const uint8_t *bytes, size_t size);
 

@@ -75,7 +75,7 @@ static void predict(lqglink_sensor *sensor)
 static void append_repeats(lqglink_sensor *sensor, lqglink_writer *body, int64_t number)
 {
     uint32_t own = body->position;
-    int count = number == sensor->last_number + 1 ? sensor->kept_count : 0;
+    int count = number == sensor->last_number + 1 ? (int)sensor->kept_count : 0;
     for (int back = 0; back < count; back++) {
         lqglink_reader kept = {sensor->kept[back].bytes, 0, sensor->kept[back].bits, false};
         while (kept.position < kept.end) {

@@ -49,8 +49,8 @@ static void hear_hello(lqglink_sensor_link *link, uint8_t kind, const lqglink_he
     } else if (kind == LQGLINK_KIND_BUSY) {
         link->invited_until = 0;
         explain(link, LQGLINK_BUSY);
-    } else if (memcmp(link->their_nonce, hello->nonce, LQGLINK_NONCE_BYTES) != 0) {
-        memcpy(link->their_nonce, hello->nonce, LQGLINK_NONCE_BYTES);
+    } else if (memcmp(link->their_nonce, hello->nonces, LQGLINK_NONCE_BYTES) != 0) {
+        memcpy(link->their_nonce, hello->nonces, LQGLINK_NONCE_BYTES);
         memcpy(link->their_run, hello->run, LQGLINK_RUN_BYTES);
         link->has_offer = hello->has_our_terms;
         call(link); /* Even after a mismatch, so that the controller can name it too. */
