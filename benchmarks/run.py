@@ -2,6 +2,7 @@
 
 import sys
 
+import bounds
 import designs
 import firmware
 import links
@@ -21,6 +22,7 @@ QUICKER = (
     sizes.figures,
     sizes.tables,
     designs.designs,
+    bounds.bounds,
     rates.rates,
     rates.losses,
     links.links,

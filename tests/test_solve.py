@@ -6,7 +6,7 @@ from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
 import lqglink
 from lqglink import Problem, solve
-from lqglink.synthesis import solvers
+from lqglink.synthesis import optimum
 from lqglink.synthesis.drafts import predicted_bits
 from lqglink.synthesis.linear import Unsolved
 from lqglink.synthesis.program import mosek_is_licensed
@@ -130,7 +130,7 @@ def test_auto_falls_back_and_a_named_solver_does_not(pendulum, monkeypatch):
     def fail(*_):
         raise Unsolved("it broke")
 
-    monkeypatch.setattr(solvers, "solve_by_program", fail)
+    monkeypatch.setattr(optimum, "rows_by_program", fail)
     assert solve(pendulum).solver == "riccati"
     assert "clarabel: it broke" in refusal(solve, pendulum, solver="clarabel")
 
@@ -184,7 +184,7 @@ def test_impossible_targets_are_refused(pendulum, arguments, words):
     [
         (Problem(np.diag([1.5, 0.5]), [0, 1], 1, 1, 1), ["stabilised", "z = 1.5"]),
         (Problem(np.diag([1.5, 1.5]), [1, 1], 1, 1, 1), ["stabilised", "z = 1.5"]),
-        (Problem(np.diag([1.5, 0.5]), [1, 1], 1, [0, 1], 1), ["detectable", "Q", "z = 1.5"]),
+        (Problem(np.diag([1, 0.5]), [1, 1], 1, [0, 1], 1), ["detectable", "Q", "z = 1,"]),
         (Problem(np.diag([1.5, 0.5]), [1, 1], 1, 1, 1, C=[0, 1], V=1), ["detectable", "z = 1.5"]),
         (Problem(np.diag([3, -1]), [0, 1], 1, 1, 1, time="continuous", dt=0.1), ["s = 3"]),
         (Problem(2, 1, 0, 1, 1), ["W is zero"]),

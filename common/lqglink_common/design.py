@@ -22,7 +22,8 @@ BITS_PER_COMPONENT = 1 + math.log2(2 * math.pi * math.e / 12) / 2
 class Model:
     """A sampled plant x⁺ = Ax + Bu + w, w ~ N(0, W), x₀ ~ N(0, X0), with cost xᵀQx + uᵀRu.
 
-    The sensor sees y = Cx + v with v ~ N(0, V), or x itself where C and V are None.
+    A cross weight N adds 2xᵀNu to that. The sensor sees y = Cx + v with v ~ N(0, V), or x
+    itself where C and V are None.
     """
 
     A: Floats
@@ -38,6 +39,7 @@ class Model:
     description: str
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
+    N: Floats | None = None
 
     @property
     def states(self) -> int:

@@ -23,6 +23,7 @@ VERSION = 2
 MAX_FILE_BYTES = 64 * 2**20
 
 _LINK_DEFAULTS = {f.name: f.default for f in fields(Design) if f.default is not MISSING}
+_OPTIONAL = ("coder", "table_bytes"), ("model", "N")
 _HOW_TO_MAKE = "; make a design file with `lqglink design SOURCE -o FILE`"
 
 
@@ -59,7 +60,7 @@ def is_design_file(path: Path) -> bool:
 def to_document(design: Design) -> dict[str, Any]:
     """In the lowest version that can hold the design, so that older releases can read it."""
     body = _body(design)
-    is_new = body.keys() & _LINK_DEFAULTS.keys() or "table_bytes" in body["coder"]
+    is_new = body.keys() & _LINK_DEFAULTS.keys() or any(key in body[p] for p, key in _OPTIONAL)
     version = VERSION if is_new else 1
     return {"format": FORMAT, "version": version, "checksum": _digest(body), "design": body}
 
@@ -93,8 +94,9 @@ def fingerprint(design: Design) -> str:
 def _body(design: Design) -> dict[str, Any]:
     """A field is left out at its default, so that adding one changes no stored fingerprint."""
     body = _plain(asdict(design))
-    if design.coder.table_bytes is None:
-        del body["coder"]["table_bytes"]
+    for part, key in _OPTIONAL:
+        if body[part][key] is None:
+            del body[part][key]
     return {key: value for key, value in body.items() if value != _LINK_DEFAULTS.get(key, MISSING)}
 
 
@@ -178,6 +180,7 @@ def _read_model(body: dict[str, Any]) -> Model:
         description=str(body["description"]),
         state_names=tuple(map(str, body["state_names"])),
         input_names=tuple(map(str, body["input_names"])),
+        N=_array(body, "N", states, inputs) if "N" in body else None,
     )
 
 

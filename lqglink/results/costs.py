@@ -21,6 +21,7 @@ Blocks = dict[str, dict[str, NDArray[Any]]]  # by role, then by column
 class Weights(NamedTuple):
     Q: Floats
     R: Floats
+    N: Floats  # no rows where there is no cross weight
     K: Floats
     G: Floats
     input_error: Floats
@@ -28,7 +29,7 @@ class Weights(NamedTuple):
 
 
 class CostMeter:
-    """xᵀQx + uᵀRu, and the part above the minimum, (u − Kx)ᵀG(u − Kx), for a plant's rows in order.
+    """The cost, and the part above the minimum, (u − Kx)ᵀG(u − Kx), for a plant's rows in order.
 
     With noisy outputs, the best estimate from them takes the place of x in the second. Its own
     error belongs to the minimum, and would drown a small excess.
@@ -37,7 +38,8 @@ class CostMeter:
     def __init__(self, design: Design) -> None:
         model = design.model
         Q, R, K, G = map(_plain, (model.Q, model.R, design.K, design.G))
-        weights = Weights(Q, R, K, G, np.zeros(model.inputs), np.zeros(model.states))
+        N = np.zeros((0, model.inputs)) if model.N is None else _plain(model.N)
+        weights = Weights(Q, R, N, K, G, np.zeros(model.inputs), np.zeros(model.states))
         self._measured = "state" if model.C is None else "output"
         self._costs = bind(_costs, weights, new_observer(design), then=(Q,) * 4)
 
@@ -72,6 +74,8 @@ def _costs(
     for sample in range(len(states)):
         x, u = states[sample], inputs[sample]
         costs[0, sample] = _weighted_square(weights.Q, x) + _weighted_square(weights.R, u)
+        for row in range(len(weights.N)):
+            costs[0, sample] += 2 * x[row] * row_times(weights.N, row, u)
         if observer is not None:
             observe(observer, measurements[sample])
             x = observer.state

@@ -1,5 +1,6 @@
 """Designs for one plant and link, at any interval and resolution, before any further check."""
 
+import logging
 import math
 from dataclasses import dataclass, field, replace
 
@@ -15,6 +16,10 @@ from lqglink_common.coders.table_fit import bytes_of, plan_within
 from lqglink_common.design import Design
 from lqglink_common.errors import InputError
 
+log = logging.getLogger("lqglink")
+
+_Answer = tuple[Quantizer, str]  # and its solver
+
 QUICK = "quick"  # in place of a solver's name, for the many designs of a search
 
 
@@ -26,22 +31,31 @@ class Drafts:
     loss: float = 0.0
     solver: str = QUICK
     _problems: dict[tuple[int, float], RateProblem] = field(default_factory=dict, init=False)
-    _designs: dict[tuple[int, float, float], Design] = field(default_factory=dict, init=False)
+    _answers: dict[tuple[int, float, float], _Answer] = field(default_factory=dict, init=False)
 
     def waiting(self, interval: int) -> float:
         """The excess cost with unlimited bits. It may be infinite."""
-        return -self._problem(interval, self.loss).allowance
+        return self._waiting(interval, self.loss)
 
     def at(self, interval: int, allowance: float, weighted_for_loss: bool = True) -> Design:
         """The design that the formula says costs `allowance` more than waiting does."""
-        key = interval, allowance, self.loss * weighted_for_loss
-        if key not in self._designs:
-            self._designs[key] = self._design(interval, *self._solved(*key))
-        return self._designs[key]
+        answer = self._solved(interval, allowance, self.loss * weighted_for_loss)
+        return self._design(interval, *answer)
 
     def lower_bound_bits(self, excess: float) -> float:
         """R(γ) for the delay, which holds at any interval and loss."""
-        return self._solved(1, excess + self._problem(1, 0.0).allowance, 0.0)[0].least_bits
+        quantizer, _ = self._solved(1, excess - self._waiting(1, 0.0), 0.0)
+        if not quantizer.is_certified:
+            log.warning(
+                "The solver could not close its gap: R(γ) is at least %.6g bits per sample, which "
+                "is given as the lower bound, and its best channel takes %.6g.",
+                quantizer.least_bits,
+                quantizer.bits,
+            )
+        return quantizer.least_bits
+
+    def _waiting(self, interval: int, loss: float) -> float:
+        return -self._problem(interval, loss).allowance
 
     def _problem(self, interval: int, loss: float) -> RateProblem:
         if (interval, loss) not in self._problems:
@@ -49,11 +63,16 @@ class Drafts:
             self._problems[interval, loss] = problem
         return self._problems[interval, loss]
 
-    def _solved(self, interval: int, allowance: float, loss: float) -> tuple[Quantizer, str]:
-        problem = self._problem(interval, loss).allowing(allowance)
-        if self.solver == QUICK:
-            return best_quantizer(problem, ["riccati", "clarabel"])
-        return best_quantizer(problem, solver_order(self.solver, problem, self.regulator.min_cost))
+    def _solved(self, interval: int, allowance: float, loss: float) -> _Answer:
+        if (key := (interval, allowance, loss)) not in self._answers:
+            problem, solvers = (
+                self._problem(interval, loss).allowing(allowance),
+                ["riccati", "clarabel"],
+            )
+            if self.solver != QUICK:
+                solvers = solver_order(self.solver, problem, self.regulator.min_cost)
+            self._answers[key] = best_quantizer(problem, solvers)
+        return self._answers[key]
 
     def _design(self, interval: int, quantizer: Quantizer, solver: str) -> Design:
         regulator = self.regulator

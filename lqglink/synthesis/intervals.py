@@ -1,6 +1,7 @@
 """How often to send, and the least cost that a budget of bits allows."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
@@ -11,6 +12,9 @@ from lqglink_common.design import MAX_INTERVAL, Design
 
 # The range of excess cost that a budget is searched over, as shares of the minimum cost.
 _LEAST_SHARE, _MOST_SHARE = 1e-9, 1e4
+
+_RUNG, _STRIDES = 1.3, (1.14, 1.06, 1.025)  # ratios from one interval to the next that is tried
+_NEAR = 1.1  # A valley with this many times the fewest bits may still have the lowest floor.
 _LEAST_GAIN = 0.002
 
 Test = Callable[[Design], bool]
@@ -31,11 +35,23 @@ class Planner:
         return math.inf if design is None else predicted_bits(design)
 
     def best_interval(self, excess: float) -> tuple[int, float]:
-        objective, first = cache(partial(self.bits_per_sample, excess)), 1
-        # With loss and a long delay, the shortest intervals may be too large to check.
-        while objective(first) == math.inf and 2 * first <= self.drafts.delay:
-            first *= 2
-        return _least(objective, first if objective(first) < math.inf else 1)
+        """Over a ladder from the longest that can meet the target, and then around its valleys."""
+        bits = cache(partial(self.bits_per_sample, excess))
+        possible = range(1, MAX_INTERVAL + 1)
+        interval = max(1, bisect_left(possible, excess, key=self.drafts.waiting))
+        ladder = [interval]
+        # A packet takes a bit or more, so no shorter interval can do better than this.
+        while interval > 1 and 1 / interval < min(map(bits, ladder)):
+            ladder.append(interval := math.floor(interval / _RUNG))
+        if (fewest := min(map(bits, ladder))) in (0, math.inf):
+            return 1, bits(1)
+        valleys = [
+            rung
+            for place, rung in enumerate(ladder)
+            if bits(rung) <= min(fewest * _NEAR, *map(bits, ladder[max(0, place - 1) : place + 2]))
+        ]
+        best = min((_valley_floor(bits, rung) for rung in valleys), key=bits)
+        return best, bits(best)
 
     def quick_saving(self, excess: float) -> float:
         """The share of the bits at interval 1 that `best_interval` would save at the least."""
@@ -96,23 +112,29 @@ class Planner:
         return design_at(high)
 
     def best_for_budget(self, bits_per_sample: float) -> tuple[int, float]:
+        """It is the best once no interval meets the same cost with fewer bits."""
         # A packet takes a bit or more, and is at its most useful with about two.
-        first = min(MAX_INTERVAL, math.ceil(2 / bits_per_sample))
-        while first > 1 and self.drafts.waiting(first) == math.inf:  # Loss rules out long ones.
-            first -= 1 + first // 8
-        return _least(lambda interval: self.least_excess(bits_per_sample, interval), first)
+        interval = min(MAX_INTERVAL, math.ceil(2 / bits_per_sample))
+        while interval > 1 and self.drafts.waiting(interval) == math.inf:
+            interval -= 1 + interval // 8  # Loss rules out long ones.
+        while (excess := self.least_excess(bits_per_sample, interval)) == math.inf:
+            if interval == MAX_INTERVAL or self.drafts.waiting(interval) == math.inf:
+                return interval, excess
+            interval = min(MAX_INTERVAL, 2 * interval)
+        while (other := self.best_interval(excess)[0]) != interval:
+            if not (less := self.least_excess(bits_per_sample, other)) < excess:
+                break
+            interval, excess = other, less
+        return interval, excess
 
 
-def _least(objective: Callable[[int], float], start: int) -> tuple[int, float]:
-    """Descend from `start` by ever shorter strides, on an objective with one valley."""
-    value = cache(objective)
+def _valley_floor(value: Callable[[int], float], start: int) -> int:
     best = start
-    for stride in (2.0, 1.4, 1.2, 1.1, 1.05):
-        while value(best) > 0:
+    for stride in _STRIDES:
+        while True:
             longer = min(MAX_INTERVAL, math.ceil(best * stride))
-            shorter = max(1, math.floor(best / stride))
-            neighbour = min(shorter, longer, key=value)
+            neighbour = min(max(1, math.floor(best / stride)), longer, key=value)
             if not value(neighbour) < value(best) * (1 - _LEAST_GAIN):
                 break
             best = neighbour
-    return best, value(best)
+    return best

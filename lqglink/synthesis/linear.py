@@ -1,6 +1,11 @@
 """Lyapunov and Riccati equations that hold up on stiff, singular and badly scaled plants."""
 
 import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +15,30 @@ from lqglink_common.arrays import Floats
 STABILITY_MARGIN = 1e-9
 
 _NEWTON_STEPS = 100
+_WIDE = 128  # columns; up to there, a root is quicker to carry on than to narrow
+_TRACE = 1e-7  # of the strongest noise's deviation
 
 
 class Unsolved(ArithmeticError):
     """A numerical method gave no answer that can be trusted."""
+
+
+@contextmanager
+def on_one_thread() -> Iterator[None]:
+    """On matrices this small, BLAS's threads gain nothing, and on a busy machine cost 20 times."""
+    if threading.current_thread() is not threading.main_thread():
+        yield  # The setting is the whole process's, so only one thread may change it.
+        return
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  # It has a BLAS of its own.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def spectral_radius(A: Floats) -> float:
@@ -22,6 +47,11 @@ def spectral_radius(A: Floats) -> float:
 
 def is_stable(A: Floats) -> bool:
     return spectral_radius(A) < 1 - STABILITY_MARGIN
+
+
+def growth_bits(A: Floats) -> float:
+    """The least that any scheme must send per step of A, to hold its unstable modes."""
+    return float(np.log2(np.maximum(1.0, abs(np.linalg.eigvals(A)))).sum())
 
 
 def narrowed(*roots: Floats) -> Floats:
@@ -38,10 +68,12 @@ def stationary_root(A: Floats, root: Floats) -> Floats:
     for _ in range(48):
         size = abs(A).max()
         if size < 1e-12:
-            return root
+            return narrowed(root)
         if not size < 1e30:
             break
-        root, A = narrowed(root, A @ root), A @ A
+        root, A = np.concatenate([root, A @ root], axis=1), A @ A
+        if root.shape[1] > _WIDE:
+            root = narrowed(root)
     raise Unsolved("the loop is not stable")
 
 
@@ -101,8 +133,14 @@ def unreached_modes(A: Floats, B: Floats) -> list[complex]:
     return sorted(map(complex, np.linalg.eigvals(rows @ A @ rows.T)), key=abs, reverse=True)
 
 
+def quiet_rows(A: Floats, noise_root: Floats) -> Floats:
+    """`unreached_rows` for a noise, of which a mere trace does not count."""
+    directions, sizes, _ = np.linalg.svd(noise_root, full_matrices=False)
+    return unreached_rows(A, directions[:, sizes > _TRACE * sizes[0]])
+
+
 def unreached_rows(A: Floats, B: Floats) -> Floats:
-    """Orthonormal rows that read those modes off the state."""
+    """Orthonormal rows that read the modes of `unreached_modes` off the state."""
     from scipy.linalg import schur
 
     sizes = np.linalg.norm(B, axis=0)
@@ -119,3 +157,11 @@ def unreached_rows(A: Floats, B: Floats) -> Floats:
         return rows
     _, basis, lasting = schur(rest.T, sort=lambda x, y: math.hypot(x, y) >= 1 - STABILITY_MARGIN)
     return basis[:, :lasting].T @ rows
+
+
+def slow_rows(A: Floats, radius: float) -> Floats:
+    """Orthonormal rows that read the modes within this radius off the state."""
+    from scipy.linalg import schur
+
+    _, basis, count = schur(A.T, sort=lambda x, y: math.hypot(x, y) < radius)
+    return np.asarray(basis[:, :count].T)

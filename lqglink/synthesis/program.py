@@ -1,9 +1,7 @@
 """The paper's log-det program for R(γ), solved through cvxpy in well-scaled coordinates."""
 
-import math
 import threading
 import warnings
-from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -11,15 +9,12 @@ from importlib.util import find_spec
 import numpy as np
 
 from lqglink.synthesis import linear
-from lqglink.synthesis.rate_problem import Proposal, Quantizer, RateProblem, realise
-from lqglink.synthesis.waterfilling import rough_solution
+from lqglink.synthesis.whitened import Frame
 from lqglink_common.arrays import Floats
 
 # Time grows with the sixth power of the number of states, and memory with the fourth.
 MAX_PROGRAM_STATES = 32
 
-_AGREEMENT_BITS = 3e-4
-_FAINT_SIGMA = 0.02
 _LEAST_NOISE = 1e-9  # in scaled coordinates: the program needs a W of full rank
 _SETTINGS: dict[str, dict[str, float]] = {"scs": {"eps": 1e-8, "max_iters": 20_000}}
 _CVXPY_LOCK = threading.Lock()  # cvxpy is not safe for threads, and a sweep may run on some.
@@ -39,36 +34,16 @@ def mosek_is_licensed() -> bool:
     return True
 
 
-def solve_by_program(problem: RateProblem, solver: str) -> Quantizer:
-    if len(problem.A) > MAX_PROGRAM_STATES:
+def rows_by_program(rough: Frame, allowance: float, solver: str) -> Floats:
+    """The rows that it finds, in a frame where a rough P is the identity."""
+    if len(rough.kept) > MAX_PROGRAM_STATES:
         raise linear.Unsolved(f"it takes at most {MAX_PROGRAM_STATES} states")
-    # Coordinates in which a rough P is the identity. Directions without any error are left out.
-    rough = rough_solution(problem)
-    directions, sizes, _ = np.linalg.svd(rough.posterior_root)
-    live = sizes > 1e-9 * sizes[0]
-    outward, inward = directions[:, live] * sizes[live], (directions[:, live] / sizes[live]).T
-    noise_root, weight_root = inward @ problem.noise_root, outward.T @ problem.weight_root
-    A = inward @ problem.A @ outward
+    stretch: Floats = np.linalg.inv(rough.kept).astype(np.float64)
+    A, noise_root = stretch @ rough.moved, stretch @ rough.noise
     W = noise_root @ noise_root.T + _LEAST_NOISE * np.eye(len(A))
     with _CVXPY_LOCK:
-        P = _least_information(A, W, weight_root @ weight_root.T / problem.allowance, solver)
-    channel, bits = _channel(P, A @ P @ A.T + W)
-    quantizer = _without_idle_rows(problem, realise(problem, Proposal(channel @ inward, bits)))
-    # A solver's own status is no guide: "inaccurate" is at times exact, at times far out.
-    if abs(quantizer.least_bits - bits) > _AGREEMENT_BITS:
-        raise linear.Unsolved(f"it claims {bits:.4f} bits for a channel of {quantizer.bits:.4f}")
-    return quantizer
-
-
-def _without_idle_rows(problem: RateProblem, quantizer: Quantizer) -> Quantizer:
-    """A faint row is real only if the rate rises without it."""
-    with suppress(linear.Unsolved):
-        while quantizer.sigmas[-1] < _FAINT_SIGMA:
-            fewer = realise(problem, Proposal(quantizer.channel[:-1], quantizer.least_bits))
-            if fewer.bits > quantizer.bits + 1e-7:
-                break
-            quantizer = fewer
-    return quantizer
+        P = _least_information(A, W, rough.weight @ rough.weight.T / allowance, solver)
+    return _rows(P, A @ P @ A.T + W)
 
 
 def _least_information(A: Floats, W: Floats, weight: Floats, solver: str) -> Floats:
@@ -111,12 +86,12 @@ def _own_errors(solver: str) -> tuple[type[Exception], ...]:
     return (import_module("mosek").Error,) if solver == "mosek" else ()
 
 
-def _channel(posterior: Floats, prior: Floats) -> tuple[Floats, float]:
-    """C with 12·CᵀC = P⁻¹ − P₊⁻¹, and its rate. What the solver left near zero is no channel."""
+def _rows(posterior: Floats, prior: Floats) -> Floats:
+    """A root of P⁻¹ − P₊⁻¹. What the solver left near zero is no channel."""
     from scipy.linalg import eigh
 
     ratios, rows = eigh(prior, posterior)
     bits = np.log2(np.maximum(ratios, 1.0)) / 2
-    real = bits > 1e-5 * min(1.0, bits.max())
-    channel = rows[:, real] * np.sqrt((1 - 1 / ratios[real]) / 12)
-    return channel.T, math.fsum(bits)
+    if not (real := bits > 1e-5 * min(1.0, bits.max())).any():
+        raise linear.Unsolved("it found nothing to send")
+    return (rows[:, real] * np.sqrt(1 - 1 / ratios[real])).T

@@ -11,6 +11,9 @@ from lqglink_common.errors import InputError
 
 # Noise that a filter assumes on modes which have none, so that it still corrects them.
 _SENSOR_FILTER_STIR = 1e-9
+_CLEARLY_GROWING = (
+    1 + 1e-6
+)  # Round-off moves a repeated marginal mode by the square root of itself.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,20 +34,30 @@ class Regulator:
 def regulate(model: Model) -> Regulator:
     if not model.W.any():
         raise InputError("W is zero, so there is no noise to send news of; give a W above zero")
+    # With u = v − R⁻¹Nᵀx the cost has no cross term, and the plant is this much closed already.
+    first_gain = (
+        np.zeros_like(model.B.T) if model.N is None else -np.linalg.solve(model.R, model.N.T)
+    )
+    own_A, own_Q = model.A + model.B @ first_gain, model.Q - first_gain.T @ model.R @ first_gain
     if not model.Q.any() and linear.is_stable(model.A):
         raise InputError("Q is zero, so doing nothing is best; give a Q above zero")
     scale = _state_scale(model, model.A, model.Q)
     A, B = model.A * scale / scale[:, None], model.B / scale[:, None]
+    own_A = own_A * scale / scale[:, None]
     noise_root = covariance_root(model.W) / scale[:, None]
-    state_root, input_root = covariance_root(model.Q) * scale[:, None], covariance_root(model.R)
-    _refuse_hidden_modes(model, A, B, "the plant cannot be stabilised: no input in B moves")
-    _refuse_hidden_modes(model, A.T, state_root, "the plant is not detectable: Q puts no cost on")
+    state_root, input_root = covariance_root(own_Q) * scale[:, None], covariance_root(model.R)
+    _refuse_modes(model, linear.unreached_modes(A, B), "cannot be stabilised: no input in B moves")
+    # An unstable mode that costs nothing is merely mirrored, but a marginal one has no best gain.
+    unweighted = [
+        z for z in linear.unreached_modes(own_A.T, state_root) if abs(z) < _CLEARLY_GROWING
+    ]
+    _refuse_modes(model, unweighted, "is not detectable: Q puts no cost on")
     try:
-        dual_gain, value_root = linear.kalman(A.T, B.T, state_root, input_root)
+        dual_gain, value_root = linear.kalman(own_A.T, B.T, state_root, input_root)
     except linear.Unsolved:
         mode = _mode_text(model, _weakest_mode(A, B))
         raise InputError(f"the plant cannot be stabilised: B barely moves {mode}") from None
-    K = -dual_gain.T @ A
+    K = first_gain * scale - dual_gain.T @ own_A
     G_root = linear.narrowed(B.T @ value_root, input_root)
     weight_root = K.T @ G_root
     min_cost = float(np.sum((value_root.T @ noise_root) ** 2))
@@ -78,9 +91,11 @@ def _sensor_filter(
     model: Model, A: Floats, C: Floats, process_root: Floats, noise_root: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """Its gain, a root of the noise that drives its estimate, and a root of its error."""
-    _refuse_hidden_modes(model, A.T, C.T, "the plant is not detectable: no output in C shows")
-    assumed = process_root
-    if linear.unreached_modes(A, process_root):
+    _refuse_modes(
+        model, linear.unreached_modes(A.T, C.T), "is not detectable: no output in C shows"
+    )
+    assumed, quiet = process_root, linear.quiet_rows(A, process_root)
+    if len(quiet):
         stir = _SENSOR_FILTER_STIR * np.linalg.norm(process_root) * np.eye(len(A))
         assumed = np.hstack([process_root, stir])
     try:
@@ -88,11 +103,11 @@ def _sensor_filter(
     except linear.Unsolved:
         mode = _mode_text(model, _weakest_mode(A.T, C.T))
         raise InputError(f"the plant is not detectable: C and V barely show {mode}") from None
-    return (
-        gain,
-        linear.narrowed(gain @ C @ prior, gain @ noise_root),
-        linear.posterior_root(prior, C, gain, noise_root),
-    )
+    driving = linear.narrowed(gain @ C @ prior, gain @ noise_root)
+    if len(quiet):  # On a marginal mode, all of that is owed to the stirring.
+        marginal = linear.slow_rows(quiet @ A @ quiet.T, _CLEARLY_GROWING) @ quiet
+        driving -= marginal.T @ marginal @ driving
+    return gain, driving, linear.posterior_root(prior, C, gain, noise_root)
 
 
 def _state_scale(model: Model, A: Floats, Q: Floats) -> Floats:
@@ -118,9 +133,9 @@ def _gramian_diagonal(A: Floats, gramian: Floats) -> Floats:
     return abs(np.diag(gramian))
 
 
-def _refuse_hidden_modes(model: Model, A: Floats, B: Floats, complaint: str) -> None:
-    for mode in linear.unreached_modes(A, B)[:1]:
-        raise InputError(f"{complaint} {_mode_text(model, mode)}, which does not decay")
+def _refuse_modes(model: Model, modes: list[complex], complaint: str) -> None:
+    for mode in modes[:1]:
+        raise InputError(f"the plant {complaint} {_mode_text(model, mode)}, which does not decay")
 
 
 def _weakest_mode(A: Floats, B: Floats) -> complex:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from lqglink.synthesis import linear
-from lqglink.synthesis.program import mosek_is_licensed, solve_by_program
+from lqglink.synthesis.optimum import optimum
+from lqglink.synthesis.program import mosek_is_licensed
 from lqglink.synthesis.rate_problem import Quantizer, RateProblem, silent_quantizer
-from lqglink.synthesis.waterfilling import solve_by_waterfilling
 from lqglink_common.errors import InputError, unknown_name
 
 SOLVERS = ("auto", "mosek", "clarabel", "scs", "riccati")
@@ -28,7 +28,7 @@ def solver_order(solver: str, problem: RateProblem, min_cost: float) -> list[str
     program_suits = (
         len(problem.A) <= _PROGRAM_STATES
         and problem.allowance >= _PROGRAM_LEAST_SHARE * min_cost
-        and not linear.unreached_modes(problem.A, problem.noise_root)
+        and len(linear.quiet_rows(problem.A, problem.noise_root)) == 0
     )
     if not program_suits:
         return ["riccati", "clarabel"]
@@ -36,17 +36,19 @@ def solver_order(solver: str, problem: RateProblem, min_cost: float) -> list[str
 
 
 def best_quantizer(problem: RateProblem, solvers: list[str]) -> tuple[Quantizer, str]:
-    """The first answer that passes its checks, and the solver that gave it."""
+    """The first answer that is close to its bound, or else the closest, with its solver."""
     if silent := silent_quantizer(problem):
         return silent, solvers[0]
-    failures = []
+    answers, failures = [], []
     for solver in solvers:
         try:
             with np.errstate(all="ignore"):
-                if solver == "riccati":
-                    return solve_by_waterfilling(problem), solver
-                return solve_by_program(problem, solver), solver
+                answers.append((optimum(problem, solver), solver))
+            if answers[-1][0].is_certified:
+                break
         except (linear.Unsolved, np.linalg.LinAlgError) as error:
             failures.append(f"{solver}: {error}")
+    if answers:
+        return min(answers, key=lambda answer: answer[0].bits - answer[0].least_bits)
     advice = "use --solver auto" if len(solvers) == 1 else "try another cost target or sample time"
     raise InputError(f"no design passed its check ({'; '.join(failures)}); {advice}")

@@ -7,9 +7,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
-import numpy as np
-
 from lqglink.problems.problem import Problem, model_of
+from lqglink.synthesis import linear
 from lqglink.synthesis.brief import Brief, Interval
 from lqglink.synthesis.drafts import Drafts, predicted_bits
 from lqglink.synthesis.events import EventSearch, default_heartbeat, least_excess_of_events
@@ -70,6 +69,7 @@ def solve(
     return design_for(model_of(problem), brief)
 
 
+@linear.on_one_thread()
 def design_for(model: Model, brief: Brief) -> Design:
     regulator = regulate(model)
     drafts = Drafts(regulator, brief.coder, brief.delay_samples(model.dt), brief.loss)
@@ -98,13 +98,14 @@ def design_for(model: Model, brief: Brief) -> Design:
     else:
         design, excess = _searched_within(drafts, excess, interval, brief)
         cost = regulator.min_cost + excess
-    if interval != 1 or brief.loss:
-        design = replace(design, lower_bound_bits=drafts.lower_bound_bits(excess))
     if brief.coder != CoderSettings(brief.coder.name):
         make_coder(design.sigmas, brief.coder)  # Refuse now what every node would refuse later.
-    return replace(design, target_cost=float(cost))
+    return replace(
+        design, target_cost=float(cost), lower_bound_bits=drafts.lower_bound_bits(excess)
+    )
 
 
+@linear.on_one_thread()
 def interval_advice(design: Design, bits_per_sample: float) -> list[str]:
     """A sentence for a design that sends every sample, where sending less often would save much."""
     room = design.lower_bound_bits < (1 - _MUCH) * bits_per_sample
@@ -210,7 +211,7 @@ def _within_budget(drafts: Drafts, bitrate: float, brief: Brief) -> tuple[Interv
     dt = regulator.model.dt
     if dt is None:
         raise InputError("a bitrate in bits per second needs dt, the sample time (--dt)")
-    floor = float(np.log2(np.maximum(1.0, abs(np.linalg.eigvals(regulator.A)))).sum()) / dt
+    floor = linear.growth_bits(regulator.A) / dt
     if bitrate <= floor:
         raise InputError(
             f"{bitrate:g} bits per second cannot control this plant: any scheme needs more than "
