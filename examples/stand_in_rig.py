@@ -26,6 +26,7 @@ class Rig:
         model = json.loads(design.read_text())["design"]["model"]
         A, B, W, self.Q, self.R = (np.array(model[name]) for name in "ABWQR")
         states, inputs = B.shape
+        self.N = np.array(model.get("N", 0 * B))
         self.C = np.array(model["C"] or np.eye(states))
         self.V = np.array(model["V"] or np.zeros((states, states)))
         held = np.vstack([np.hstack([A, B]), np.eye(inputs, states + inputs, states)])
@@ -41,6 +42,7 @@ class Rig:
     def move(self) -> None:
         while self.moved_at + self.step <= time.perf_counter():
             self.total_cost += self.x @ self.Q @ self.x + self.u @ self.R @ self.u
+            self.total_cost += 2 * self.x @ self.N @ self.u
             noise = self.noise[self.random.integers(len(self.noise))]
             self.x = self.motion @ np.append(self.x, self.u) + noise
             self.moved_at, self.steps = self.moved_at + self.step, self.steps + 1

@@ -98,8 +98,29 @@ def test_refusals_name_the_file_and_the_cause(old, new, words):
     assert words in message
 
 
+@pytest.mark.parametrize(("name", "text"), [("p.toml", "# in °C\n" + TOML), ("p.json", JSON)])
+def test_windows_1252(name, text):
+    problem = load_problem(written(text, name, "cp1252"))
+    assert (matrices_of(problem), problem.description) == (MATRICES, "Größe")
+    assert "Windows-1252" in problem.notices[-1]
+
+
+@pytest.mark.parametrize("name", ["p.json", "p.jsonc"])
+def test_json_with_comments_and_trailing_commas(name):
+    text = """// A "plant
+    {"description": "http://x /* y */ # \\" ,]", /* two
+    lines */ "A": [[0, 1,], [-2, -3], // rows
+    ], "B": [0, 1], "W": 2, # as in Python
+    "Q": [1, 4], "R": 3,
+    }"""
+    problem = load_problem(written(text, name))
+    assert (matrices_of(problem), problem.description) == (MATRICES, 'http://x /* y */ # " ,]')
+    assert "line 5" in refusal(load_problem, written(text.replace('"Q":', '"Q"'), name))
+
+
 def test_what_cannot_be_read_is_refused():
-    assert "save the file as UTF-8" in refusal(load_problem, written(TOML, encoding="cp1252"))
+    assert "not a number" in refusal(load_problem, written(TOML + 'X0 = "5µ"', encoding="cp1252"))
+    assert "curly" in refusal(load_problem, written(TOML.replace('"', "“")))
     assert "given twice" in refusal(load_problem, written('{"A": 1, "A": 2}', "p.json"))
     assert "did you mean 'pendulum'" in refusal(load_problem, "pendulam")
     assert "No such file" in refusal(load_problem, "absent.mat")
@@ -115,6 +136,8 @@ def test_options_fill_gaps_and_assumptions_are_told():
 
 def test_what_may_not_mean_what_it_seems_gets_a_notice(design_file):
     assert "assumed discrete" in load_problem(written(TOML)).notices[0]
+    assert "assumed discrete" in load_problem(written(TOML.replace("-3", "0.5"))).notices[0]
+    assert load_problem(written(TOML + 'time = "discrete"')).notices == []
     assert "not its matrices" in load_problem("pendulum", dt=0.02).notices[0]
     assert load_problem("spring", dt=0.02).notices == []
     assert "not its matrices" in load_problem(design_file("spring"), dt=0.02).notices[0]
@@ -147,7 +170,9 @@ anything = st.recursive(
 
 
 @given(
-    st.sampled_from(["A", "B", "W", "R", "X0", "C", "V", "dt", "time", "name", "input_names"]),
+    st.sampled_from(
+        ["A", "B", "W", "R", "N", "G", "E", "X0", "C", "V", "dt", "time", "name", "input_names"]
+    ),
     st.lists(anything, min_size=5, max_size=5),
 )
 def test_any_value_is_loaded_or_refused(key, values):

@@ -133,9 +133,19 @@ class ModelOptions:
     ] = None
     Q: Annotated[str | None, _matrix("Q", "The weight on the state.")] = None
     R: Annotated[str | None, _matrix("R", "The weight on the input.")] = None
+    N: Annotated[str | None, _matrix("N", "The cross weight, which adds 2x'Nu.")] = None
+    G: Annotated[str | None, _matrix("G", "Where the process noise enters.")] = None
+    E: Annotated[str | None, _matrix("E", "The descriptor matrix, left of the next state.")] = None
     X0: Annotated[str | None, _matrix("X0", "The covariance of the first state.")] = None
     C: Annotated[str | None, _matrix("C", "The output matrix; it takes effect with V.")] = None
     V: Annotated[str | None, _matrix("V", "Measurement noise.")] = None
+    use: Annotated[
+        str | None,
+        option(_MODEL_PANEL, "For .mat and .npz: which variables to take.", metavar="A=Ad,B=Bd"),
+    ] = None
+    ignore: Annotated[
+        str | None, option(_MODEL_PANEL, "Variables to leave alone.", metavar="NAMES")
+    ] = None
 
     def load(self, source: str) -> Problem:
         return load_problem(source, **asdict(self))

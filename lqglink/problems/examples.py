@@ -81,10 +81,7 @@ DESCRIPTIONS = {name: description for name, (_, description) in _EXAMPLES.items(
 # Each key's comment, and what to show, commented out, where the example does not use it.
 _TEMPLATE = {
     "description": ("Free text, shown in reports.", None),
-    "time": (
-        '"discrete": x[t+1] = A x + B u + w. "continuous": dx/dt = A x + B u + w.',
-        "discrete",
-    ),
+    "time": ('"discrete": x[t+1] = A x + B u + w. "continuous": dx/dt = A x + B u + w.', None),
     "dt": ("The sample time in seconds.", None),
     "A": ('The dynamics, row by row. A string such as "[0 1; -2 -3]" works too.', None),
     "B": ("One row for each state, one column for each input.", None),
@@ -95,6 +92,9 @@ _TEMPLATE = {
     ),
     "Q": ("The cost of a sample is x'Qx + u'Ru.", None),
     "R": ("The weight on the inputs.", None),
+    "N": ("Optional: a cross weight, shaped like B, which adds 2x'Nu to the cost.", 0.0),
+    "G": ("Optional: the noise enters as G w.", 1.0),
+    "E": ("Optional: an invertible matrix on the left, as in E dx/dt = A x + B u + w.", 1.0),
     "X0": ("Optional: the covariance of the first state.", 0.0),
     "C": ("Optional: the sensor sees y = Cx + v in place of the whole state.", 1.0),
     "V": ("The covariance or intensity of v. C takes effect when V is given.", 1e-4),
@@ -111,7 +111,7 @@ def example_fields(name: str) -> dict[str, Any]:
 
 
 def example_file(name: str) -> str:
-    fields = example_fields(name)
+    fields = {"time": "discrete"} | example_fields(name)
     entries = ["# An lqglink problem. Edit it, then try: lqglink simulate THIS_FILE"]
     for key, (comment, unused) in _TEMPLATE.items():
         line = f"{key} = {_toml(fields[key])}" if key in fields else f"# {key} = {_toml(unused)}"

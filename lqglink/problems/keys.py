@@ -27,18 +27,17 @@ def typed_keys(spellings: Iterable[str]) -> dict[str, str]:
     return found
 
 
-def saved_keys(spellings: Iterable[str]) -> dict[str, str]:
+def saved_keys(spellings: Iterable[str], is_capital: bool | None = None) -> dict[str, str]:
     """The same for a saved workspace, where other variables lie among ours.
 
     There `r`, `w` and `x0` are likely a reference, a noise record and a first state. So a
     lower-case matrix counts only where the plant itself is spelt `a` and `b`.
     """
     spellings = sorted(spellings, key=lambda spelling: spelling not in KEYS)
+    is_capital = "A" in spellings if is_capital is None else is_capital
     found: dict[str, str] = {}
     for spelling in spellings:
         key = key_for(spelling)
-        if key and not (key[0].isupper() and spelling.islower() and "A" in spellings):
+        if key and not (key[0].isupper() and spelling.islower() and is_capital):
             found.setdefault(key, spelling)
-    if "R" in found:
-        found.pop("Phi", None)  # Next to R it is more likely a transition matrix.
     return found

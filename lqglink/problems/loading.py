@@ -1,7 +1,7 @@
 """One way in for every kind of source: an example's name, a file or a state-space object."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 from lqglink.problems import matrices
 from lqglink.problems.examples import DESCRIPTIONS, example_fields
 from lqglink.problems.problem import Problem, is_continuous
+from lqglink.problems.systems import system_fields
 from lqglink.problems.text_files import read_text_file
-from lqglink.problems.workspaces import read_mat, read_npz
+from lqglink.problems.workspaces.choosing import Choice, parse_ignore, parse_use
+from lqglink.problems.workspaces.opening import is_workspace, open_workspace
 from lqglink_common.design_file import is_design_file, load_design
 from lqglink_common.errors import InputError, unknown_name
 
 log = logging.getLogger("lqglink")
-
-_READERS = {".mat": read_mat, ".npz": read_npz}
 
 
 def load_problem(
@@ -28,34 +28,41 @@ def load_problem(
     W: ArrayLike | None = None,
     Q: ArrayLike | None = None,
     R: ArrayLike | None = None,
+    N: ArrayLike | None = None,
+    G: ArrayLike | None = None,
+    E: ArrayLike | None = None,
     X0: ArrayLike | None = None,
     C: ArrayLike | None = None,
     V: ArrayLike | None = None,
     dt: float | None = None,
     time: str | None = None,
+    use: Mapping[str, str] | str | None = None,
+    ignore: Collection[str] | str | None = None,
 ) -> Problem:
     """Read a problem. The keywords supply what the source lacks, or replace what it has.
 
     `source` is a built-in example's name, the path of a TOML, JSON, .mat, .npz or design file,
-    or a python-control or SciPy state-space object.
+    or a state-space object or transfer function of python-control or SciPy. In a .mat or .npz
+    file, `use={"A": "Ad"}` names the variable for a key, and `ignore=["V"]` leaves some alone.
     """
-    options = {"W": W, "Q": Q, "R": R, "X0": X0, "C": C, "V": V, "dt": dt, "time": time}
-    given = {key: value for key, value in options.items() if value is not None}
-    if not isinstance(source, str | PathLike):
-        return _problem(_state_space_fields(source), given)
-    path = Path(source)
+    options = {"W": W, "Q": Q, "R": R, "N": N, "G": G, "E": E, "X0": X0, "C": C, "V": V}
+    given = {k: v for k, v in (options | {"dt": dt, "time": time}).items() if v is not None}
+    use, ignore = parse_use(use), parse_ignore(ignore)
+    path = Path(source) if isinstance(source, str | PathLike) else None
+    if (use or ignore) and not (path and is_workspace(path)):
+        raise InputError("--use and --ignore choose among the variables of a .mat or .npz file")
+    if path is None:
+        fields, notices = system_fields(source, given)
+        return _problem(fields, given, notices)
     if source in DESCRIPTIONS and not path.is_file():
         return _problem(example_fields(str(source)), given)
-    with naming(source):
+    with naming(source), _reading(path):
+        if is_workspace(path):
+            return _problem_of_workspace(path, given, use, ignore)
         if is_design_file(path):
             return _problem_of_design(path, given)
-        fields = {"name": path.stem} | _file_fields(path)
-        problem = _problem(fields, given)
-    # Sampling a plant at a useful rate gives an A with a positive trace.
-    doubtful = path.suffix.lower() in _READERS or problem.A.trace() <= 0
-    if doubtful and "time" not in fields | given:
-        _notify(problem, "The plant is assumed discrete; if it is not, use --time continuous.")
-    return problem
+        fields, notices = read_text_file(path)
+        return _problem_of_file(path, fields, given, *notices)
 
 
 @contextmanager
@@ -69,21 +76,47 @@ def naming(source: object) -> Iterator[None]:
         raise InputError(f"{source}: {error}") from None
 
 
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if isinstance(error, FileNotFoundError) and not path.suffix:
+            raise InputError(
+                f"no such file, and {unknown_name('example', path.name, DESCRIPTIONS)}"
+            ) from None
+        raise InputError(f"cannot be read: {error.strerror}") from None
+
+
+def _problem_of_workspace(
+    path: Path, given: dict[str, Any], use: dict[str, str], ignore: list[str]
+) -> Problem:
+    with open_workspace(path) as workspace:
+        choice = Choice(workspace, use, ignore, given)
+    try:
+        return _problem_of_file(path, choice.fields, given, choice.notice)
+    except InputError as error:
+        raise choice.advised(error) from None
+
+
+def _problem_of_file(
+    path: Path, fields: dict[str, Any], given: dict[str, Any], *notices: str
+) -> Problem:
+    if (fields | given).get("time") is None:
+        notices = "The plant is assumed discrete; if it is not, use --time continuous.", *notices
+    return _problem({"name": path.stem} | fields, given, notices)
+
+
 def _problem_of_design(path: Path, given: dict[str, Any]) -> Problem:
     if "time" in given:
         raise InputError("a design holds a sampled plant; use --time with the problem file")
-    problem = _problem(vars(load_design(path).model), given)
-    if given.keys() & {"W", "V"}:
-        _notify(problem, "A design holds a sampled plant, so W and V are covariances per sample.")
-    return problem
+    notice = "A design holds a sampled plant, so W and V are covariances per sample."
+    return _problem(
+        vars(load_design(path).model), given, [notice] * bool(given.keys() & {"W", "V"})
+    )
 
 
-def _notify(problem: Problem, notice: str) -> None:
-    problem.notices.append(notice)
-    log.warning(notice)
-
-
-def _problem(fields: dict[str, Any], given: dict[str, Any]) -> Problem:
+def _problem(fields: dict[str, Any], given: dict[str, Any], notices: Sequence[str] = ()) -> Problem:
     own_dt = fields.get("dt")
     fields = {key: value for key, value in fields.items() if value is not None} | given
     if "R" in given:
@@ -97,32 +130,9 @@ def _problem(fields: dict[str, Any], given: dict[str, Any]) -> Problem:
     problem = Problem(**fields)
     is_discrete = not is_continuous(fields.get("time", "discrete"))
     if is_discrete and "dt" in given and own_dt not in (None, problem.dt):
-        _notify(problem, "The plant is discrete, so --dt changes its pace and not its matrices.")
+        pace = "The plant is discrete, so --dt changes its pace and not its matrices."
+        notices = [pace, *notices]
+    for notice in notices:
+        problem.notices.append(notice)
+        log.warning(notice)
     return problem
-
-
-def _file_fields(path: Path) -> dict[str, Any]:
-    try:
-        if path.suffix.lower() in _READERS:
-            path.open("rb").close()
-            return _READERS[path.suffix.lower()](path)
-        return read_text_file(path)
-    except OSError as error:
-        if isinstance(error, FileNotFoundError) and not path.suffix:
-            raise InputError(
-                f"no such file, and {unknown_name('example', path.name, DESCRIPTIONS)}"
-            ) from None
-        raise InputError(f"cannot be read: {error.strerror}") from None
-
-
-def _state_space_fields(system: Any) -> dict[str, Any]:
-    if not all(hasattr(system, key) for key in ("A", "B", "C", "D", "dt")):
-        raise InputError(
-            f"cannot make a problem from a {type(system).__name__}; give an example's name, a "
-            "path or a state-space object, or use Problem(A=..., B=...)"
-        )
-    # SciPy marks continuous time by None and python-control by 0; True is an unknown sample time.
-    fields = {key: getattr(system, key) for key in "ABCD"}
-    fields["time"] = "discrete" if system.dt else "continuous"
-    fields["dt"] = system.dt if system.dt and system.dt is not True else None
-    return fields

@@ -1,27 +1,31 @@
 """Turning what a user wrote into a checked matrix."""
 
-import re
+import math
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from lqglink.problems.expressions import may_be_thousands, parse_matrix, ragged, refuse_if_large
 from lqglink_common.arrays import Floats
-from lqglink_common.design import MAX_STATES
 from lqglink_common.errors import InputError
 
 MAX_MAGNITUDE = 1e100
+
+_LONGEST_ENTRY = 100  # characters, for one such as "pi/2" within a list
 
 # Round-off: this share of a diagonal entry, which covers single precision, plus this share of
 # the largest one.
 _OWN_ROUND_OFF = 1e-6
 _SHARED_ROUND_OFF = 1e-13
+_FOUR_DIGITS = 5e-4  # The most that rounding to those can change an entry by, as a share of it.
 
 
 def numbers(key: str, value: Any) -> Floats:
     """A finite array of at most two dimensions, from lists, arrays or MATLAB's notation."""
     if isinstance(value, str):
-        value = _parse_matlab(key, value)
+        value = parse_matrix(key, value)
     if isinstance(value, list | tuple):
         value = _even_rows(key, value)
     elif hasattr(value, "toarray"):
@@ -45,14 +49,6 @@ def numbers(key: str, value: Any) -> Floats:
             f"{bad[1] + 1}; entries must be finite (no NaN) and within ±{MAX_MAGNITUDE:g}"
         )
     return array
-
-
-def refuse_if_large(key: str, shape: tuple[int, ...]) -> None:
-    if max(shape, default=0) > MAX_STATES:
-        raise InputError(
-            f"{key} has {max(shape)} rows or columns; the limit is {MAX_STATES} states, inputs "
-            "or outputs, so reduce the model"
-        )
 
 
 def shape_text(array: Floats) -> str:
@@ -82,8 +78,8 @@ def with_states_along(axis: int, key: str, value: Any, states: int) -> Floats:
     raise InputError(f"{key} must have {states} {side} to match A, but it is {shape_text(array)}")
 
 
-def semidefinite(key: str, value: Any, size: int, *, definite: bool = False) -> Floats:
-    """A weight or covariance. A scalar multiplies I, and a flat list is the diagonal."""
+def of_size(key: str, value: Any, size: int) -> Floats:
+    """A scalar multiplies I, and a flat list is the diagonal."""
     array = numbers(key, value)
     if array.size == 1:
         array = array.item() * np.eye(size)
@@ -94,6 +90,16 @@ def semidefinite(key: str, value: Any, size: int, *, definite: bool = False) -> 
             f"{key} must be {size}×{size}, a list of {size} for its diagonal, or one number, "
             f"but it is {shape_text(array)}"
         )
+    return array
+
+
+def semidefinite(
+    key: str, value: Any, size: int, notices: list[str], *, definite: bool = False
+) -> Floats:
+    """A weight or covariance."""
+    array = of_size(key, value, size)
+    if may_be_thousands(value):
+        notices.append(f"{key} = {value!r} is read as a diagonal, and not as one number.")
     diagonal = abs(np.diag(array))
     slack = _OWN_ROUND_OFF * diagonal + _SHARED_ROUND_OFF * abs(array).max() + 1e-300
     unit = np.outer(np.sqrt(slack), np.sqrt(slack))
@@ -104,6 +110,12 @@ def semidefinite(key: str, value: Any, size: int, *, definite: bool = False) -> 
         )
     array = (array + array.T) / 2
     indefinite = np.linalg.eigvalsh(array / unit)[0] < -size
+    if indefinite and not definite and (rounding := _rounding(array)) is not None:
+        notices.append(
+            f"{key} has the eigenvalue {np.linalg.eigvalsh(array)[0]:.2g}, as rounding to four "
+            "digits can cause, so the nearest semidefinite matrix is used."
+        )
+        indefinite, unit = False, rounding
     if indefinite or (definite and _least_correlation_eigenvalue(array) < 1e-14):
         raise InputError(
             f"{key} must be positive {'definite' if definite else 'semidefinite'}, but it is "
@@ -114,6 +126,31 @@ def semidefinite(key: str, value: Any, size: int, *, definite: bool = False) -> 
         values, vectors = np.linalg.eigh(array / unit)
         array = unit * ((vectors * np.maximum(values, 0)) @ vectors.T)
     return (array + array.T) / 2
+
+
+def is_semidefinite(matrix: Floats) -> bool:
+    """Up to round-off, or to rounding by hand."""
+    return _least_correlation_eigenvalue(matrix) > -_OWN_ROUND_OFF or _rounding(matrix) is not None
+
+
+def is_singular(matrix: Floats) -> bool:
+    """Whatever the units of its rows and columns."""
+    for axis in (0, 1):
+        matrix = matrix / (abs(matrix).max(axis=axis, keepdims=True) + 1e-300)
+    return not np.linalg.cond(matrix) < 1e13
+
+
+def _rounding(matrix: Floats) -> Floats | None:
+    """How far four digits may have moved each entry, if that explains why it is indefinite."""
+    slack, largest = _FOUR_DIGITS * np.diag(matrix) + 1e-300, abs(matrix).max()
+    if slack.min() < 0:
+        return None
+    # MATLAB shows four decimals, after taking out a power of ten from a large or small matrix.
+    place = 1e-4 * (1 if 1e-3 <= largest < 1e3 else 10.0 ** math.floor(math.log10(largest)))
+    if np.allclose(matrix / place, np.round(matrix / place), 0, 1e-6):
+        slack += place / 2
+    unit = np.outer(np.sqrt(slack), np.sqrt(slack))
+    return unit if np.linalg.eigvalsh(matrix / unit)[0] > -2 * math.sqrt(len(matrix)) else None
 
 
 def _least_correlation_eigenvalue(matrix: Floats) -> float:
@@ -132,9 +169,7 @@ def _even_rows(key: str, rows: list[Any] | tuple[Any, ...]) -> list[Any]:
             raise InputError(f"{key} is ragged: row {number} is not a list like the others")
         refuse_if_large(key, (len(row),))
         if len(row) != len(rows[0]):
-            raise InputError(
-                f"{key} is ragged: row {number} has {len(row)} entries and row 1 has {len(rows[0])}"
-            )
+            raise ragged(key, number, len(row), len(rows[0]))
     return [[_entry(key, entry) for entry in row] for row in rows]
 
 
@@ -142,32 +177,9 @@ def _entry(key: str, entry: Any) -> Any:
     if isinstance(entry, np.ndarray | np.generic | complex) and not isinstance(entry, str):
         return entry
     if isinstance(entry, str | Real) and not isinstance(entry, bool):
-        try:
-            return float(entry.replace("−", "-") if isinstance(entry, str) else entry)
-        except (ValueError, OverflowError):
-            pass
+        with suppress(ValueError, OverflowError):
+            return float(entry)
+    is_short_text = isinstance(entry, str) and len(entry) < _LONGEST_ENTRY
+    if is_short_text and (parsed := parse_matrix(key, entry)).size == 1:
+        return parsed.item()
     raise InputError(f"{key} holds {entry!r:.40}, which is not a number")
-
-
-def _parse_matlab(key: str, text: str) -> Any:
-    """Read "[0 1; -2 -3]", "[0; 1]'", "1e-3", or the nested "[[0, 1], [-2, -3]]"."""
-    text = re.sub(r"[%#].*", "", text)
-    text = re.sub(r"\.\.\..*\n", " ", text).strip().removesuffix(";").strip()
-    transposed = text.endswith("]'")
-    body = text[:-1] if transposed else text
-    if re.fullmatch(r"[-+]?\d+,\d+(e[-+]?\d+)?", body, re.IGNORECASE) or re.search(
-        r"\d,\d+[ \t]+[-+]?\d|\d[ \t]+[-+]?\d+,\d", body
-    ):
-        raise InputError(
-            f"{key} is {text!r:.40}, where a comma may be a decimal mark; write decimals with a "
-            "point, and a list as [1, 2]"
-        )
-    if re.match(r"\[\s*\[", body) and body.endswith("]"):
-        body = re.sub(r"\]\s*[,;]?\s*\[", ";", body[1:-1].strip().removesuffix(","))
-    if body.startswith("[") and body.endswith("]"):
-        body = body[1:-1]
-    lines = [line.replace(",", " ").split() for line in re.split(r"[;\n]", body)]
-    rows = _even_rows(key, [line for line in lines if line])
-    if len(rows) == 1:
-        return rows[0]
-    return list(zip(*rows, strict=True)) if transposed else rows

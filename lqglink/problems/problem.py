@@ -26,8 +26,11 @@ class Problem:
     With V, the sensor sees y = Cx + v, v ~ N(0, V); without, it sees the state. `Phi` is the
     paper's name for R. W, Q and R default to the identity, and X0, the covariance of the first
     state, to zero. A number stands for a multiple of the identity, and a flat list for a diagonal.
+    A cross weight N adds 2xᵀNu to the cost. With G, the noise is Gw, which enters as Bu does.
+    With E, the plant is Ex⁺ = Ax + Bu + Gw; there, without G, w adds to x⁺ itself.
 
-    The matrix attributes are those of the sampled plant. `notices` lists what was assumed.
+    The matrix attributes are those of the sampled plant, with G and E worked in.
+    `notices` lists what was assumed.
     """
 
     def __init__(
@@ -39,6 +42,9 @@ class Problem:
         R: ArrayLike | None = None,
         *,
         Phi: ArrayLike | None = None,
+        N: ArrayLike | None = None,
+        G: ArrayLike | None = None,
+        E: ArrayLike | None = None,
         X0: ArrayLike | None = None,
         C: ArrayLike | None = None,
         V: ArrayLike | None = None,
@@ -57,13 +63,19 @@ class Problem:
         self.A = matrices.square("A", A)
         self.B = matrices.with_states_along(0, "B", B, len(self.A))
         states, inputs = self.B.shape
-        self.W = self._weight("W", W, states)
+        inlet = None if G is None else matrices.with_states_along(0, "G", G, states)
+        self.W = self._weight("W", W, states if inlet is None else inlet.shape[1])
         self.Q = self._weight("Q", Q, states)
         self.R = self._weight("R", R, inputs) if Phi is None else self._weight("Phi", Phi, inputs)
+        self.N = None if N is None else self._cross_weight(N)
         self.X0 = self._weight("X0", 0.0 if X0 is None else X0, states)
         self.C, self.V = self._measurement(C, V)
         self.state_names = _names("state_names", state_names, "x", states)
         self.input_names = _names("input_names", input_names, "u", inputs)
+        if E is not None:
+            self.A, self.B = _divided(E, self.A), _divided(E, self.B)
+        if inlet is not None:
+            self.W = _passed_through(inlet if E is None else _divided(E, inlet), self.W)
         if is_continuous(time):
             self._sample()
         for notice in self.notices:
@@ -76,7 +88,20 @@ class Problem:
         if value is None:
             self.notices.append(f"{key} was not given, so the identity is assumed.")
             return np.eye(size)
-        return matrices.semidefinite(key, value, size, definite=key in ("R", "Phi"))
+        return matrices.semidefinite(key, value, size, self.notices, definite=key in ("R", "Phi"))
+
+    def _cross_weight(self, N: Any) -> Floats | None:
+        if not matrices.numbers("N", N).any():
+            return None
+        weight = matrices.with_states_along(0, "N", N, len(self.A))
+        if weight.shape != self.B.shape:
+            shapes = matrices.shape_text(self.B), matrices.shape_text(matrices.numbers("N", N))
+            raise InputError("N must be {} like B, but it is {}".format(*shapes))
+        if not matrices.is_semidefinite(np.block([[self.Q, weight], [weight.T, self.R]])):
+            raise InputError(
+                "N is too large for Q and R: the cost xᵀQx + uᵀRu + 2xᵀNu could be below zero"
+            )
+        return weight
 
     def _measurement(self, C: Any, V: Any) -> tuple[Floats | None, Floats | None]:
         if V is None:
@@ -104,6 +129,19 @@ class Problem:
 
 def model_of(problem: Problem) -> Model:
     return Model(**{field: getattr(problem, field) for field in Model.__dataclass_fields__})
+
+
+def _divided(E: Any, matrix: Floats) -> Floats:
+    descriptor = matrices.of_size("E", E, len(matrix))
+    if matrices.is_singular(descriptor):
+        raise InputError("E is singular; solve its algebraic equations, and drop those states")
+    return matrices.numbers("The plant divided by E", np.linalg.solve(descriptor, matrix))
+
+
+def _passed_through(matrix: Floats, covariance: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        result = matrices.numbers("GWGᵀ", matrix @ covariance @ matrix.T)
+    return (result + result.T) / 2
 
 
 def _sample_time(dt: Any) -> float | None:

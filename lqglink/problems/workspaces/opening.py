@@ -1,0 +1,53 @@
+"""Telling the formats apart."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+
+from lqglink.problems.workspaces.matlab import open_matlab
+from lqglink.problems.workspaces.npz import open_npz
+from lqglink.problems.workspaces.octave_text import is_octave_text, open_octave_text
+from lqglink.problems.workspaces.variables import Workspace
+from lqglink_common.errors import InputError
+from lqglink_common.files import first_bytes
+
+_START_BYTES = 256
+
+
+def is_workspace(path: Path) -> bool:
+    if path.suffix.lower() in (".mat", ".npz"):
+        return True
+    return (
+        path.is_file()
+        and path.suffix.lower() != ".toml"
+        and is_octave_text(first_bytes(path, _START_BYTES))
+    )
+
+
+@contextmanager
+def open_workspace(path: Path) -> Iterator[Workspace]:
+    with path.open("rb") as file:
+        start = file.read(_START_BYTES)
+    if start.startswith((b"Octave-1-", b"\x1f\x8b")):
+        raise InputError("Octave's -binary and -zip files cannot be read; use save -v7")
+    kind = ".npz" if path.suffix.lower() == ".npz" else "MATLAB"
+    try:
+        with warnings.catch_warnings(action="ignore"), _opener(path, start)(path) as workspace:
+            yield workspace
+    except InputError:
+        raise
+    except Exception as error:  # The libraries raise nearly anything on a damaged file.
+        raise InputError(f"not a readable {kind} file ({error}); save it again") from None
+
+
+def _opener(path: Path, start: bytes) -> Callable[[Path], AbstractContextManager[Workspace]]:
+    if path.suffix.lower() == ".npz":
+        return open_npz
+    if is_octave_text(start):
+        return open_octave_text
+    import h5py
+
+    from lqglink.problems.workspaces.hdf5 import open_hdf5
+
+    return open_hdf5 if h5py.is_hdf5(path) else open_matlab
