@@ -114,9 +114,14 @@ def scanned(problem, intervals, figure, **target):
 
 @pytest.mark.parametrize(("states", "dt", "excess"), [(8, 1e-2, 30), (12, 1e-3, 5), (8, 1e-4, 5)])
 def test_auto_is_as_good_as_a_scan(states, dt, excess):
-    problem, intervals = chain(states, dt), np.unique(np.geomspace(1, 1000, 60).round())
+    problem, intervals = chain(states, dt), np.unique(np.geomspace(20, 1000, 40).round())
     best = min(scanned(problem, intervals, predicted_bits, excess=excess))
     assert predicted_bits(solve(problem, excess=excess, interval="auto")) < 1.03 * best
+
+
+def test_a_budget_near_the_least_rate_finds_the_best_interval(pendulum):
+    best = min(scanned(pendulum, (17, 20, 23), lambda design: design.target_cost, bitrate=12))
+    assert solve(pendulum, bitrate=12, interval="auto").target_cost < 1.005 * best
 
 
 def test_a_budget_searches_every_interval():

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lqglink import InputError, Problem
-from lqglink.problems.matrices import numbers
+from lqglink.problems.matrices import numbers, of_size, with_states_along
 from support import refusal
 
 
@@ -45,6 +45,11 @@ from support import refusal
         ("[1 2 ... and on\n 3; –4 5 6]", [[1, 2, 3], [-4, 5, 6]]),
         ("1 2\n3 4", [[1, 2], [3, 4]]),
         ("1_000", [1000]),
+        ("1.0e-03 *\n\n  1  2\n  2  5", [[1e-3, 2e-3], [2e-3, 5e-3]]),
+        ("[[0 1] [0 0]; [1 2] [3 4]]", [[0, 1, 0, 0], [1, 2, 3, 4]]),
+        ("[[0 1]; [2 3]]", [[0, 1], [2, 3]]),
+        ("[[" + "1.0000000 " * 7 + "\n" + "2.0000000 " * 7 + "]]", [[1] * 7, [2] * 7]),
+        ("[1 000; ... 2\n, 0 1]", [[1, 0], [0, 1]]),
     ],
 )
 def test_what_people_type(text, expected):
@@ -58,8 +63,12 @@ def test_entries_of_a_list_may_be_fractions():
 @given(st.integers(1, 14), st.integers(1, 25), st.sampled_from([1, 1e3, 1e-9]), st.booleans())
 def test_numpys_printing_is_read_with_its_wrapped_rows(rows, columns, scale, is_repr):
     matrix = scale * np.random.default_rng(rows).normal(size=(rows, columns))
-    read = numbers("A", repr(matrix) if is_repr else str(matrix))
-    assert read.reshape(rows, -1) == pytest.approx(matrix, rel=1e-7, abs=1e-8 * scale)
+    show, close = repr if is_repr else str, {"rel": 1e-7, "abs": 1e-8 * scale}
+    if rows > 1:
+        assert numbers("A", show(matrix)) == pytest.approx(matrix, **close)
+    row = pytest.approx(matrix[:1], **close)
+    assert with_states_along(1, "C", show(matrix[:1]), columns) == row
+    assert np.diag(of_size("Q", show(matrix[0]), columns))[None] == row
 
 
 @pytest.mark.parametrize(
@@ -90,7 +99,11 @@ def test_numpys_printing_is_read_with_its_wrapped_rows(rows, columns, scale, is_
         ("[1 2; 3 4]^2", "use .^"),
         ("[1 2; 3 4", "closing bracket"),
         ("[1 2i]", "not a number"),
-        ("2 pi()", "not a number"),
+        ("2 pi", "in brackets"),
+        ("1e3 * 1.5 2.5", "in brackets"),
+        ("0.01[1 2]", "not a number"),
+        ("np.diag([10]*4)", "repeat or join"),
+        ("[0.1] * 4", "repeat or join"),
         ("1.2.3", "not a number"),
         ("__import__('os').system('touch sprung')", "not a number"),
     ],

@@ -74,19 +74,14 @@ def test_the_chains():
 
 def test_both_of_matlabs_versions_read_alike():
     def reading(version, name):
-        with open_workspace(CASES / f"test_basic_{version}.mat") as workspace:
+        path = CASES / f"test_basic_{version}.mat"
+        with open_workspace(path) as workspace:
             value = workspace.loose[name]()
-        as_text = value if isinstance(value, list) else None
+        value = value.tolist() if hasattr(value, "tolist") else value
         try:
-            use = {"A": "double_scalar", "B": "double_scalar", "X0": name}
-            problem = load_problem(CASES / f"test_basic_{version}.mat", use=use)
+            return value, load_problem(path, use={"A": name, "B": "double_scalar"}).A.tolist()
         except InputError as error:
-            return (
-                as_text,
-                repr(getattr(value, "tolist", lambda: value)()),
-                str(error).split(": ", 1)[1],
-            )
-        return as_text, value.tolist(), problem.X0.tolist()
+            return value, str(error).removeprefix(str(path))
 
     with open_workspace(CASES / "test_basic_v7.mat") as workspace:
         names = list(workspace.loose)

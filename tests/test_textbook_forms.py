@@ -123,6 +123,25 @@ def test_entries_that_share_a_pole_share_its_state():
     assert solve(problem).rank > 0
 
 
+@pytest.mark.parametrize("dt", [0, 0.3, 0.01, 0.001])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_matrix_of_transfer_functions_keeps_its_order_or_is_refused(seed, dt):
+    A, B, C = (np.random.default_rng(seed).normal(size=s) for s in ((4, 4), (4, 2), (2, 4)))
+    system = control.ss(A, B, C, 0)
+    try:
+        problem = load_problem(control.ss2tf(system.sample(dt) if dt else system), dt=dt or 0.1)
+    except lqglink.InputError as error:
+        assert "give a state-space model" in str(error)
+        assert 0 < dt < 0.3
+    else:
+        assert len(problem.A) == 4
+
+
+def test_entries_with_poles_far_apart_lose_no_state():
+    poles = np.poly([-1e4, -1e4, -0.01, 0]), np.poly([0.1, -0.2, -1])
+    assert len(load_problem(control.tf([[[1e8]], [[1]]], [[p] for p in poles]), dt=0.01).A) == 7
+
+
 def test_a_time_base_is_said_where_it_is_assumed():
     for make in (control.tf([1], [1, 1], None), control.ss(-1, 1, 1, 0, None)):
         problem = load_problem(make, dt=0.1)

@@ -112,6 +112,29 @@ def test_n_g_and_e_are_taken_where_they_fit_and_named_where_not(save):
 
 
 @every_format
+@pytest.mark.parametrize(
+    "strays",
+    [
+        {"E": np.diag([1.0, 0.0]), "N": np.array([[500.0], [1.0]]), "e": np.diag([2.0, 3.0])},
+        {"G": np.eye(2) + A, "H": B},
+        {"F": np.eye(2) + A, "G": B},
+        {"dt": 0.1, "ts": 0.0},
+    ],
+)
+def test_strays_of_the_right_shape_leave_the_plant_as_it_is(save, strays):
+    assert_is_the_plant(read(save, PLANT | strays))
+
+
+@every_format
+def test_a_plant_of_one_state_and_weights_beside_a_struct(save):
+    assert read(save, {"A": 2.0, "B": 0.1, "fit": {"a": 3.0, "b": 4.0}}).A.item() == 2
+    assert read(save, {"p": {"A": A, "B": B}, "r": 3.0}).R.item() == 3
+    assert_is_the_plant(read(save, {"A": -A, "B": -B, "p": PLANT}, ignore="A,B"))
+    assert_is_the_plant(read(save, PLANT | {"Ad": A, "Ts": 0.0, "dt": 0.1}, use="A=Ad"))
+    assert "--ignore" in refusal(read, save, PLANT | {"time": "12:30"})
+
+
+@every_format
 def test_use_and_ignore(save):
     sampled = {"Ad": A, "Bd": B}
     assert "--use A=Ad,B=Bd" in refusal(read, save, sampled)
@@ -188,7 +211,7 @@ def test_older_and_other_layouts():
 def test_files_that_octave_wrote(name):
     path = SAMPLES / f"octave-{name}.mat"
     assert_is_the_plant(problem := load_problem(path))
-    assert problem.description == "A rig"
+    assert (problem.description, problem.state_names) == ("A rig", ("x1", "x2"))
     assert load_problem(path, use="B=counts").B.tolist() == [[1, 2, 3], [4, 5, 6]]
 
 

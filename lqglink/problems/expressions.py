@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from lqglink.problems import notation
 from lqglink_common.arrays import Floats
 from lqglink_common.design import MAX_STATES
 from lqglink_common.errors import InputError
@@ -14,16 +15,11 @@ from lqglink_common.errors import InputError
 MAX_CHARACTERS, MAX_NESTING = 4_000_000, 20
 
 _MOST_WORK = 100 * MAX_STATES**2  # entries made, all told
-_WRAPPED_WIDTH = 55  # NumPy breaks a row only after a line at least this long.
 _TOKEN = re.compile(
     r"""(?P<gap>[^\S\n]*+)(?:
         (?P<number>(?:\d++(?:_\d++)*+(?:\.(?![*/^'])\d*+)?|\.\d++)(?:[eE][-+]?\d++)?(?!\w))
         |(?P<other>\w++(?:\.\w\w++)*+|\.[*/^'T]|\*\*|[\S\n]|\Z))""",
     re.VERBOSE,
-)
-# Where MATLAB's `...` continues a line, NumPy's stands before more numbers, or between rows.
-_LEFT_OUT = re.compile(
-    r"\.\.\.,?[ \t]*+[-+]?\.?\d[-+.,\de \t\]]*+$|\],?[ \t]*+\n[ \t]*+\.\.\.,?$", re.MULTILINE
 )
 _CONSTANTS = {"pi": math.pi, "π": math.pi, "inf": math.inf, "nan": math.nan}
 _TRANSPOSES = ("'", ".'", ".T", "’")
@@ -42,37 +38,11 @@ def parse_matrix(key: str, text: str) -> Floats:
     """A single row comes back flat, like a list."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"{key} is longer than the limit of {MAX_CHARACTERS:,} characters")
-    text = _plain(key, text)
+    text = notation.tidied(key, text)
     with np.errstate(all="ignore"):
         value = _Parser(key, text).whole()
     is_flat = len(value) == 1 or (value.shape[1] == 1 and text.endswith("]'"))
     return value.ravel() if is_flat else value
-
-
-def may_be_thousands(text: object) -> bool:
-    return isinstance(text, str) and bool(re.fullmatch(r"\s*\d{1,3}(\s\d{3})+(\.\d*)?\s*", text))
-
-
-def _plain(key: str, text: str) -> str:
-    """Without comments and continuations, and with whatever could be misread refused."""
-    text = re.sub(r"[%#].*", "", text).replace("−", "-")
-    text = re.sub(r"(?<![\w)\].])–", "-", text)
-    if _LEFT_OUT.search(text):
-        raise InputError(f"{key} has `...` where NumPy left entries out; print it with .tolist()")
-    text = re.sub(r"\.\.\..*+(\n|\Z)", " ", text).strip().removesuffix(";").strip()
-    if re.fullmatch(r"[-+]?\d+,\d+(e[-+]?\d+)?", text, re.IGNORECASE) or re.search(
-        r"\d,\d++[ \t]++[-+]?\d|\d[ \t]++[-+]?\d++,\d", text
-    ):
-        raise InputError(
-            f"{key} is {text!r:.40}, where a comma may be a decimal mark; write decimals with a "
-            "point, and a list as [1, 2]"
-        )
-    if found := re.search(r"(?<![\d.])\d{1,3}([ ,'’]0\d\d|[\u00a0\u2009\u202f]\d{3})(?!\d)", text):
-        raise InputError(
-            f"{key} has {found[0]!r}, which looks like one number with a mark between thousands; "
-            "leave the mark out"
-        )
-    return text
 
 
 class _Parser:
@@ -88,7 +58,7 @@ class _Parser:
             line_start = found.end() if word == "\n" else line_start
             if len(self._tokens) > 4 * MAX_STATES**2:
                 raise self._too_large()
-        self._is_numpy = bool(re.search(r"\b(np\.|numpy\.|array\()", text))
+        self._is_numpy = notation.is_numpy(text)
 
     def whole(self) -> Floats:
         return self._rows("")
@@ -110,29 +80,40 @@ class _Parser:
     def _rows(self, closer: str, is_inner: bool = False) -> Floats:
         """What lies between brackets. `is_inner` marks one list among several."""
         rows: list[list[Floats]] = [[]]
-        widths, all_lists, count = [], True, 0
+        widths, count, all_lists, all_plain = [], 0, True, True  # A row ended by ; has no width.
         while self._next.text != closer:
-            if self._next.text in (";", "\n"):
-                if rows[-1]:
-                    widths.append(self._next.column if self._next.text == "\n" else 0)
+            if (mark := self._next).text in (";", "\n", ","):
+                if rows[-1] and mark.text != ",":
+                    widths.append(mark.column if mark.text == "\n" else 0)
                     rows.append([])
                 self._place += 1
                 continue
-            is_list = self._next.text == "["
-            value = self._list_in_list(count) if is_list and closer else None
-            all_lists, count = all_lists and value is not None, count + 1
+            start = self._place + (mark.text in ("+", "-"))
+            value = self._list_in_list(count) if mark.text == "[" and closer else None
             rows[-1].append(self._sum(spaced=True) if value is None else value)
-            ends_entry = self._next.follows_gap or self._next.text in (closer, ";", "\n", "[")
-            if not (self._take(",") or ends_entry):
+            count, all_lists = count + 1, all_lists and value is not None
+            all_plain &= self._place == start + 1 and self._tokens[start].text not in ("pi", "π")
+            if value is None and not (
+                self._next.follows_gap or self._next.text in (closer, *";\n,")
+            ):
                 raise self._unexpected()
+        if not closer and count > 1 and not all_plain:
+            raise InputError(f"{self._key} mixes a list with arithmetic; put the list in brackets")
         rows = [row for row in rows if row]
-        entries, breaks = [entry for row in rows for entry in row], widths[: len(rows) - 1]
-        if all_lists and all(len(entry) == 1 for entry in entries):
-            return self._joined([[entry] for entry in entries])
-        is_long = bool(breaks) and min(breaks) >= _WRAPPED_WIDTH
-        is_short_at_end = is_long and len(rows[-1]) < len(rows[0])
-        is_wrapped = (is_inner and all(breaks)) or (is_long and self._depth > 1) or is_short_at_end
-        return self._joined([entries] if is_wrapped and breaks else rows)
+        return self._joined(self._as_meant(rows, widths[: len(rows) - 1], all_lists, is_inner))
+
+    def _as_meant(
+        self, rows: list[list[Floats]], widths: list[int], all_lists: bool, is_inner: bool
+    ) -> list[list[Floats]]:
+        """In NumPy each inner list is a row, and a new line only wraps one."""
+        entries = [entry for row in rows for entry in row]
+        are_blocks = not all(widths) and len(entries) > len(rows)
+        if all_lists and not are_blocks and all(len(entry) == 1 for entry in entries):
+            return [[entry] for entry in entries]
+        if not widths or not all(widths):
+            return rows
+        is_cut = min(widths) >= notation.WRAPPED_WIDTH and len(rows[-1]) < len(rows[0])
+        return [entries] if is_inner or is_cut or self._is_numpy else rows
 
     def _list_in_list(self, earlier: int) -> Floats | None:
         """An entry that is nothing but a list, or else None with nothing taken."""

@@ -14,7 +14,8 @@ from lqglink.problems.examples import DESCRIPTIONS, example_fields
 from lqglink.problems.problem import Problem, is_continuous
 from lqglink.problems.systems import system_fields
 from lqglink.problems.text_files import read_text_file
-from lqglink.problems.workspaces.choosing import Choice, parse_ignore, parse_use
+from lqglink.problems.workspaces.catalogue import Catalogue, parse_ignore, parse_use
+from lqglink.problems.workspaces.choosing import Choice
 from lqglink.problems.workspaces.opening import is_workspace, open_workspace
 from lqglink_common.design_file import is_design_file, load_design
 from lqglink_common.errors import InputError, unknown_name
@@ -92,7 +93,7 @@ def _problem_of_workspace(
     path: Path, given: dict[str, Any], use: dict[str, str], ignore: list[str]
 ) -> Problem:
     with open_workspace(path) as workspace:
-        choice = Choice(workspace, use, ignore, given)
+        choice = Choice(Catalogue(workspace, use, ignore), given)
     try:
         return _problem_of_file(path, choice.fields, given, choice.notice)
     except InputError as error:

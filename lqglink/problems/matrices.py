@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lqglink.problems.expressions import may_be_thousands, parse_matrix, ragged, refuse_if_large
+from lqglink.problems.expressions import parse_matrix, ragged, refuse_if_large
+from lqglink.problems.notation import may_be_thousands, may_be_wrapped
 from lqglink_common.arrays import Floats
 from lqglink_common.errors import InputError
 
@@ -66,7 +67,7 @@ def square(key: str, value: Any) -> Floats:
 
 def with_states_along(axis: int, key: str, value: Any, states: int) -> Floats:
     """B (axis 0) or C (axis 1). A flat list is one input or output; a scalar multiplies I."""
-    array = numbers(key, value)
+    array = _numbers_or_list(key, value, states)
     if array.size == 1:
         return array.item() * np.eye(states)
     if array.ndim == 1 or (states > 1 and array.shape[axis] == 1 and array.size == states):
@@ -80,7 +81,7 @@ def with_states_along(axis: int, key: str, value: Any, states: int) -> Floats:
 
 def of_size(key: str, value: Any, size: int) -> Floats:
     """A scalar multiplies I, and a flat list is the diagonal."""
-    array = numbers(key, value)
+    array = _numbers_or_list(key, value, size)
     if array.size == 1:
         array = array.item() * np.eye(size)
     elif array.size == size and size in array.shape:
@@ -128,8 +129,9 @@ def semidefinite(
     return (array + array.T) / 2
 
 
-def is_semidefinite(matrix: Floats) -> bool:
-    """Up to round-off, or to rounding by hand."""
+def is_cost(Q: Floats, N: Floats, R: Floats) -> bool:
+    """Whether xᵀQx + uᵀRu + 2xᵀNu is never below zero, give or take rounding."""
+    matrix = np.block([[Q, N], [N.T, R]])
     return _least_correlation_eigenvalue(matrix) > -_OWN_ROUND_OFF or _rounding(matrix) is not None
 
 
@@ -138,6 +140,11 @@ def is_singular(matrix: Floats) -> bool:
     for axis in (0, 1):
         matrix = matrix / (abs(matrix).max(axis=axis, keepdims=True) + 1e-300)
     return not np.linalg.cond(matrix) < 1e13
+
+
+def _numbers_or_list(key: str, value: Any, length: int) -> Floats:
+    array = numbers(key, value)
+    return array.ravel() if array.size == length and may_be_wrapped(value) else array
 
 
 def _rounding(matrix: Floats) -> Floats | None:

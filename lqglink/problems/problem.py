@@ -97,7 +97,7 @@ class Problem:
         if weight.shape != self.B.shape:
             shapes = matrices.shape_text(self.B), matrices.shape_text(matrices.numbers("N", N))
             raise InputError("N must be {} like B, but it is {}".format(*shapes))
-        if not matrices.is_semidefinite(np.block([[self.Q, weight], [weight.T, self.R]])):
+        if not matrices.is_cost(self.Q, weight, self.R):
             raise InputError(
                 "N is too large for Q and R: the cost xᵀQx + uᵀRu + 2xᵀNu could be below zero"
             )

@@ -1,5 +1,6 @@
 """Problems from the state-space objects and transfer functions of python-control and SciPy."""
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,12 @@ from lqglink_common.arrays import Floats
 from lqglink_common.errors import InputError
 
 _Parts = tuple[Floats, Floats, Floats, Floats]  # A, B, C and D
+
+_NO_STATE, _A_STATE = 1e-11, 1e-6  # Between these, a direction may be either round-off or real.
+_UNCLEAR = (
+    "round-off hides which poles the entries of this transfer function share; give a state-space "
+    "model"
+)
 
 
 def system_fields(system: Any, given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
@@ -56,13 +63,14 @@ def _realised(system: Any) -> _Parts:
         entries = [[(row, system.den)] for row in np.atleast_2d(system.num)]
     parts = [_companion(*entry) for row in entries for entry in row]
     outputs, inputs = len(entries), len(entries[0])
+    shift = 1.0 if system.dt else 0.0  # Sampled poles crowd around 1.
     A, B, C = (block_diag(*(part[index] for part in parts)) for index in range(3))
     B, C = B @ np.tile(np.eye(inputs), (outputs, 1)), np.repeat(np.eye(outputs), inputs, 1) @ C
     if not (B.any() and C.any()):
         raise InputError("the transfer function is a plain gain, so there is nothing to control")
-    if len(parts) > 1:  # Entries that share a pole must share its state, or no input could move it.
-        A, B, C = _reached(A, B, C)
-        A, C, B = (each.T for each in _reached(A.T, C.T, B.T))
+    if _share_a_pole([np.linalg.eigvals(part[0]) - shift for part in parts]):
+        A, B, C = _without_twin_states(A - shift * np.eye(len(A)), B, C)
+        A = A + shift * np.eye(len(A))
     return A, B, C, np.reshape([part[3] for part in parts], (outputs, inputs))
 
 
@@ -70,12 +78,31 @@ def _companion(numerator: Any, denominator: Any) -> _Parts:
     numerator, denominator = (np.trim_zeros(np.ravel(p), "f") for p in (numerator, denominator))
     order = len(denominator) - 1
     refuse_if_large("the transfer function", (order,))
+    if not np.isfinite([*numerator, *denominator]).all():
+        raise InputError("the transfer function's coefficients must be finite")
     if len(numerator) > order + 1:
         raise InputError("the transfer function has more zeros than poles, so it has no state")
     top = np.concatenate([np.zeros(order + 1 - len(numerator)), numerator]) / denominator[0]
     bottom = denominator[1:] / denominator[0]
     A = np.eye(order, k=-1) - np.eye(order, 1) * bottom
     return A, np.eye(order, 1), (top[1:] - top[0] * bottom)[None], top[:1]
+
+
+def _share_a_pole(poles: list[Any]) -> bool:
+    return any(np.isclose(p[:, None], q, 1e-4, 1e-9).any() for p, q in combinations(poles, 2))
+
+
+def _without_twin_states(A: Floats, B: Floats, C: Floats) -> tuple[Floats, Floats, Floats]:
+    """Entries that share a pole must share its state, or no input could move the difference."""
+    small_A, small_B, small_C = _reached(A, B, C)
+    small_A, small_C, small_B = (each.T for each in _reached(small_A.T, small_C.T, small_B.T))
+    sizes = abs(np.linalg.eigvals(A))
+    for point in np.unique(np.maximum(sizes, 1e-9 * sizes.max() or 1.0)) * (0.6 + 0.9j):
+        whole = C @ np.linalg.solve(point * np.eye(len(A)) - A, B)
+        small = small_C @ np.linalg.solve(point * np.eye(len(small_A)) - small_A, small_B)
+        if not np.allclose(small, whole, 1e-5, 1e-12 * abs(whole).max()):
+            raise InputError(_UNCLEAR)
+    return small_A, small_B, small_C
 
 
 def _reached(A: Floats, B: Floats, C: Floats) -> tuple[Floats, Floats, Floats]:
@@ -90,6 +117,8 @@ def _reached(A: Floats, B: Floats, C: Floats) -> tuple[Floats, Floats, Floats]:
         for _ in range(2):
             fresh = fresh - basis @ (basis.T @ fresh)
         directions, sizes, _ = np.linalg.svd(fresh, full_matrices=False)
-        found = directions[:, sizes > 1e-10]
+        if ((sizes > _NO_STATE) & (sizes < _A_STATE)).any():
+            raise InputError(_UNCLEAR)
+        found = directions[:, sizes > _NO_STATE]
         basis, fresh = np.hstack([basis, found]), A @ found / (np.linalg.norm(A, 2) or 1.0)
     return basis.T @ A @ basis, basis.T @ B, C @ basis

@@ -112,20 +112,21 @@ class Planner:
         return design_at(high)
 
     def best_for_budget(self, bits_per_sample: float) -> tuple[int, float]:
-        """It is the best once no interval meets the same cost with fewer bits."""
+        """The right valley is that where no interval meets the same cost with fewer bits."""
         # A packet takes a bit or more, and is at its most useful with about two.
         interval = min(MAX_INTERVAL, math.ceil(2 / bits_per_sample))
         while interval > 1 and self.drafts.waiting(interval) == math.inf:
             interval -= 1 + interval // 8  # Loss rules out long ones.
-        while (excess := self.least_excess(bits_per_sample, interval)) == math.inf:
+        excess = cache(partial(self.least_excess, bits_per_sample))
+        while excess(interval) == math.inf:
             if interval == MAX_INTERVAL or self.drafts.waiting(interval) == math.inf:
-                return interval, excess
+                return interval, math.inf
             interval = min(MAX_INTERVAL, 2 * interval)
-        while (other := self.best_interval(excess)[0]) != interval:
-            if not (less := self.least_excess(bits_per_sample, other)) < excess:
-                break
-            interval, excess = other, less
-        return interval, excess
+        while excess(other := self.best_interval(excess(interval))[0]) < excess(interval):
+            interval = other
+        # Near the least rate of all, a small difference in bits is a large one in cost.
+        interval = _valley_floor(excess, interval)
+        return interval, excess(interval)
 
 
 def _valley_floor(value: Callable[[int], float], start: int) -> int:

@@ -52,7 +52,7 @@ class _Stream:
         else:
             file.seek(start)
 
-    def read(self, size: int, may_be_less: bool = False) -> bytes:
+    def read(self, size: int) -> bytes:
         content = b"" if self._inflater else self._file.read(size)
         while self._inflater and len(content) < size and not self._inflater.eof:
             packed = self._inflater.unconsumed_tail or self._file.read(2**14)
@@ -60,7 +60,7 @@ class _Stream:
             if not (more or packed):
                 break
             content += more
-        if len(content) < size and not may_be_less:
+        if len(content) < size:
             raise EOFError("it is cut short")
         self._taken += size
         return content
@@ -82,10 +82,22 @@ class _Stream:
     def text(self) -> str:
         return self.element()[0].decode(errors="replace")
 
-    def skip_matrix(self) -> None:
-        size = self.numbers(self.read(8))[1]
+    def skip(self, size: int) -> None:
         for done in range(0, size, _CHUNK):
             self.read(min(_CHUNK, size - done))
+
+    def skip_matrix(self) -> None:
+        """By its parts, since Octave overstates the size of a short text and of what holds one."""
+        head, count = self.head(), 0
+        if head.kind == _CHAR:
+            kind, size = self.numbers(self.read(8))
+            self.skip(0 if kind >> 16 else size + -size % 8)
+        elif head.kind in (_CELL, _STRUCT):
+            count = math.prod(head.shape) * (len(self.field_names()) if head.kind == _STRUCT else 1)
+        else:
+            self.skip(head.rest)
+        for _ in range(count):
+            self.skip_matrix()
 
     def head(self) -> _Head:
         kind, size = self.numbers(self.read(8))
@@ -172,7 +184,7 @@ def _value(header: bytes, name: str, stream: _Stream, may_be_cells: bool = False
     if head.kind == _CELL:
         return texts_in(_value(header, name, stream) for _ in range(math.prod(head.shape)))
     body = head.lead + struct.pack(f"{stream.order}I4s", 1 << 16 | _BYTES, b"x")
-    body += stream.read(head.rest, may_be_less=True)  # Octave overstates the size of a short text.
+    body += stream.element()[1] if head.kind == _CHAR else stream.read(head.rest)
     tag = struct.pack(f"{stream.order}2I", _MATRIX, len(body))
     return _plain(loadmat(io.BytesIO(header + tag + body))["x"])
 

@@ -29,6 +29,8 @@ from lqglink.problems.workspaces.variables import (
     too_large,
 )
 
+OCTAVE_MARK = b"# Created by Octave"
+
 _LONGEST_LINE = 2**16  # bytes at one go
 _HEADING = re.compile(rb"[#%] (\w+): (.*?)\r?\n?")
 _PARENTS = ("scalar struct", "struct", "class", "cell", "function handle")
@@ -44,12 +46,6 @@ class _Entry:
     start: int = 0  # of its numbers
     end: int = 0
     children: list["_Entry"] = field(default_factory=list)
-
-
-def is_octave_text(start: bytes) -> bool:
-    return bool(
-        re.search(rb"\A[#%] Created by Octave|^[#%] name: \w+\r?\n[#%] type: ", start, re.M)
-    )
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from lqglink.problems.workspaces.matlab import open_matlab
 from lqglink.problems.workspaces.npz import open_npz
-from lqglink.problems.workspaces.octave_text import is_octave_text, open_octave_text
+from lqglink.problems.workspaces.octave_text import OCTAVE_MARK, open_octave_text
 from lqglink.problems.workspaces.variables import Workspace
 from lqglink_common.errors import InputError
 from lqglink_common.files import first_bytes
@@ -18,11 +18,7 @@ _START_BYTES = 256
 def is_workspace(path: Path) -> bool:
     if path.suffix.lower() in (".mat", ".npz"):
         return True
-    return (
-        path.is_file()
-        and path.suffix.lower() != ".toml"
-        and is_octave_text(first_bytes(path, _START_BYTES))
-    )
+    return path.is_file() and first_bytes(path, _START_BYTES).startswith(OCTAVE_MARK)
 
 
 @contextmanager
@@ -44,7 +40,7 @@ def open_workspace(path: Path) -> Iterator[Workspace]:
 def _opener(path: Path, start: bytes) -> Callable[[Path], AbstractContextManager[Workspace]]:
     if path.suffix.lower() == ".npz":
         return open_npz
-    if is_octave_text(start):
+    if start.startswith((b"# ", b"% ")):
         return open_octave_text
     import h5py
 
