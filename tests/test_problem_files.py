@@ -103,6 +103,8 @@ def test_windows_1252(name, text):
     problem = load_problem(written(text, name, "cp1252"))
     assert (matrices_of(problem), problem.description) == (MATRICES, "Größe")
     assert "Windows-1252" in problem.notices[-1]
+    Path(name).write_bytes(text.encode() + "\n# 20 °C".encode("cp1252"))  # a second editor's line
+    assert load_problem(name).description == "Größe"
 
 
 @pytest.mark.parametrize("name", ["p.json", "p.jsonc"])

@@ -48,13 +48,17 @@ def _decode(content: bytes, notices: list[str]) -> str:
                 f"line {line} is not {encoding} text; save the file as UTF-8"
             ) from None
         # No number has such a letter, so a wrong guess can only garble a name.
-        text = content.decode("cp1252", errors="replace")
+        text = re.sub("[\udc80-\udcff]", _as_windows_1252, content.decode(errors="surrogateescape"))
         notices.append(
-            f"Line {line} is not UTF-8, so the file is read as Windows-1252. If a name comes out "
-            "wrong, save the file as UTF-8."
+            f"Line {line} has bytes that are not UTF-8, and are read as Windows-1252. If a name "
+            "comes out wrong, save the file as UTF-8."
         )
     text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\u00a0", " ")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _as_windows_1252(found: re.Match[str]) -> str:
+    return found[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
 
 
 def _parse(text: str, suffix: str) -> Any:

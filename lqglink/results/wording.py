@@ -44,7 +44,8 @@ def design_lines(design: Design, predicted_bits: float) -> list[Line]:
 
 
 def table_words(size: int, cost_bits: float) -> str:
-    cost = f"; their bound costs {cost_bits:.2g} bits per sample" if cost_bits else ""
+    amount = f"{cost_bits:.3f}" if cost_bits >= 0.001 else "under 0.001"
+    cost = f"; their bound costs {amount} bits per sample" if cost_bits else ""
     return f"{size:,} bytes at each end{cost}"
 
 
