@@ -115,6 +115,8 @@ def minutes() -> Findings:
 
 
 def _standing(what: str, result: dict[str, Any]) -> Finding:
+    if result["excess_cost"] is None:
+        return Finding(what, result["verdict"], f"≤ {_MOST_EXCESS}", False)
     share = result["excess_cost"] / (result["target_cost"] - result["min_cost"])
     measured = (
         f"{share:.2f} of its excess, {result['lost_packets']} of {result['packets']} lost, "

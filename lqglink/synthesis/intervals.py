@@ -16,6 +16,7 @@ _LEAST_SHARE, _MOST_SHARE = 1e-9, 1e4
 _RUNG, _STRIDES = 1.3, (1.14, 1.06, 1.025)  # ratios from one interval to the next that is tried
 _NEAR = 1.1  # A valley with this many times the fewest bits may still have the lowest floor.
 _LEAST_GAIN = 0.002
+ENOUGH_SAVING = 0.8  # for a mere piece of advice, which must be quick
 
 Test = Callable[[Design], bool]
 
@@ -57,7 +58,7 @@ class Planner:
         """The share of the bits at interval 1 that `best_interval` would save at the least."""
         every = self.bits_per_sample(excess, 1)
         interval, fewest = 1, every
-        while 2 * interval <= MAX_INTERVAL and fewest > 0:
+        while 2 * interval <= MAX_INTERVAL and fewest > (1 - ENOUGH_SAVING) * every:
             bits = self.bits_per_sample(excess, 2 * interval)
             if not bits < fewest:
                 break

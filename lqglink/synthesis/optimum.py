@@ -71,7 +71,8 @@ def _stirred(problem: RateProblem, quiet: Floats, solver: str) -> Quantizer:
             best, gap = (frame, assumed), bits - least_bits
             if gap <= tolerance:
                 break
-        stir *= max(1e-3, min(0.1, tolerance / (2 * gap))) if gap else 0.1
+        # The gap falls as the stirring does, or as its root.
+        stir *= max(1e-3, min(0.1, (tolerance / (2 * gap)) ** 1.5)) if gap else 0.1
     if best is None:
         raise linear.Unsolved("W leaves a mode that does not decay without noise; add some")
     return realise(problem, *best, least_bits)

@@ -12,7 +12,7 @@ from lqglink.synthesis import linear
 from lqglink.synthesis.brief import Brief, Interval
 from lqglink.synthesis.drafts import Drafts, predicted_bits
 from lqglink.synthesis.events import EventSearch, default_heartbeat, least_excess_of_events
-from lqglink.synthesis.intervals import Planner
+from lqglink.synthesis.intervals import ENOUGH_SAVING, Planner
 from lqglink.synthesis.lines import best_for_line
 from lqglink.synthesis.lossy import LossSearch
 from lqglink.synthesis.regulator import regulate
@@ -115,7 +115,8 @@ def interval_advice(design: Design, bits_per_sample: float) -> list[str]:
     saving = Planner(drafts).quick_saving(design.target_cost - design.min_cost)
     if saving < _MUCH:
         return []
-    return [f"--interval auto would meet the same cost with about {saving:.0%} fewer bits."]
+    share = f"about {saving:.0%}" if saving < ENOUGH_SAVING else f"at least {ENOUGH_SAVING:.0%}"
+    return [f"--interval auto would meet the same cost with {share} fewer bits."]
 
 
 def _searched(
