@@ -8,7 +8,7 @@ import pytest
 from scipy.linalg import solve_discrete_are
 
 from lqglink import InputError, Problem, solve
-from lqglink.synthesis import descent, optimum
+from lqglink.synthesis import descent, intervals, optimum
 from lqglink.synthesis.certificate import certified_information
 from lqglink.synthesis.drafts import predicted_bits
 from lqglink.synthesis.whitened import frame_of
@@ -104,8 +104,8 @@ def test_a_gap_that_stays_open_is_told_with_both_figures(monkeypatch, caplog):
     assert f"takes {design.packet_information_bits:.6g}" in caplog.text
 
 
-def scanned(problem, intervals, figure, **target):
-    for interval in intervals:
+def scanned(problem, tried, figure, **target):
+    for interval in tried:
         try:
             yield figure(solve(problem, interval=int(interval), solver="riccati", **target))
         except InputError:
@@ -114,9 +114,24 @@ def scanned(problem, intervals, figure, **target):
 
 @pytest.mark.parametrize(("states", "dt", "excess"), [(8, 1e-2, 30), (12, 1e-3, 5), (8, 1e-4, 5)])
 def test_auto_is_as_good_as_a_scan(states, dt, excess):
-    problem, intervals = chain(states, dt), np.unique(np.geomspace(20, 1000, 40).round())
-    best = min(scanned(problem, intervals, predicted_bits, excess=excess))
+    problem, tried = chain(states, dt), np.unique(np.geomspace(20, 1000, 40).round())
+    best = min(scanned(problem, tried, predicted_bits, excess=excess))
     assert predicted_bits(solve(problem, excess=excess, interval="auto")) < 1.03 * best
+
+
+@pytest.mark.parametrize("coder", [{"table_bytes": 24}, {"coder": "adaptive", "cutoffs": [9]}])
+def test_auto_passes_over_intervals_that_the_coder_cannot_serve(coder):
+    design = solve(chain(8, 1e-2), excess=30, interval="auto", **coder)
+    assert (design.rank, design.interval > 30) == (1, True)
+
+
+def test_auto_never_builds_a_learning_coder_for_a_hopeless_interval(monkeypatch):
+    def priced(design):
+        assert design.packet_information_bits < 15  # Its alphabet would take minutes to learn.
+        return predicted_bits(design)
+
+    monkeypatch.setattr(intervals, "predicted_bits", priced)
+    assert solve(chain(8, 1e-2), excess=30, interval="auto", coder="adaptive").interval > 100
 
 
 def test_a_budget_near_the_least_rate_finds_the_best_interval(pendulum):

@@ -3,12 +3,15 @@
 import math
 from bisect import bisect_left
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
+from heapq import heappop, heappush
 
 from lqglink.synthesis.drafts import Drafts, predicted_bits
 from lqglink.synthesis.lossy import LossSearch, checked, repeat_counts
 from lqglink_common.design import MAX_INTERVAL, Design
+from lqglink_common.errors import InputError
 
 # The range of excess cost that a budget is searched over, as shares of the minimum cost.
 _LEAST_SHARE, _MOST_SHARE = 1e-9, 1e4
@@ -31,25 +34,36 @@ class Planner:
         """Infinite where the target cannot be met."""
         drafts = self.drafts
         design = drafts.attempt(interval, excess - drafts.waiting(interval))
-        if design is not None and drafts.loss:
-            design = LossSearch(drafts, interval, excess).best
-        return math.inf if design is None else predicted_bits(design)
+        with suppress(InputError):  # A long interval may need a channel too wide for the coder.
+            if design is not None and drafts.loss:
+                design = LossSearch(drafts, interval, excess).best
+            if design is not None:
+                return predicted_bits(design)
+        return math.inf
 
     def best_interval(self, excess: float) -> tuple[int, float]:
         """Over a ladder from the longest that can meet the target, and then around its valleys."""
         bits = cache(partial(self.bits_per_sample, excess))
-        possible = range(1, MAX_INTERVAL + 1)
-        interval = max(1, bisect_left(possible, excess, key=self.drafts.waiting))
-        ladder = [interval]
-        # A packet takes a bit or more, so no shorter interval can do better than this.
-        while interval > 1 and 1 / interval < min(map(bits, ladder)):
-            ladder.append(interval := math.floor(interval / _RUNG))
-        if (fewest := min(map(bits, ladder))) in (0, math.inf):
+        ladder = [max(1, bisect_left(range(1, MAX_INTERVAL + 1), excess, key=self.drafts.waiting))]
+        while ladder[-1] > 1:
+            ladder.append(math.floor(ladder[-1] / _RUNG))
+        # A packet takes a bit or more, and no less than its information. Both are quicker to find
+        # than what a coder spends, so the rung with the lowest bound is looked into next.
+        bounds, priced, fewest = [(1 / rung, False, rung) for rung in ladder], {}, math.inf
+        while bounds and bounds[0][0] < fewest * _NEAR:
+            bound, is_tight, rung = heappop(bounds)
+            if is_tight:
+                priced[rung] = bits(rung)
+                fewest = min(fewest, priced[rung])
+            elif design := self.drafts.attempt(rung, excess - self.drafts.waiting(rung)):
+                heappush(bounds, (bound * max(1, design.packet_information_bits), True, rung))
+        if fewest in (0, math.inf):
             return 1, bits(1)
+        heights = [priced.get(rung, math.inf) for rung in ladder]
         valleys = [
             rung
             for place, rung in enumerate(ladder)
-            if bits(rung) <= min(fewest * _NEAR, *map(bits, ladder[max(0, place - 1) : place + 2]))
+            if heights[place] <= min(fewest * _NEAR, *heights[max(0, place - 1) : place + 2])
         ]
         best = min((_valley_floor(bits, rung) for rung in valleys), key=bits)
         return best, bits(best)
@@ -102,7 +116,6 @@ class Planner:
         high = max(low, math.log(0.01))
         if least_share > _LEAST_SHARE and fits(low):
             return design_at(low)
-        # Upwards by steps, since loose targets are the slow ones to solve.
         while not fits(high):
             if high > math.log(_MOST_SHARE):
                 return None
