@@ -11,9 +11,8 @@ from lqglink_common.errors import InputError
 
 # Noise that a filter assumes on modes which have none, so that it still corrects them.
 _SENSOR_FILTER_STIR = 1e-9
-_CLEARLY_GROWING = (
-    1 + 1e-6
-)  # Round-off moves a repeated marginal mode by the square root of itself.
+# Round-off moves a repeated marginal mode by the square root of itself.
+_CLEARLY_GROWING = 1 + 1e-6
 
 
 @dataclass(frozen=True, eq=False)
