@@ -9,7 +9,7 @@ from lqglink.cli.options import Json, option
 from lqglink.firmware.data import data_of
 from lqglink.firmware.folder import write_folder
 from lqglink.firmware.round_off import float_advice
-from lqglink.firmware.sources import DEFAULT_PREFIX, SECRET_ENDING, check_prefix, firmware_files
+from lqglink.firmware.sources import DEFAULT_PREFIX, SECRET_ENDING, firmware_files
 from lqglink.results.wording import table_words
 from lqglink.synthesis.drafts import table_figures
 from lqglink_common.design_file import load_design
@@ -36,7 +36,6 @@ def firmware(
     as_json: Json = False,
 ) -> None:
     """Write the sensor and the controller as C for a microcontroller."""
-    check_prefix(prefix)
     stored = load_design(design)
     data = data_of(stored, is_float)
     notices = float_advice(stored) if is_float else []

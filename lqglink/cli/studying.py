@@ -47,6 +47,7 @@ from lqglink_common.errors import InputError, RunError, unknown_name, whole_numb
 from lqglink_common.node import RUNS_FOLDER
 from lqglink_common.records.format import new_run_id
 from lqglink_common.records.recorder import check_folder
+from lqglink_common.text import printable
 
 Folder = Annotated[
     Path | None,
@@ -188,7 +189,7 @@ def _print_points(points: Sequence[Point], paths: Sequence[Path], as_json: bool)
         terminal.out.print(series, style="bold")
         terminal.print_table(headings, map(_cells, members), numeric=range(len(headings)))
     for path in paths:
-        terminal.out.print(terminal.printable(f"Wrote {path}"), soft_wrap=True)
+        terminal.out.print(printable(f"Wrote {path}"), soft_wrap=True)
 
 
 def _cells(point: Point) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ from rich.table import Table
 
 from lqglink.results import wording
 from lqglink.results.result import Result
+from lqglink_common.text import printable
 
 # With markup off, a user's text stays text.
 out = Console(markup=False, highlight=False, emoji=False)
@@ -26,10 +27,6 @@ class LogHandler(logging.Handler):
 
 def say(text: str, style: str = "") -> None:
     err.print(printable(text), style=style, soft_wrap=True)
-
-
-def printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def print_json(content: dict[str, Any]) -> None:

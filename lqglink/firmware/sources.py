@@ -14,6 +14,7 @@ from lqglink.firmware.vectors import vectors_of
 from lqglink_common.design import Design
 from lqglink_common.design_file import fingerprint
 from lqglink_common.errors import InputError
+from lqglink_common.text import printable
 
 DEFAULT_PREFIX = "lqglink"
 SECRET_ENDING = "_secret.h"
@@ -63,7 +64,6 @@ def firmware_files(
         "hexadecimal": lambda content: _braced(f"0x{byte:02X}" for byte in content or b"\0"),
     }
     facts = {
-        "design": design,
         "model": design.model,
         "data": data,
         "vectors": vectors_of(design, data),
@@ -97,18 +97,14 @@ def _renamed(text: str, prefix: str) -> str:
     return _NAME.sub(lambda found: prefix if found[0].islower() else prefix.upper(), text)
 
 
-def _one_line(text: str) -> str:
-    return "".join(letter if letter.isprintable() else " " for letter in text)
-
-
 def _comment(text: str) -> str:
     """For inside /* */. It can end no comment, start none, make no trigraph and join no lines."""
-    return '"' + re.sub(r"\*(?=/)|/(?=\*)|\?(?=\?)", r"\g<0> ", _one_line(text)) + '"'
+    return '"' + re.sub(r"\*(?=/)|/(?=\*)|\?(?=\?)", r"\g<0> ", printable(text)) + '"'
 
 
 def _prose(text: str) -> str:
     """For Markdown, where it stays plain text."""
-    return re.sub(r"[!-'*+/:<-@[-`{-~]", r"\\\g<0>", _one_line(text))
+    return re.sub(r"[!-'*+/:<-@[-`{-~]", r"\\\g<0>", printable(text))
 
 
 def _integers(values: Iterable[Any]) -> str:

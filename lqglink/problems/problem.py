@@ -73,9 +73,11 @@ class Problem:
         self.state_names = _names("state_names", state_names, "x", states)
         self.input_names = _names("input_names", input_names, "u", inputs)
         if E is not None:
-            self.A, self.B = _divided(E, self.A), _divided(E, self.B)
+            descriptor = _descriptor(E, states)
+            self.A, self.B = _divided(descriptor, self.A), _divided(descriptor, self.B)
+            inlet = None if inlet is None else _divided(descriptor, inlet)
         if inlet is not None:
-            self.W = _passed_through(inlet if E is None else _divided(E, inlet), self.W)
+            self.W = _passed_through(inlet, self.W)
         if is_continuous(time):
             self._sample()
         for notice in self.notices:
@@ -131,10 +133,14 @@ def model_of(problem: Problem) -> Model:
     return Model(**{field: getattr(problem, field) for field in Model.__dataclass_fields__})
 
 
-def _divided(E: Any, matrix: Floats) -> Floats:
-    descriptor = matrices.of_size("E", E, len(matrix))
+def _descriptor(E: Any, states: int) -> Floats:
+    descriptor = matrices.of_size("E", E, states)
     if matrices.is_singular(descriptor):
         raise InputError("E is singular; solve its algebraic equations, and drop those states")
+    return descriptor
+
+
+def _divided(descriptor: Floats, matrix: Floats) -> Floats:
     return matrices.numbers("The plant divided by E", np.linalg.solve(descriptor, matrix))
 
 

@@ -35,7 +35,7 @@ class Drafts:
 
     def waiting(self, interval: int) -> float:
         """The excess cost with unlimited bits. It may be infinite."""
-        return self._waiting(interval, self.loss)
+        return -self._problem(interval, self.loss).allowance
 
     def at(self, interval: int, allowance: float, weighted_for_loss: bool = True) -> Design:
         """The design that the formula says costs `allowance` more than waiting does."""
@@ -44,7 +44,7 @@ class Drafts:
 
     def lower_bound_bits(self, excess: float) -> float:
         """R(γ) for the delay, which holds at any interval and loss."""
-        quantizer, _ = self._solved(1, excess - self._waiting(1, 0.0), 0.0)
+        quantizer, _ = self._solved(1, excess + self._problem(1, 0.0).allowance, 0.0)
         if not quantizer.is_certified:
             log.warning(
                 "The solver could not close its gap: R(γ) is at least %.6g bits per sample, which "
@@ -54,9 +54,6 @@ class Drafts:
             )
         return quantizer.least_bits
 
-    def _waiting(self, interval: int, loss: float) -> float:
-        return -self._problem(interval, loss).allowance
-
     def _problem(self, interval: int, loss: float) -> RateProblem:
         if (interval, loss) not in self._problems:
             problem = packet_to_packet(self.regulator, interval, self.delay, loss)
@@ -65,10 +62,8 @@ class Drafts:
 
     def _solved(self, interval: int, allowance: float, loss: float) -> _Answer:
         if (key := (interval, allowance, loss)) not in self._answers:
-            problem, solvers = (
-                self._problem(interval, loss).allowing(allowance),
-                ["riccati", "clarabel"],
-            )
+            problem = self._problem(interval, loss).allowing(allowance)
+            solvers = ["riccati", "clarabel"]
             if self.solver != QUICK:
                 solvers = solver_order(self.solver, problem, self.regulator.min_cost)
             self._answers[key] = best_quantizer(problem, solvers)

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -141,8 +141,6 @@ def quiet_rows(A: Floats, noise_root: Floats) -> Floats:
 
 def unreached_rows(A: Floats, B: Floats) -> Floats:
     """Orthonormal rows that read the modes of `unreached_modes` off the state."""
-    from scipy.linalg import schur
-
     sizes = np.linalg.norm(B, axis=0)
     reach, rest, tolerance = B[:, sizes > 0] / sizes[sizes > 0], A, 1e-12
     rows = np.eye(len(A))
@@ -155,13 +153,12 @@ def unreached_rows(A: Floats, B: Floats) -> Floats:
         tolerance = 1e-12 * max(1.0, abs(A).max())
     if len(rest) == 0:
         return rows
-    _, basis, lasting = schur(rest.T, sort=lambda x, y: math.hypot(x, y) >= 1 - STABILITY_MARGIN)
-    return basis[:, :lasting].T @ rows
+    return mode_rows(rest, lambda size: size >= 1 - STABILITY_MARGIN) @ rows
 
 
-def slow_rows(A: Floats, radius: float) -> Floats:
-    """Orthonormal rows that read the modes within this radius off the state."""
+def mode_rows(A: Floats, is_wanted: Callable[[float], bool]) -> Floats:
+    """Orthonormal rows that read off the state the modes whose |z| is wanted."""
     from scipy.linalg import schur
 
-    _, basis, count = schur(A.T, sort=lambda x, y: math.hypot(x, y) < radius)
+    _, basis, count = schur(A.T, sort=lambda x, y: is_wanted(math.hypot(x, y)))
     return np.asarray(basis[:, :count].T)

@@ -104,7 +104,7 @@ def _sensor_filter(
         raise InputError(f"the plant is not detectable: C and V barely show {mode}") from None
     driving = linear.narrowed(gain @ C @ prior, gain @ noise_root)
     if len(quiet):  # On a marginal mode, all of that is owed to the stirring.
-        marginal = linear.slow_rows(quiet @ A @ quiet.T, _CLEARLY_GROWING) @ quiet
+        marginal = linear.mode_rows(quiet @ A @ quiet.T, lambda z: z < _CLEARLY_GROWING) @ quiet
         driving -= marginal.T @ marginal @ driving
     return gain, driving, linear.posterior_root(prior, C, gain, noise_root)
 

@@ -10,6 +10,7 @@ from lqglink_common.coders.base import Coder
 from lqglink_common.design import Design
 from lqglink_common.design_file import fingerprint
 from lqglink_common.errors import ProtocolError
+from lqglink_common.text import printable
 from lqglink_common.wire.packets import MAX_SAMPLE
 
 PROTOCOL_VERSION = 1
@@ -87,7 +88,7 @@ def run_id(value: Any) -> str:
 
 def plain_text(value: Any) -> str:
     """A peer's words, made fit to print and record."""
-    return "".join(letter if letter.isprintable() else " " for letter in str(value)[:400])
+    return printable(str(value)[:400])
 
 
 def unpack_values(frame: bytes, count: int) -> tuple[int, list[float], int | None]:
