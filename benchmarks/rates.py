@@ -27,7 +27,7 @@ def _symbol_entropy(cost: float) -> float:
     closed_loop = design.model.A + design.model.B @ design.K
     estimate, dither = np.zeros(design.model.states), np.zeros(design.rank)
     counts: Counter[tuple[float, ...]] = Counter()
-    for blocks in Loop(design, seed=0, drop=0.0, noise_scale=1.0).blocks(400_000):
+    for blocks in Loop(design, seed=0, drop=0.0).blocks(400_000):
         for sample, state in zip(blocks["plant"]["sample"], blocks["plant"]["state"], strict=True):
             draw_dither(dither, 0, sample)
             symbols = np.floor(design.channel @ (state - estimate) + dither + 0.5)

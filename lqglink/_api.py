@@ -1,5 +1,6 @@
 """The names that `lqglink` exports. Nothing else is public."""
 
+from lqglink.launch.run import run
 from lqglink.problems.loading import load_problem
 from lqglink.problems.problem import Problem
 from lqglink.results.columns import read_columns
@@ -29,6 +30,7 @@ __all__ = [
     "load_design",
     "load_problem",
     "read_columns",
+    "run",
     "save_design",
     "simulate",
     "solve",

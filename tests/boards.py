@@ -29,8 +29,8 @@ def tool(*command, **options):
     return done.stdout
 
 
-def write(design, folder, is_float=False, **options):
-    data = data_of(design, is_float)
+def write(design, folder, is_float=False, schedule=(), **options):
+    data = data_of(design, is_float, schedule)
     write_folder(Path(folder), firmware_files(design, data, **options))
     return data
 
@@ -40,8 +40,8 @@ def gcc(folder, *arguments):
 
 
 class Firmware:
-    def __init__(self, design, folder, is_float=False):
-        self.design, self.data = design, write(design, folder, is_float)
+    def __init__(self, design, folder, is_float=False, schedule=()):
+        self.design, self.data = design, write(design, folder, is_float, schedule)
         gcc(folder, PROGRAMS / "fields.c", "-O1", "-shared", "-fPIC", "-o", f"{folder}/ends.so")
         self._library = ctypes.CDLL(str(Path(folder, "ends.so").absolute()))
         self.sizes = list((c_size_t * 4).in_dll(self._library, "sizes"))
@@ -64,24 +64,31 @@ class _Struct:
     def _call(self, name, *arguments, result=None):
         return self._firmware.function(name, result)(self._memory, *arguments)
 
+    def _aim(self, name, values):
+        return self._call(name, np.array(values, self._values.dtype).tobytes(), result=c_bool)
+
 
 class CSensor(_Struct):
     def __init__(self, firmware, seed):
         super().__init__(firmware, firmware.sizes[0], firmware.design.model.outputs)
         self._packet = ctypes.create_string_buffer(firmware.data.sizes["MAX_PACKET"])
         self._step = firmware.function("lqglink_sensor_step", c_size_t)
+        self._bits = firmware.function("sensor_bits", c_int64)
         self._call("lqglink_sensor_init", c_int64(seed))
 
     def step(self, measurement):
         self._values[:] = measurement
         return self._packet[: self._step(self._memory, self._pointer, self._packet)] or None
 
+    def set_point(self, values):
+        return self._aim("lqglink_sensor_set_point", values)
+
     def skip(self, samples):
         self._call("lqglink_sensor_skip", c_int64(samples))
 
     @property
     def bits(self):
-        return self._call("sensor_bits", result=c_int64)
+        return self._bits(self._memory)
 
 
 class CController(_Struct):
@@ -96,6 +103,9 @@ class CController(_Struct):
             self._receive(self._memory, packet, c_size_t(len(packet)))
         self.is_closed = self._step(self._memory, self._pointer)
         return self._values.astype(np.float64)
+
+    def set_point(self, values):
+        return self._aim("lqglink_controller_set_point", values)
 
     def skip(self, samples):
         self._call("lqglink_controller_skip", c_int64(samples))

@@ -85,6 +85,10 @@ def dawdle_once(delays=[1.0]):  # noqa: B006
     time.sleep(delays.pop() if delays else 0)
 
 
+def unplug():
+    raise OSError("unplugged")
+
+
 def crash():
     os.write(2, b"The card is on fire.")
     os.abort()

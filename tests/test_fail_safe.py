@@ -183,7 +183,8 @@ def test_after_a_stall_samples_are_skipped_and_the_ends_stay_in_step(nodes, code
     assert np.isfinite(result.cost)
     columns = lqglink.read_columns("out")
     assert (columns["packet_used"] + columns["packet_late"])[-60:-5].mean() > 0.7
-    assert "out_of_sync" not in result.counts.get("controller", {})
+    # What the plant was about to send when it stopped can set the controller's clock back, once.
+    assert result.counts.get("controller", {}).get("out_of_sync", 0) <= 1
 
 
 def test_an_emulators_time_runs_on_through_a_stall(nodes):

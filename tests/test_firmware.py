@@ -10,6 +10,7 @@ import pytest
 import lqglink
 from boards import PROGRAMS, CController, CSensor, Firmware, gcc, tool, write
 from lqglink.firmware.round_off import float_advice, float_excess
+from lqglink.problems.schedules import schedule_of
 from lqglink_plant.emulator import LinearEmulator
 from support import SAMPLES
 
@@ -49,6 +50,7 @@ DESIGNS = {
     "rank 4, repeats, interval": with_repeats(of_rank(4, excess=45, interval=2, table_bytes=2000)),
     "events, delay, loss": lambda: lqglink.load_design(SAMPLES / "design-v2-events.json"),
     "long header": example("spring", excess=60, interval="events", heartbeat=100),
+    "set-points, a load, limits": example("motor", excess=120, interval=2, delay_ms=20, loss=0.2),
     "a line": lambda: lqglink.load_design(SAMPLES / "design-v2-baud.json"),
 }
 
@@ -78,16 +80,19 @@ def test_the_c_ends_give_the_same_packets_and_inputs(name):
     assert firmware.self_test() is None
     sensors = lqglink.Sensor(design, SEED), CSensor(firmware, SEED)
     controllers = lqglink.Controller(design, SEED), CController(firmware, SEED)
-    plant, link = LinearEmulator(design.model, 1, 1.0), BadLink(design.delay_samples)
+    plant, link = LinearEmulator(design.model, 1), BadLink(design.delay_samples)
     outliers = {k: (-1) ** k * 10.0 ** (k % 9) for k in range(1000, 100_000, 1001)}
     outliers |= {99_900 + k: (-10.0) ** (10 + k // 4) for k in range(100)}
     longest = 0
     for sample in range(100_000):
         measurement = plant.read() + outliers.get(sample, 0.0)
-        packet = sensors[0].step(measurement)
+        set_point = sample % 17 - 5 if design.model.track and sample % 700 == 0 else None
+        if set_point is not None:
+            assert all(end.set_point(set_point) for end in (sensors[1], controllers[1]))
+        packet = sensors[0].step(measurement, set_point)
         assert sensors[1].step(measurement) == packet, sample
         arrived = link.carry(packet, sample)
-        u = controllers[0].step(arrived)
+        u = controllers[0].step(arrived, set_point)
         assert controllers[1].step(arrived).tolist() == u.tolist(), sample
         if sample % 100 == 0:
             assert (sensors[1].bits, controllers[1].age) == (sensors[0].bits, controllers[0].age)
@@ -119,8 +124,29 @@ def test_both_count_on_past_any_32_bit_number_and_over_readings_that_are_not_fin
     assert closed == [True] * 48 + [False] * 12  # half a second after the last packet
 
 
+def test_a_schedule_that_is_built_in_is_followed_until_another_set_point_is_given():
+    problem = lqglink.load_problem("spring", track=[0, 1], input_max=6, C=[1, 0], V=1e-8)
+    design, rows = lqglink.solve(problem, excess=80, delay_ms=30), [[0, 1, 0], [1, -2, 0]]
+    firmware = Firmware(design, "folder", schedule=schedule_of(design, rows))
+    assert firmware.self_test() is None
+    lqglink.simulate(design, 300, set_point=rows, out="out")
+    columns, sensor, controller = (
+        lqglink.read_columns("out"),
+        CSensor(firmware, 0),
+        CController(firmware, 0),
+    )
+    for end in (sensor, controller):
+        assert not any(map(end.set_point, ([1.6, 0], [1, 1], [np.nan, 0], [-np.inf, 0])))
+    for y, u in zip(columns["y0"], columns["u0"], strict=True):
+        assert controller.step([sensor.step([y])]) == [u]
+    controller = CController(firmware, 0)
+    assert controller.set_point([0.5, 0])
+    controller.skip(10**7)
+    assert controller.step() == pytest.approx([2])
+
+
 def excess_cost(design, sensor, controller, samples):
-    plant, errors = LinearEmulator(design.model, 0, 1.0), np.zeros((samples, design.model.inputs))
+    plant, errors = LinearEmulator(design.model, 0), np.zeros((samples, design.model.inputs))
     for error in errors:
         u = controller.step([sensor.step(plant.read())])
         error[:] = u - design.K @ plant.state

@@ -178,7 +178,7 @@ def test_a_budget_in_bits_is_kept(pendulum, options):
 def test_steady_lateness_is_no_worse_than_losing_everything(latency_ms):
     design = lqglink.solve(lqglink.load_problem("spring"), excess=1, solver="riccati")
     late, lost = (
-        simulate_watched(design, 50_000, 0, drop, latency, 1.0, None)
+        simulate_watched(design, 50_000, 0, drop, latency)
         for drop, latency in ((0, latency_ms), (1 - 1e-12, 0))
     )
     assert late.cost <= lost.cost
@@ -264,7 +264,7 @@ def test_only_a_design_that_needs_it_has_the_new_version(design, repeating):
 
 def test_lateness_past_all_use_is_named_as_delay_and_not_as_loss():
     design = lqglink.solve(lqglink.load_problem("spring"))
-    (notice,) = simulate_watched(design, 50_000, 0, 0, 1000, 1.0, None).notices
+    (notice,) = simulate_watched(design, 50_000, 0, 0, 1000).notices
     assert "design with --delay 1000" in notice
 
 

@@ -5,6 +5,7 @@ import hashlib
 import logging
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
@@ -66,8 +67,14 @@ def bind(
     """
     if not compiled:
         return partial(function, *fixed)
-    with _compiling():
-        entry = _as_kernel(function).compile(tuple(map(numba.typeof, (*fixed, *then))))
+    load_compiler()
+    build = partial(_as_kernel(function).compile, tuple(map(numba.typeof, (*fixed, *then))))
+    try:  # Reading the cache takes no lock, so no node waits for another process's compiling.
+        with event.install_listener("numba:compile", _OnCompiling(_refuse)):
+            entry = build()
+    except _NotCached:
+        with _compiling():
+            entry = build()
     return partial(entry, *fixed)
 
 
@@ -99,23 +106,38 @@ def load_compiler_for_a_node() -> None:
 @contextmanager
 def _compiling() -> Iterator[None]:
     """numba writes its cache without a lock, and says nothing while it works."""
-    load_compiler()
     with ExitStack() as stack:
         if folder := _cache_folder():
             # A stuck holder must not stop the loop, so in the end go on without the lock.
             lock = filelock.FileLock(folder / "lock", timeout=_LOCK_PATIENCE_SECONDS)
             with suppress(OSError):
                 stack.enter_context(lock.acquire(poll_interval=0.01))
-        stack.enter_context(event.install_listener("numba:compile", _CompilationNotice()))
+        stack.enter_context(
+            event.install_listener("numba:compile", _OnCompiling(_announce_compilation))
+        )
         yield
 
 
-class _CompilationNotice(event.Listener):  # type: ignore[misc]
+class _OnCompiling(event.Listener):  # type: ignore[misc]
+    """numba tells every listener of every thread's work, so this picks out its own."""
+
+    def __init__(self, action: Callable[[], None]) -> None:
+        self._action, self._thread = action, threading.get_ident()
+
     def on_start(self, _event: object) -> None:
-        _announce_compilation()
+        if threading.get_ident() == self._thread:
+            self._action()
 
     def on_end(self, _event: object) -> None:
         pass
+
+
+class _NotCached(Exception):
+    pass
+
+
+def _refuse() -> None:
+    raise _NotCached
 
 
 @cache

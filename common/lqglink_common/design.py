@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Final, Literal
 
+import numpy as np
+
 from lqglink_common.arrays import Floats
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.errors import InputError
@@ -23,7 +25,7 @@ class Model:
     """A sampled plant x⁺ = Ax + Bu + w, w ~ N(0, W), x₀ ~ N(0, X0), with cost xᵀQx + uᵀRu.
 
     A cross weight N adds 2xᵀNu to that. The sensor sees y = Cx + v with v ~ N(0, V), or x
-    itself where C and V are None.
+    itself where C and V are None. With `load`, an unknown d adds to u, in the cost too.
     """
 
     A: Floats
@@ -40,6 +42,10 @@ class Model:
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     N: Floats | None = None
+    track: tuple[int, ...] | None = None  # the states that a set-point commands
+    load: Floats | None = None  # for each input, the variance of a sample's change in d
+    input_min: Floats | None = None
+    input_max: Floats | None = None
 
     @property
     def states(self) -> int:
@@ -53,15 +59,33 @@ class Model:
     def outputs(self) -> int:
         return self.states if self.C is None else self.C.shape[0]
 
+    @property
+    def has_limits(self) -> bool:
+        return self.input_min is not None or self.input_max is not None
+
+    @property
+    def steers(self) -> bool:
+        """Whether the input can be other than K·x̂."""
+        return self.track is not None or self.has_limits
+
+    @property
+    def input_range(self) -> tuple[Floats, Floats]:
+        far = np.full(self.inputs, math.inf)
+        least, most = self.input_min, self.input_max
+        return -far if least is None else least, far if most is None else most
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """The controller u = K·x̂, the quantizer that feeds its estimate x̂, and what they cost."""
+    """The controller u = K·x̂, the quantizer that feeds its estimate x̂, and what they cost.
+
+    Where the model has loads, x̂ has them after the plant's own states.
+    """
 
     model: Model
     K: Floats
     G: Floats  # BᵀSB + R, the weight of an error in u
-    sensor_gain: Floats  # of the sensor's own filter on y; no columns where it sees the state
+    sensor_gain: Floats  # of the sensor's own filter on y; no columns where it needs none
     channel: Floats  # the paper's C: one row for each quantized component
     filter_gain: Floats  # the paper's J
     sigmas: Floats  # the standard deviation of each component, in quantizer steps
@@ -83,6 +107,7 @@ class Design:
     event_rate: float = 0.0  # with events, the packets per sample
     baud: int = 0  # the speed of the serial line that it was fitted to
     code_spread: float = 1.0  # A code for wider deviations is flatter, and so fits a frame better.
+    rest: Floats | None = None  # from a set-point to the state, and then the input, that hold it
 
     def __post_init__(self) -> None:
         check_coder_suits(self.coder, self.interval, self.loss, self.baud)

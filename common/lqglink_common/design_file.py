@@ -15,6 +15,7 @@ from lqglink_common.coders.base import CoderSettings
 from lqglink_common.design import EVENTS, MAX_INTERVAL, MAX_REPEATS, MAX_STATES, Design, Model
 from lqglink_common.errors import InputError, whole_number
 from lqglink_common.files import first_bytes, replacing
+from lqglink_common.loads import extended
 from lqglink_common.moments import sensed_noise
 from lqglink_common.wire.overheads import MAX_BAUD
 
@@ -22,8 +23,9 @@ FORMAT = "lqglink-design"
 VERSION = 2
 MAX_FILE_BYTES = 64 * 2**20
 
-_LINK_DEFAULTS = {f.name: f.default for f in fields(Design) if f.default is not MISSING}
-_OPTIONAL = ("coder", "table_bytes"), ("model", "N")
+_DEFAULTS = {f.name: f.default for f in fields(Design) if f.default is not MISSING}
+_OPTIONAL = [("coder", "table_bytes")]
+_OPTIONAL += [("model", f.name) for f in fields(Model) if f.default is None]
 _HOW_TO_MAKE = "; make a design file with `lqglink design SOURCE -o FILE`"
 
 
@@ -60,7 +62,7 @@ def is_design_file(path: Path) -> bool:
 def to_document(design: Design) -> dict[str, Any]:
     """In the lowest version that can hold the design, so that older releases can read it."""
     body = _body(design)
-    is_new = body.keys() & _LINK_DEFAULTS.keys() or any(key in body[p] for p, key in _OPTIONAL)
+    is_new = body.keys() & _DEFAULTS.keys() or any(key in body[p] for p, key in _OPTIONAL)
     version = VERSION if is_new else 1
     return {"format": FORMAT, "version": version, "checksum": _digest(body), "design": body}
 
@@ -97,7 +99,7 @@ def _body(design: Design) -> dict[str, Any]:
     for part, key in _OPTIONAL:
         if body[part][key] is None:
             del body[part][key]
-    return {key: value for key, value in body.items() if value != _LINK_DEFAULTS.get(key, MISSING)}
+    return {key: value for key, value in body.items() if value != _DEFAULTS.get(key, MISSING)}
 
 
 def _plain(value: Any) -> Any:
@@ -112,9 +114,10 @@ def _digest(body: Any) -> str:
 
 
 def _read_design(body: dict[str, Any]) -> Design:
-    body, has_least_cost = _LINK_DEFAULTS | {"least_cost": 0} | body, "least_cost" in body
+    body, has_least_cost = _DEFAULTS | {"least_cost": 0} | body, "least_cost" in body
     model, is_events = _read_model(body["model"]), body["interval"] == EVENTS
-    states, inputs = model.states, model.inputs
+    whole, inputs = extended(model), model.inputs
+    states = whole.states
     rank = whole_number("the rank", len(body["sigmas"]), 0, states)
     sigmas = _array(body, "sigmas", rank)
     if not (sigmas > 0).all():
@@ -132,7 +135,7 @@ def _read_design(body: dict[str, Any]) -> Design:
         model=model,
         K=_array(body, "K", inputs, states),
         G=_array(body, "G", inputs, inputs),
-        sensor_gain=_array(body, "sensor_gain", states, 0 if model.C is None else model.outputs),
+        sensor_gain=_array(body, "sensor_gain", states, 0 if whole.C is None else model.outputs),
         channel=_array(body, "channel", rank, states),
         filter_gain=_array(body, "filter_gain", states, rank),
         sigmas=sigmas,
@@ -145,6 +148,7 @@ def _read_design(body: dict[str, Any]) -> Design:
         baud=whole_number("baud", body["baud"], 0, MAX_BAUD),
         solver=str(body["solver"]),
         coder=CoderSettings(**body["coder"]),
+        rest=_array(body, "rest", model.states + inputs, len(model.track)) if model.track else None,
         **numbers,
     )
     return design if has_least_cost else replace(design, least_cost=_least_cost(design))
@@ -152,7 +156,7 @@ def _read_design(body: dict[str, Any]) -> Design:
 
 def _least_cost(design: Design) -> float:
     """For a file without it: the noise that arrives between packets, on top of the minimum."""
-    A, weight = design.model.A, design.K.T @ design.G @ design.K
+    A, weight = extended(design.model).A, design.K.T @ design.G @ design.K
     noise, spread, waiting = sensed_noise(design.model, design.sensor_gain), np.zeros_like(A), 0.0
     for _ in range(design.stride - 1):
         spread = A @ spread @ A.T + noise
@@ -166,6 +170,13 @@ def _read_model(body: dict[str, Any]) -> Model:
     outputs = None if body["C"] is None else len(body["C"])
     if body["dt"] is not None and not 0 < body["dt"] < math.inf:
         raise ValueError("dt must be positive")
+    track = tuple(whole_number("track", state, 0, states - 1) for state in body.get("track", ()))
+    load, least, most = (
+        _array(body, key, inputs) if key in body else None
+        for key in ("load", "input_min", "input_max")
+    )
+    if load is not None and not (load.min() >= 0 and load.any()):
+        raise ValueError("load must hold variances")
     return Model(
         A=_array(body, "A", states, states),
         B=_array(body, "B", states, inputs),
@@ -181,6 +192,10 @@ def _read_model(body: dict[str, Any]) -> Model:
         state_names=tuple(map(str, body["state_names"])),
         input_names=tuple(map(str, body["input_names"])),
         N=_array(body, "N", states, inputs) if "N" in body else None,
+        track=track or None,
+        load=load,
+        input_min=least,
+        input_max=most,
     )
 
 

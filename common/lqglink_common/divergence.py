@@ -3,10 +3,12 @@
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lqglink_common.arrays import Floats, Ints
 from lqglink_common.design import Design
 from lqglink_common.errors import RunError
+from lqglink_common.set_points import Schedule, set_points_of
 
 # As multiples of the ordinary cost. A hard knock can pass the first and be recovered from, so it
 # counts only where the run ends there. The second is 10,000 times the ordinary swing.
@@ -18,15 +20,18 @@ class Divergence:
     """It is shown a plant's samples in order, though not necessarily all of them.
 
     The ordinary cost is the design's, or that of the first samples where the plant starts far out
-    or is much noisier than its model.
+    or is much noisier than its model, or that of being a whole set-point away.
     """
 
-    def __init__(self, design: Design, noise_scale: float) -> None:
+    def __init__(self, design: Design, set_point: Schedule, noise_scale: ArrayLike = 1.0) -> None:
         model = design.model
         self.runaway: str | None = None  # why the run must stop now
         self._astray: str | None = None
         self._model, self._target = model, design.target_cost
-        self._ordinary = design.target_cost * max(1.0, noise_scale)
+        self._ordinary = design.target_cost * float(np.max(noise_scale, initial=1.0))
+        _, _, rests, shifts = set_points_of(design, set_point)
+        steps = self._costs(rests[:, : model.states], abs(rests[:, model.states :]) + abs(shifts))
+        self._ordinary = float(steps.max(initial=self._ordinary))
         self._settled_at = math.inf  # the sample by which every state has shown in the cost
         self._largest = 0.0
         self._state_of_outputs = None if model.C is None else np.linalg.pinv(model.C)
@@ -38,10 +43,9 @@ class Divergence:
 
     def costs_of_readings(self, readings: Floats, inputs: Floats) -> Floats:
         """Where only outputs are read, the smallest state that explains them stands in."""
-        model, inverse = self._model, self._state_of_outputs
+        inverse = self._state_of_outputs
         with np.errstate(all="ignore"):
-            states = readings if inverse is None else readings @ inverse.T
-            return np.sum(states @ model.Q * states, 1) + np.sum(inputs @ model.R * inputs, 1)
+            return self._costs(readings if inverse is None else readings @ inverse.T, inputs)
 
     def add(self, samples: Ints, costs: Floats) -> int:
         """How many of them there are up to and including the first that has run away."""
@@ -66,6 +70,10 @@ class Divergence:
             self.add(np.array([sample]), costs)
             if self.runaway:
                 raise RunError(self.runaway)
+
+    def _costs(self, states: Floats, inputs: Floats) -> Floats:
+        model = self._model
+        return np.sum(states @ model.Q * states, 1) + np.sum(inputs @ model.R * inputs, 1)
 
     def _finding(self, sample: int, cost: float) -> str:
         return (

@@ -1,6 +1,6 @@
 """The ways to fail: bad input, a peer that breaks the protocol, a run that cannot go on."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from numbers import Integral
 
@@ -34,6 +34,14 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     nearest = get_close_matches(str(name).lower(), spellings, n=1, cutoff=0.5)
     hint = f" did you mean {spellings[nearest[0]]!r}?" if nearest else ""
     return InputError(f"unknown {kind} {name!r};{hint} Choose from {', '.join(spellings.values())}")
+
+
+def one_or_each(name: str, given: Sequence[float], size: int) -> list[float]:
+    """One number stands for the same value in every place."""
+    if len(given) not in (1, size):
+        counts = f"1 or {size} numbers" if size > 1 else "one number"
+        raise InputError(f"{name} takes {counts}, not {len(given)}")
+    return [float(value) for value in given] * (size // len(given))
 
 
 def whole_number(name: str, value: object, least: int, most: int) -> int:

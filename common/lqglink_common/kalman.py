@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqglink_common.arrays import Floats, Ints, copy, multiply, product
+from lqglink_common.arrays import Floats, Ints, copy, multiply, product, row_times
 from lqglink_common.coders.base import Coder
 from lqglink_common.compiled import kernel
 from lqglink_common.design import Design
+from lqglink_common.loads import extended, reminder
+from lqglink_common.set_points import Schedule
+from lqglink_common.steering import Steering, new_steering, steer
 
 # A + BK is stable, so predicting over a longer gap than this changes nothing that matters.
 LONGEST_COAST = 20_000
@@ -18,7 +21,9 @@ class LinkFilter(NamedTuple):
     gain: Floats  # AᵈJ, for a correction that takes effect d samples after its measurement
     K: Floats
     estimate: Floats  # x̂
-    control: Floats  # u = K·x̂
+    control: Floats  # u
+    steering: Steering
+    reminder: Floats
     symbols: Ints  # q; a coder may pad it with zeros
     dither: Floats  # δ
     scratch: Floats
@@ -26,26 +31,29 @@ class LinkFilter(NamedTuple):
 
 def feedback(design: Design, share: float) -> Floats:
     """A + share·BK"""
-    return product(share * design.model.B, design.K, design.model.A)
+    model = extended(design.model)
+    return product(share * model.B, design.K, model.A)
 
 
 def delayed_gains(design: Design) -> list[Floats]:
     """AʲJ, for j from 0 to the delay."""
     gains = [np.ascontiguousarray(design.filter_gain)]
     for _ in range(design.delay_samples):
-        gains.append(product(design.model.A, gains[-1]))
+        gains.append(product(extended(design.model).A, gains[-1]))
     return gains
 
 
-def new_filter(design: Design, coder: Coder) -> LinkFilter:
+def new_filter(design: Design, coder: Coder, schedule: Schedule) -> LinkFilter:
     """A filter that shares its symbols and dither with `coder`."""
-    model = design.model
+    model = extended(design.model)
     return LinkFilter(
         closed_loop=feedback(design, 1.0),
         gain=delayed_gains(design)[-1],
         K=np.ascontiguousarray(design.K),
         estimate=np.zeros(model.states),
         control=np.zeros(model.inputs),
+        steering=new_steering(design, schedule),
+        reminder=reminder(design),
         symbols=coder.symbols,
         dither=coder.dither[: design.rank],
         scratch=np.zeros(model.states),
@@ -57,6 +65,14 @@ def subtract_dither(link: LinkFilter, innovation: Floats) -> None:
     """ν = q − δ"""
     for component in range(len(innovation)):
         innovation[component] = link.symbols[component] - link.dither[component]
+
+
+@kernel
+def remind(link: LinkFilter, sign: float, values: Floats) -> None:
+    """Add the trace of this end's estimate of the loads, or take it off."""
+    for component in range(len(link.reminder)):
+        loads = link.estimate[len(link.estimate) - link.reminder.shape[1] :]
+        values[component] += sign * row_times(link.reminder, component, loads)
 
 
 @kernel
@@ -74,7 +90,9 @@ def propagate(link: LinkFilter, dynamics: Floats, estimate: Floats) -> None:
 
 
 @kernel
-def control_and_predict(link: LinkFilter) -> None:
-    """u = K·x̂, and x̂ ← (A + BK)·x̂"""
+def control_and_predict(link: LinkFilter, sample: int) -> None:
+    """u = K·x̂, and x̂ ← (A + BK)·x̂, for the sample in which u takes effect."""
     multiply(link.K, link.estimate, link.control)
     propagate(link, link.closed_loop, link.estimate)
+    if link.steering.is_on:
+        steer(link.steering, sample, link.control, link.estimate)

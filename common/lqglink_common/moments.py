@@ -15,6 +15,8 @@ import numpy as np
 
 from lqglink_common.arrays import Floats
 from lqglink_common.design import Design, Model
+from lqglink_common.kalman import delayed_gains, feedback
+from lqglink_common.loads import extended
 
 MAX_DIMENSION = 1000
 
@@ -35,7 +37,8 @@ class Moments(NamedTuple):
 def dimension(design: Design, kept: int) -> int:
     """The size of the matrices, where `kept` missing innovations are remembered."""
     slots = design.delay_samples // design.stride + 1 + kept
-    return (2 + (design.model.C is not None)) * design.model.states + slots * design.rank
+    model = extended(design.model)
+    return (2 + (model.C is not None)) * model.states + slots * design.rank
 
 
 def exact_moments(design: Design, missing: float, late_by: int = 0) -> Moments:
@@ -67,18 +70,42 @@ def usable_age(design: Design) -> int:
 
 def sensed_noise(model: Model, sensor_gain: Floats) -> Floats:
     """The noise on what the sensor knows: W, or that which drives its own filter's estimate."""
+    if extended(model).C is None:
+        return model.W
+    return sensor_gain @ residual_covariance(model, sensor_gain) @ sensor_gain.T
+
+
+def residual_covariance(model: Model, sensor_gain: Floats) -> Floats:
+    """Of a measurement, about what the sensor expects of it."""
+    model = extended(model)
     if model.C is None or model.V is None:
         return model.W
     moved = model.A @ sensor_gain
     powers = _squarings(model.A - moved @ model.C) or []
     prior = _stationary(powers, model.W + moved @ model.V @ moved.T)
-    return sensor_gain @ (model.C @ prior @ model.C.T + model.V) @ sensor_gain.T
+    return model.C @ prior @ model.C.T + model.V
+
+
+def input_deviations(design: Design) -> Floats:
+    """Of each input about its rest, from the noise alone and with no limits."""
+    K, (closed_loop, corrections) = design.K[:, : design.model.states], own_loop(design)
+    spread = stationary_covariance(closed_loop, corrections)
+    return np.zeros(len(K)) if spread is None else np.sqrt(abs(np.diag(K @ spread @ K.T)))
+
+
+def own_loop(design: Design) -> tuple[Floats, Floats]:
+    """A + BK, and the covariance of a sample's corrections, without the loads: u cancels those."""
+    own = slice(design.model.states)
+    gain = delayed_gains(design)[-1][own]
+    variances = (design.sigmas**2 + 1 / 12) * design.packets_per_sample
+    return feedback(design, 1.0)[own, own], gain * variances @ gain.T
 
 
 def _excess_if_lost(design: Design, share: float) -> float:
     if share < 1:
         return exact_moments(design, share).excess
-    spread = stationary_covariance(design.model.A, sensed_noise(design.model, design.sensor_gain))
+    noise = sensed_noise(design.model, design.sensor_gain)
+    spread = stationary_covariance(extended(design.model).A, noise)
     if spread is None:
         return math.inf
     return float(np.trace(design.K.T @ design.G @ design.K @ spread))
@@ -93,7 +120,8 @@ class _Loop:
 
     def __init__(self, design: Design, late_by: int) -> None:
         self._design, self._late_by = design, late_by
-        states, rank, stride = design.model.states, design.rank, design.stride
+        self._model = model = extended(design.model)
+        states, rank, stride = model.states, design.rank, design.stride
         kept = late_by // stride + 1 if late_by else design.repeats
         self._size = dimension(design, kept)
         self._error, self._gap = slice(0, states), slice(states, 2 * states)
@@ -101,10 +129,8 @@ class _Loop:
         self._drift = slice(2 * states, first)
         slots = [slice(start, start + rank) for start in range(first, self._size, rank)]
         self._flying, self._missing = slots[: len(slots) - kept], slots[len(slots) - kept :]
-        self._gain = (
-            np.linalg.matrix_power(design.model.A, design.delay_samples) @ design.filter_gain
-        )
-        self._carry = design.model.A + design.carry * design.model.B @ design.K
+        self._gain = np.linalg.matrix_power(model.A, design.delay_samples) @ design.filter_gain
+        self._carry = model.A + design.carry * model.B @ design.K
 
     def moments(self, missing: float) -> Moments:
         onward, noise, weight, fixed_cost = self._between_arrivals()
@@ -179,7 +205,7 @@ class _Loop:
         return onward, noise, weight, float(fixed_cost)
 
     def _one_sample(self) -> Floats:
-        model, step = self._design.model, np.eye(self._size)
+        model, step = self._model, np.eye(self._size)
         pushed = model.B @ self._design.K
         step[self._error, self._error], step[self._gap, self._gap] = model.A, model.A + pushed
         if model.C is None:
@@ -188,6 +214,9 @@ class _Loop:
             seen = self._design.sensor_gain @ model.C
             for rows, share in ((self._error, seen), (self._drift, np.eye(model.states) - seen)):
                 step[rows, self._gap], step[rows, self._drift] = -share @ pushed, share @ model.A
+        # A gap in a load never closes, but acts just as more load would. So it is counted as that.
+        for load in range(self._design.model.states, model.states):
+            step[:, self._gap.start + load] = step[:, self._drift.start + load]
         return step
 
     def _quantization(self) -> tuple[Floats, Floats]:
@@ -206,10 +235,10 @@ class _Loop:
         design = self._design
         rows = np.zeros((design.model.inputs, self._size))
         rows[:, self._error] = rows[:, self._gap] = design.K
-        if design.model.C is not None:
+        if self._model.C is not None:
             rows[:, self._drift] = design.K
         for packets, slot in enumerate(self._flying):
-            power = np.linalg.matrix_power(design.model.A, since + packets * design.stride)
+            power = np.linalg.matrix_power(self._model.A, since + packets * design.stride)
             rows[:, slot] = design.K @ power @ design.filter_gain
         return rows
 

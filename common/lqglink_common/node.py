@@ -17,6 +17,7 @@ from typing import Any, ClassVar, NoReturn, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from lqglink_common.coders.base import Coder
 from lqglink_common.design import Design
 from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError, RunError, Tripped
@@ -27,6 +28,8 @@ from lqglink_common.net.station import Station
 from lqglink_common.priority import Priority
 from lqglink_common.records.format import RunInfo
 from lqglink_common.records.recorder import Recorder, check_folder
+from lqglink_common.set_points import Schedule
+from lqglink_common.wire import messages
 from lqglink_common.wire.overheads import LinkKind
 
 log = logging.getLogger("lqglink")
@@ -47,11 +50,15 @@ class NodeSettings:
     out: Path | None = None  # by default, a folder named after the run
     security: Security = field(default_factory=Security)
     timeout: float = DEFAULT_TIMEOUT
+    set_point: Schedule = ()
 
     def __post_init__(self) -> None:
         checked_seed(self.seed)
         if not self.timeout > 0:
             raise InputError(f"the timeout must be above 0 seconds, not {self.timeout}")
+
+    def identity(self, coder: Coder | None = None) -> messages.Message:
+        return messages.identity(self.design, self.seed, coder, self.set_point)
 
 
 @dataclass(frozen=True)
@@ -152,7 +159,7 @@ class Node(ABC):
         settings = self.settings
         keyed, link = settings.security.encrypted, self._link_kind
         facts |= {"link": link, "authenticated": keyed, "encrypted": keyed and link == "tcp"}
-        self._info = RunInfo(run, settings.seed, realtime, **facts)
+        self._info = RunInfo(run, settings.seed, realtime, set_point=settings.set_point, **facts)
         self.recorder.begin(settings.out or RUNS_FOLDER / run, settings.design, self._info)
         verb = "rejoined" if sample else "joined"
         self.recorder.event(verb, f"the {self.role} {verb} run {run}", sample=sample)

@@ -2,15 +2,16 @@
 
 from lqglink_common.arrays import Floats
 from lqglink_common.compiled import kernel
-from lqglink_common.kalman import LinkFilter, control_and_predict, correct, propagate
+from lqglink_common.kalman import LinkFilter, control_and_predict, correct, propagate, remind
 
 
 @kernel
-def control(link: LinkFilter, innovation: Floats, received: bool) -> None:
-    """Leave u = K·x̂ in `link`, and predict the next sample."""
+def control(link: LinkFilter, innovation: Floats, received: bool, due: int) -> None:
+    """Leave the input for the sample `due` in `link`, and predict the next one."""
     if received:
+        remind(link, -1.0, innovation)
         correct(link, innovation, link.estimate)
-    control_and_predict(link)
+    control_and_predict(link, due)
 
 
 @kernel
@@ -20,6 +21,7 @@ def catch_up(
     """Use a packet from `age` samples ago. Its correction is carried forward by A + αBK."""
     for state in range(len(correction)):
         correction[state] = 0.0
+    remind(link, -1.0, innovation)
     correct(link, innovation, correction)
     for _ in range(age):
         propagate(link, carry, correction)

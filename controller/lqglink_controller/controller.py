@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lqglink_common.arrays import Floats
 from lqglink_common.coders.registry import make_coder
@@ -13,6 +14,8 @@ from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError, whole_number
 from lqglink_common.moments import usable_age
 from lqglink_common.records.format import PacketFate
+from lqglink_common.set_points import Schedule
+from lqglink_common.steering import command
 from lqglink_common.wire.packets import MAX_SAMPLE, checked_skip, first_packet_from
 from lqglink_controller import receiving
 from lqglink_controller.receiving import REJECTIONS, UNKNOWN, new_receiving
@@ -27,6 +30,7 @@ class Controller:
     """
 
     _two_way = False
+    _schedule: Schedule = ()
 
     def __init__(self, design: Design, seed: int = 0) -> None:
         self.sample = self.age = 0
@@ -34,8 +38,10 @@ class Controller:
         self._coder = coder = make_coder(
             checked_design("Controller", design).code_sigmas, design.coder
         )
-        end = new_receiving(design, checked_seed(seed), coder, self._two_way, usable_age(design))
-        self._end, self._delay = end, design.delay_samples
+        end = new_receiving(
+            design, checked_seed(seed), coder, self._schedule, self._two_way, usable_age(design)
+        )
+        self._design, self._end, self._delay = design, end, design.delay_samples
         packet = np.zeros(end.longest_packet, np.uint8)
         self._packet, self._input = packet.data, end.link.control
         self._act = bind(receiving.act, end, then=(0,))
@@ -46,14 +52,19 @@ class Controller:
             bind(receiving.admit, end, packet, then=(0, 0))
             bind(receiving.take, end, then=(0, 0, 0))
 
-    def step(self, packets: Iterable[bytes | None] = ()) -> Floats:
+    def step(
+        self, packets: Iterable[bytes | None] = (), set_point: ArrayLike | None = None
+    ) -> Floats:
         """This sample's input u, given the packets that have arrived since the last step.
 
         An early packet waits until it is due, and a late one is used if that helps. One that is
         repeated or cannot be decoded is counted and dropped, and None is passed over.
+        A `set_point` holds from this sample on; give the sensor the same one in the same sample.
         """
         if isinstance(packets, bytes | bytearray | str) or not hasattr(packets, "__iter__"):
             raise InputError("step takes a list of packets, such as [packet] or []")
+        if set_point is not None:
+            command(self._end.link.steering, self._design, set_point)
         for packet in packets:
             if packet is not None:
                 fate = self._hear(packet, max(0, self.sample - self._delay))[0]
@@ -104,7 +115,8 @@ class TwoWayController(Controller):
     _two_way = True
     hear = Controller._hear
 
-    def __init__(self, design: Design, seed: int) -> None:
+    def __init__(self, design: Design, seed: int, schedule: Schedule = ()) -> None:
+        self._schedule = schedule
         super().__init__(design, seed)
         self.end, self.coder = self._end, self._coder
 

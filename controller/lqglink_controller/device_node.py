@@ -51,7 +51,7 @@ class ControllerWithDevice(LinkedController):
         self._own, self._dt, self._stop = own, own.sample_time(design), own.stop
         self._guard = Guard(own.safety.limits, design.model)
         self._watchdog = Watchdog(design, own.safety.watchdog, own.safety.on_silence)
-        self._divergence = Divergence(design, 1.0)
+        self._divergence = Divergence(design, settings.set_point)
         self._clock, self._added_latency = SensorClock(self._dt), latency_ms / 1000
         self._way: float | None = None  # seconds, for the shortest packet
         self._timer, self._echo_sent = EchoTimer(self._await_echo, settings.timeout), 0

@@ -10,7 +10,6 @@ from lqglink_common.links.opening import open_link
 from lqglink_common.net.addresses import LinkAddress
 from lqglink_common.node import Node, NodeSettings, Status
 from lqglink_common.records.format import PacketFate
-from lqglink_common.wire import messages
 from lqglink_common.wire.packets import Resync, Sync, layout_of
 from lqglink_controller.controller import TwoWayController
 from lqglink_controller.impairment import Impairment
@@ -37,10 +36,11 @@ class LinkedController(Node):
         self._first: int | None = None  # the sample at which it joined
 
     def _open_link(self, has_device: bool) -> None:
-        design, seed = self.settings.design, self.settings.seed
-        self._controller = TwoWayController(design, seed)
-        identity = messages.identity(design, seed, self._controller.coder)
-        terms = Terms(identity, layout_of(design), has_device)
+        settings = self.settings
+        self._controller = end = TwoWayController(
+            settings.design, settings.seed, settings.set_point
+        )
+        terms = Terms(settings.identity(end.coder), layout_of(settings.design), has_device)
         self._link = open_link(self.station, self._bind, terms)
         self.address = self._link.address
 

@@ -17,6 +17,7 @@ from lqglink_common.design import Design
 from lqglink_common.dither import draw_dither
 from lqglink_common.kalman import LONGEST_COAST, LinkFilter, feedback, new_filter, subtract_dither
 from lqglink_common.records.format import PacketFate
+from lqglink_common.set_points import Schedule
 from lqglink_common.wire.packets import (
     WINDOW,
     Layout,
@@ -71,12 +72,12 @@ class Receiving(NamedTuple):
 
 
 def new_receiving(
-    design: Design, seed: int, coder: Coder, two_way: bool, most_late: int
+    design: Design, seed: int, coder: Coder, schedule: Schedule, two_way: bool, most_late: int
 ) -> Receiving:
     layout, delay = layout_of(design), design.delay_samples
     slots = 1 << (2 * WINDOW + delay // design.stride - 1).bit_length()
     return Receiving(
-        link=new_filter(design, coder),
+        link=new_filter(design, coder, schedule),
         layout=layout,
         seed=seed,
         delay=delay,
@@ -90,7 +91,7 @@ def new_receiving(
         innovations=np.zeros((slots, design.rank)),
         decoded=np.zeros((layout.repeats + 1, design.rank)),
         carry=feedback(design, design.carry),
-        correction=np.zeros(design.model.states),
+        correction=np.zeros(design.K.shape[1]),
     )
 
 
@@ -167,8 +168,9 @@ def act(end: Receiving, sample: int) -> tuple[int, int]:
     now, fate = end.now, _NOT_DUE
     passed = now["sample"]
     last_coasted = passed + LONGEST_COAST
+    left_out = max(0, sample - last_coasted)
     while passed <= sample:
-        fate = _act_once(end, passed)
+        fate = _act_once(end, passed, min(passed + left_out, sample) + end.delay)
         passed = sample if last_coasted <= passed + 1 < sample else passed + 1
     now["sample"] = sample + 1
     _notice_time(end, sample + 1)
@@ -231,7 +233,7 @@ def _use(end: Receiving, number: int, innovation: Floats, most_late: int) -> int
 
 
 @kernel
-def _act_once(end: Receiving, sample: int) -> int:
+def _act_once(end: Receiving, sample: int, due: int) -> int:
     fate, slot = _NOT_DUE, 0
     if is_due(end.layout.interval, sample):
         number = first_packet_from(end.layout.interval, sample)
@@ -240,7 +242,7 @@ def _act_once(end: Receiving, sample: int) -> int:
             fate, end.now["measured"] = _USED, sample
         elif not end.layout.heartbeat or end.now["lost"] == sample:
             fate = _MISSING
-    control(end.link, end.innovations[slot], fate == _USED)
+    control(end.link, end.innovations[slot], fate == _USED, due)
     return fate
 
 

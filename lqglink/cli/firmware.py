@@ -5,7 +5,7 @@ from typing import Annotated
 
 from lqglink.cli import terminal
 from lqglink.cli.nodes import DesignFile
-from lqglink.cli.options import Json, option
+from lqglink.cli.options import Json, SetPoint, option, parse_set_point
 from lqglink.firmware.data import data_of
 from lqglink.firmware.folder import write_folder
 from lqglink.firmware.round_off import float_advice
@@ -33,11 +33,12 @@ def firmware(
         Path | None,
         option(None, "Write the link's secret too, from the keys in this folder.", metavar="DIR"),
     ] = None,
+    set_point: SetPoint = None,
     as_json: Json = False,
 ) -> None:
     """Write the sensor and the controller as C for a microcontroller."""
     stored = load_design(design)
-    data = data_of(stored, is_float)
+    data = data_of(stored, is_float, parse_set_point(stored, set_point))
     notices = float_advice(stored) if is_float else []
     holds_sensor = keys is None or not (keys / "controller.secret").exists()
     secret = Security(keys).link_secret("sensor" if holds_sensor else "controller")

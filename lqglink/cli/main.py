@@ -12,13 +12,14 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from lqglink.cli import designing, firmware, nodes, reporting, running, studying
+from lqglink.cli import designing, firmware, fitting, nodes, reporting, running, studying
 from lqglink.cli.command import command
 from lqglink.cli.interrupts import quiet_interrupts
 from lqglink.cli.terminal import LogHandler
 
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
-    "On one machine": [designing.examples, designing.design, running.simulate, running.run],
+    "Start here": [running.run, designing.examples, reporting.report],
+    "Design": [designing.design, running.simulate, fitting.fit],
     "Across machines": [
         nodes.keygen,
         nodes.plant,
@@ -26,7 +27,7 @@ _COMMANDS: dict[str, list[Callable[..., None]]] = {
         nodes.controller,
         firmware.firmware,
     ],
-    "Results": [reporting.report, reporting.export, studying.sweep, studying.figures],
+    "Studies": [reporting.export, studying.sweep, studying.figures],
 }
 
 

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Annotated, Any
 
-from lqglink.cli.options import NoiseScale, number_list, option
+from lqglink.cli.options import NoiseScale, PlantLoad, number_list, option, parse_upsets
 from lqglink_common.devices.limits import Limits
 from lqglink_common.devices.settings import DeviceSettings, SafetySettings
 from lqglink_common.errors import InputError
@@ -95,7 +95,8 @@ class PlantOptions:
         ),
     ] = "linear"
     driver_option: DriverOption = None
-    noise_scale: NoiseScale = 1.0
+    noise_scale: NoiseScale = "1"
+    plant_load: PlantLoad = None
     watchdog: Watchdog = None
     on_silence: OnSilence = None
     operating_point: OperatingPoint = None
@@ -106,7 +107,8 @@ class PlantOptions:
     safe_input: SafeInput = None
 
     def settings(self, steps: int | None) -> PlantSettings:
-        return PlantSettings(*_device(asdict(self)), steps, self.realtime, self.noise_scale)
+        upsets = parse_upsets(self.noise_scale, self.plant_load)
+        return PlantSettings(*_device(asdict(self)), steps, self.realtime, upsets)
 
 
 @dataclass(frozen=True)

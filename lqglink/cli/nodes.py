@@ -20,7 +20,7 @@ from lqglink.cli.node_options import (
     SensorOptions,
     own_device,
 )
-from lqglink.cli.options import CoderOptions, Json, Seed, option
+from lqglink.cli.options import CoderOptions, Json, Seed, SetPoint, option, parse_set_point
 from lqglink.cli.progress import status_line
 from lqglink.results.recorded import result_of_outcomes
 from lqglink.results.result import Result
@@ -62,12 +62,13 @@ def plant(
     network: NetworkOptions,
     bind: Bind = _LOCAL_PLANT,
     steps: NodeSteps = None,
+    set_point: SetPoint = None,
     seed: Seed = 0,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
     """The plant node: an emulator or your hardware. It keeps the time for the other two."""
-    settings = _settings(design, CoderOptions(), network, seed, out)
+    settings = _settings(design, CoderOptions(), network, set_point, seed, out)
     _serve(PlantNode(settings, parse_address(bind, PLANT_PORT), options.settings(steps)), as_json)
 
 
@@ -80,12 +81,13 @@ def sensor(
     controller: Annotated[
         str, option("Network", f"The controller's address: {_LINK_FORMS}", metavar="ADDRESS")
     ] = _LOCAL_LINK,
+    set_point: SetPoint = None,
     seed: Seed = 0,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
     """The sensor node: it turns measurements into codewords."""
-    settings = _settings(design, coder, network, seed, out)
+    settings = _settings(design, coder, network, set_point, seed, out)
     link = parse_link_address(controller, settings.design.baud)
     if own := own_device(device, plant):
         _serve(SensorWithDevice(settings, link, own), as_json)
@@ -108,12 +110,13 @@ def controller(
     latency: Annotated[
         float, option("Faults", "Delay the measured link by this long.", metavar="MS")
     ] = 0.0,
+    set_point: SetPoint = None,
     seed: Seed = 0,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
     """The controller node: it turns codewords into inputs."""
-    settings = _settings(design, coder, network, seed, out)
+    settings = _settings(design, coder, network, set_point, seed, out)
     link = parse_link_address(bind, settings.design.baud)
     if own := own_device(device, plant):
         _serve(ControllerWithDevice(settings, link, own, drop, latency), as_json)
@@ -145,13 +148,20 @@ def _plant_at(text: str | None) -> Address:
 
 
 def _settings(
-    path: Path, coder: CoderOptions, network: NetworkOptions, seed: int, out: Path | None
+    path: Path,
+    coder: CoderOptions,
+    network: NetworkOptions,
+    set_point: str | None,
+    seed: int,
+    out: Path | None,
 ) -> NodeSettings:
     design = load_design(path)
     design = replace(design, coder=coder.over(design.coder))
-    return NodeSettings(
-        design, seed, out, Security(network.keys, network.insecure), network.timeout
+    security, schedule = (
+        Security(network.keys, network.insecure),
+        parse_set_point(design, set_point),
     )
+    return NodeSettings(design, seed, out, security, network.timeout, schedule)
 
 
 def _serve(node: Node, as_json: bool) -> None:

@@ -1,6 +1,7 @@
 """Options that several commands share, and how their text is read."""
 
 import logging
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,6 +11,7 @@ import typer
 from lqglink.cli.progress import working
 from lqglink.problems.loading import load_problem, naming
 from lqglink.problems.problem import Problem, model_of
+from lqglink.problems.schedules import schedule_of
 from lqglink.synthesis.brief import Brief, Interval
 from lqglink.synthesis.solving import design_for
 from lqglink_common.coders.base import CoderSettings
@@ -17,6 +19,8 @@ from lqglink_common.coders.registry import CODERS, choose_coder
 from lqglink_common.design import EVENTS, Design
 from lqglink_common.design_file import is_design_file, load_design
 from lqglink_common.errors import InputError
+from lqglink_common.set_points import Schedule
+from lqglink_plant.emulator import Upsets
 
 log = logging.getLogger("lqglink")
 
@@ -43,6 +47,18 @@ def parse_interval(text: str) -> Interval:
         raise InputError(
             f"--interval takes a whole number or auto or events, not {text!r}"
         ) from None
+
+
+def parse_upsets(noise_scale: str, plant_load: str | None) -> Upsets:
+    load = None if plant_load is None else tuple(number_list("--plant-load", plant_load))
+    return Upsets(tuple(number_list("--noise-scale", noise_scale)), load)
+
+
+def parse_set_point(design: Design, text: str | None) -> Schedule:
+    constant = None
+    with suppress(InputError):
+        constant = number_list("--set-point", text or "")
+    return schedule_of(design, constant or text or None)  # A service unit passes an empty one.
 
 
 def parse_cutoffs(text: str | None) -> Any:
@@ -74,7 +90,24 @@ Latency = Annotated[
     ),
 ]
 NoiseScale = Annotated[
-    float, option("Faults", "Give an emulated plant this many times the noise variance W.")
+    str,
+    option(
+        "Faults",
+        "Give an emulated plant this many times the noise variance W, for all states or for each.",
+        metavar="LIST",
+    ),
+]
+PlantLoad = Annotated[
+    str | None,
+    option("Faults", "Add this constant load to an emulated plant's input.", metavar="LIST"),
+]
+SetPoint = Annotated[
+    str | None,
+    option(
+        None,
+        "Where to hold the tracked states: a constant, or a CSV of times and values.",
+        metavar="LIST|FILE",
+    ),
 ]
 IntervalText = Annotated[
     str | None,
@@ -139,6 +172,16 @@ class ModelOptions:
     X0: Annotated[str | None, _matrix("X0", "The covariance of the first state.")] = None
     C: Annotated[str | None, _matrix("C", "The output matrix; it takes effect with V.")] = None
     V: Annotated[str | None, _matrix("V", "Measurement noise.")] = None
+    track: Annotated[
+        str | None,
+        option(_MODEL_PANEL, "The states to command, by name or number from 0.", metavar="NAMES"),
+    ] = None
+    load: Annotated[
+        str | None,
+        option(
+            _MODEL_PANEL, "The variance of an unknown load's change in a sample.", metavar="LIST"
+        ),
+    ] = None
     use: Annotated[
         str | None,
         option(_MODEL_PANEL, "For .mat and .npz: which variables to take.", metavar="A=Ad,B=Bd"),
@@ -147,7 +190,7 @@ class ModelOptions:
         str | None, option(_MODEL_PANEL, "Variables to leave alone.", metavar="NAMES")
     ] = None
 
-    def load(self, source: str) -> Problem:
+    def problem(self, source: str) -> Problem:
         return load_problem(source, **asdict(self))
 
 
@@ -213,7 +256,7 @@ def obtain_design(
     if stored and is_as_stored and not (stored.baud and coder.table_bytes):
         return replace(stored, coder=settings)
     brief = _brief(target, settings, stored)
-    problem = model.load(source)
+    problem = model.problem(source)
     with working("Solving"), naming(source):
         return design_for(model_of(problem), brief)
 

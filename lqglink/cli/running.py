@@ -15,27 +15,28 @@ from lqglink.cli.options import (
     Latency,
     ModelOptions,
     NoiseScale,
+    PlantLoad,
     Seed,
+    SetPoint,
     Source,
     Steps,
     TargetOptions,
     obtain_design,
     option,
+    parse_set_point,
+    parse_upsets,
 )
 from lqglink.cli.progress import status_line, working
 from lqglink.launch.local_run import local_run
+from lqglink.launch.run import DEFAULT_RUN_STEPS
 from lqglink.launch.supervisor import supervise
-from lqglink.results.recorded import result_of_outcomes
 from lqglink.results.result import Result
 from lqglink.simulation.simulate import DEFAULT_STEPS, simulate_watched
 from lqglink.synthesis.solving import interval_advice
 from lqglink_common.design import Design
-from lqglink_common.errors import unknown_name
-from lqglink_common.net.keys import ROLES, Security
+from lqglink_common.net.keys import Security
 from lqglink_common.node import DEFAULT_TIMEOUT, NodeSettings
 from lqglink_common.outlet import unblocked_output
-from lqglink_common.records.recorder import check_unused_folder
-from lqglink_common.wire.overheads import LINK_KINDS
 
 
 def run(
@@ -44,7 +45,8 @@ def run(
     coder: CoderOptions,
     model: ModelOptions,
     plant: PlantOptions,
-    steps: Steps = 20_000,
+    set_point: SetPoint = None,
+    steps: Steps = DEFAULT_RUN_STEPS,
     seed: Seed = 0,
     out: Out = None,
     drop: Drop = None,
@@ -65,23 +67,15 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Run the plant, sensor and controller as three processes here, and print what it cost."""
-    if out is not None:
-        check_unused_folder(out)
-    if link not in (None, *LINK_KINDS):
-        raise unknown_name("link", link, LINK_KINDS)
     design = obtain_design(source, model, target, coder)
-    settings = NodeSettings(design, seed, out, Security(keys), timeout)
+    schedule = parse_set_point(design, set_point)
+    settings = NodeSettings(design, seed, out, Security(keys), timeout, schedule)
     planned = local_run(settings, plant.settings(steps), link, drop, latency, qemu)
     with stop_requests() as interrupted:
         with unblocked_output(), status_line() as show:
-            outcomes = supervise(planned, show, interrupted)
-        # A failure spreads, so the cause is the plant's if it has one, or else the first.
-        ended = [outcomes["plant"], *outcomes.values()]
-        error = next((outcome.error for outcome in ended if outcome.error), None)
-        stopped = any(outcome.interrupted for outcome in ended)
-        if result := result_of_outcomes(design, ended, ROLES, error):
-            records = [outcome.record for outcome in ended if outcome.record]
-            folders = {"records": str(records[0].parent)} if records else {}
+            result, error, stopped, folder = supervise(planned, show, interrupted)
+        if result:
+            folders = {"records": str(folder)} if folder else {}
             terminal.print_result(
                 result if stopped else _advised(result, design), as_json, **folders
             )
@@ -93,6 +87,7 @@ def simulate(
     target: TargetOptions,
     coder: CoderOptions,
     model: ModelOptions,
+    set_point: SetPoint = None,
     steps: Steps = DEFAULT_STEPS,
     seed: Seed = 0,
     out: Annotated[
@@ -100,18 +95,20 @@ def simulate(
     ] = None,
     drop: Drop = None,
     latency: Latency = None,
-    noise_scale: NoiseScale = 1.0,
+    noise_scale: NoiseScale = "1",
+    plant_load: PlantLoad = None,
     as_json: Json = False,
 ) -> None:
     """Run the same loop in one process, as fast as it goes."""
     design = obtain_design(source, model, target, coder)
+    upsets, schedule = parse_upsets(noise_scale, plant_load), parse_set_point(design, set_point)
     with stop_requests() as interrupted, working("Simulating") as progress:
 
         def go_on(done: int) -> bool:
             progress(done, steps)
             return not interrupted()
 
-        result = simulate_watched(design, steps, seed, drop, latency, noise_scale, out, go_on)
+        result = simulate_watched(design, steps, seed, drop, latency, upsets, schedule, out, go_on)
     folders = {"records": str(out)} if out else {}
     terminal.print_result(result if interrupted() else _advised(result, design), as_json, **folders)
     finish(None, interrupted(), result)

@@ -101,7 +101,7 @@ def sweep(
     plot = plot or ("bytes" if every == EVENTS else "bits")
     if plot not in PLOTS:
         raise unknown_name("plot", plot, PLOTS)
-    problem, count = model.load(source), whole_number("--points", points, 1, MAX_POINTS)
+    problem, count = model.problem(source), whole_number("--points", points, 1, MAX_POINTS)
     with naming(source):
         sampled = model_of(problem)
         min_cost = regulate(sampled).min_cost

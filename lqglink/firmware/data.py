@@ -16,7 +16,9 @@ from lqglink_common.design import Design
 from lqglink_common.devices.watchdog import Watchdog
 from lqglink_common.errors import InputError
 from lqglink_common.kalman import feedback, new_filter
+from lqglink_common.loads import extended, reminder
 from lqglink_common.moments import usable_age
+from lqglink_common.set_points import Schedule, rest_gain, set_points_of, shift_gain
 from lqglink_common.wire import frames, messages
 from lqglink_common.wire.overheads import DEFAULT_BAUD
 from lqglink_common.wire.packets import MAX_SAMPLE, WINDOW, layout_of, longest_packet
@@ -50,6 +52,7 @@ class Data:
     sizes: dict[str, int]  # each becomes a macro
     matrices: dict[str, Matrix]
     tables: Tables
+    starts: Ints  # of the set-points that are built in
     terms: tuple[bytes, bytes, bytes]  # for a hello
     coder: GaussianCoder
 
@@ -57,23 +60,26 @@ class Data:
         tables = self.tables
         numbers = sum(each.values.nbytes for each in self.matrices.values() if end in each.ends)
         plan = _MEMBER_BYTES * len(tables.members) + _GROUP_BYTES * len(tables.groups)
-        return numbers + plan + tables.node_bytes * len(tables.node_at)
+        return numbers + self.starts.nbytes + plan + tables.node_bytes * len(tables.node_at)
 
     def ram_bytes(self, end: str, with_link: bool = False) -> int:
         """The size of its struct on a 32-bit processor."""
         size, real = self.sizes, self.real.itemsize
         if end == "sensor":
             reals = size["STATES"] * (1 + size["OBSERVES"]) + (size["DELAY"] + 1) * size["RANK"]
-            rest = 48 + size["REPEATS"] * _aligned(4 + size["MAX_CODEWORD"], 4)
+            rest = (
+                48 + size["REPEATS"] * _aligned(4 + size["MAX_CODEWORD"], 4) + 4 * size["OBSERVES"]
+            )
         else:
             reals = size["STATES"] + size["WAITING"] * size["RANK"]
             rest = 41 + size["REMEMBERED"] // 8
+        reals += (size["INPUTS"] + 1) * (size["TRACKED"] > 0)
         frame = max(size["MAX_PACKET"], 45) + 4
         link = _aligned(152 + frame + frame // 254) + (72 if end == "sensor" else 136)
         return _aligned(real * reals + rest) + link * with_link
 
 
-def data_of(design: Design, is_float: bool) -> Data:
+def data_of(design: Design, is_float: bool, schedule: Schedule = ()) -> Data:
     if design.coder.name != GaussianCoder.name:
         raise InputError(
             f"firmware has the gaussian coder alone, and this design has {design.coder.name}; "
@@ -87,14 +93,20 @@ def data_of(design: Design, is_float: bool) -> Data:
     tables = _tables(coder, plan_within(sigmas, design.coder.table_bytes if design.rank else None))
     matrices = {
         name: matrix._replace(values=_narrowed(name, matrix.values, real))
-        for name, matrix in _matrices(design, own_coder).items()
+        for name, matrix in _matrices(design, own_coder, schedule, real).items()
     }
-    terms = frames.short_terms(messages.identity(design, 0, own_coder))
-    return Data(real, _sizes(design, tables), matrices, tables, terms, coder)
+    terms = frames.short_terms(messages.identity(design, 0, own_coder, schedule))
+    starts = set_points_of(design, schedule).starts if design.model.track else np.zeros(0, np.int64)
+    sizes = _sizes(design, tables) | {"SET_POINTS": len(starts)}
+    return Data(real, sizes, matrices, tables, starts, terms, coder)
 
 
 def _sizes(design: Design, tables: Tables) -> dict[str, int]:
-    model, layout, watchdog = design.model, layout_of(design), Watchdog(design, None, "auto")
+    model, layout, watchdog = (
+        extended(design.model),
+        layout_of(design),
+        Watchdog(design, None, "auto"),
+    )
     waiting = design.delay_samples // design.stride + WINDOW // 2 + 2
     micros = round(min(1e6 * (model.dt or 0.0), _SAMPLE_MICROS.stop))
     return {
@@ -102,6 +114,10 @@ def _sizes(design: Design, tables: Tables) -> dict[str, int]:
         "INPUTS": model.inputs,
         "OUTPUTS": model.outputs,
         "OBSERVES": int(model.C is not None),
+        "LOADS": model.states - design.model.states,
+        "TRACKED": len(model.track or ()),
+        "STEERS": int(model.steers),
+        "REMINDS": int(len(reminder(design)) > 0),
         "RANK": max(1, design.rank),
         "SENDS": int(design.rank > 0),
         "INTERVAL": design.stride,
@@ -121,8 +137,10 @@ def _sizes(design: Design, tables: Tables) -> dict[str, int]:
     }
 
 
-def _matrices(design: Design, coder: GaussianCoder) -> dict[str, Matrix]:
-    model, link, sensor = design.model, new_filter(design, coder), ("sensor",)
+def _matrices(
+    design: Design, coder: GaussianCoder, schedule: Schedule, real: np.dtype[Any]
+) -> dict[str, Matrix]:
+    model, link, sensor = extended(design.model), new_filter(design, coder, schedule), ("sensor",)
     matrices = {
         "K": Matrix(link.K, "u = K x"),
         "closed_loop": Matrix(link.closed_loop, "A + BK"),
@@ -137,6 +155,23 @@ def _matrices(design: Design, coder: GaussianCoder) -> dict[str, Matrix]:
         own = {"A": model.A, "B": model.B, "C": model.C, "sensor_gain": design.sensor_gain}
         matrices |= {
             name: Matrix(each, "of the sensor's own filter", sensor) for name, each in own.items()
+        }
+    if len(link.reminder):
+        matrices["reminder"] = Matrix(link.reminder, "from the loads to quantizer steps")
+    if model.steers:
+        largest = np.finfo(real).max
+        limits = link.steering.limits.clip(-largest, largest)
+        matrices |= {
+            "B": Matrix(model.B, "from an input to the state"),
+            "limits": Matrix(limits, "the least inputs, and the greatest"),
+        }
+    if model.track:
+        rest = rest_gain(design)
+        matrices |= {
+            "shifts": Matrix(link.steering.shifts, "what each built-in set-point adds to K x"),
+            "shift_gain": Matrix(shift_gain(design), "from a set-point to that"),
+            "rest_input": Matrix(rest[design.model.states :], "to the input that holds it"),
+            "reached": Matrix(rest[list(model.track)], "to where the tracked states then rest"),
         }
     return matrices
 

@@ -12,6 +12,7 @@ from lqglink.firmware.folder import write_folder
 from lqglink.firmware.sources import firmware_files
 from lqglink_common.design import Design
 from lqglink_common.errors import InputError
+from lqglink_common.set_points import Schedule
 
 COMPILER, EMULATOR = "arm-none-eabi-gcc", "qemu-system-arm"
 BOARD = Path(__file__).parent / "qemu"
@@ -30,11 +31,13 @@ def check_tools() -> None:
 
 
 @contextmanager
-def sensor_image(design: Design, seed: int, secret: bytes | None) -> Iterator[Path]:
+def sensor_image(
+    design: Design, seed: int, secret: bytes | None, schedule: Schedule = ()
+) -> Iterator[Path]:
     """In a folder that only its owner can read, since it may hold the secret."""
     with TemporaryDirectory(prefix="lqglink-") as name:
         folder = Path(name)
-        write_folder(folder, firmware_files(design, data_of(design, is_float=True), secret=secret))
+        write_folder(folder, firmware_files(design, data_of(design, True, schedule), secret=secret))
         yield build_image(folder, BOARD / "sensor.c", [f"-DBOARD_SEED={seed}u"])
 
 

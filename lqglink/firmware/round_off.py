@@ -6,8 +6,7 @@ import numpy as np
 
 from lqglink_common.design import Design
 from lqglink_common.errors import InputError
-from lqglink_common.kalman import delayed_gains, feedback
-from lqglink_common.moments import stationary_covariance
+from lqglink_common.moments import own_loop, stationary_covariance
 
 _WORTH_SAYING = 0.01  # of the excess cost
 
@@ -31,9 +30,8 @@ def float_excess(design: Design) -> float:
 
     The gap obeys A + BK, and is fed by that matrix's own rounding and by that of each sum.
     """
-    exact, gain = feedback(design, 1.0), delayed_gains(design)[-1]
+    (exact, corrections), K = own_loop(design), design.K[:, : design.model.states]
     rounded, zeros = exact.astype(np.float32).astype(np.float64), np.zeros_like(exact)
-    corrections = gain * (design.sigmas**2 + 1 / 12) * design.packets_per_sample @ gain.T
     if (spread := stationary_covariance(exact, corrections)) is None:
         return math.inf
     sums = np.diag(np.diag(spread)) * float(np.finfo(np.float32).eps) ** 2 / 12
@@ -44,4 +42,4 @@ def float_excess(design: Design) -> float:
     if both is None:
         return math.inf
     gap = both[len(exact) :, len(exact) :]
-    return float(np.trace(design.K.T @ design.G @ design.K @ gap))
+    return float(np.trace(K.T @ design.G @ K @ gap))

@@ -1,5 +1,6 @@
 """What the Python ends do with a design, for the firmware's self-test to do again."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,10 @@ from lqglink_common.coders.base import Codeword
 from lqglink_common.coders.bits import MAX_MAGNITUDE
 from lqglink_common.design import Design
 from lqglink_common.dither import draw_dither
+from lqglink_common.errors import InputError
 from lqglink_common.links.serial_line import frame_for_line
 from lqglink_common.links.session import Session
+from lqglink_common.set_points import checked_set_point
 from lqglink_common.wire.frames import NO_NONCE, NONCE_BYTES, Hello, Kind, pack_hello
 from lqglink_common.wire.overheads import check_bytes
 from lqglink_common.wire.packets import MAX_SAMPLE, layout_of
@@ -46,6 +49,7 @@ class Step(NamedTuple):
 
 class Vectors(NamedTuple):
     seed: int
+    set_point: Floats | None
     spacing: int  # the samples from one step to the next
     steps: list[Step]
     clear_steps: int  # how many are clear, from the first on
@@ -58,32 +62,50 @@ def vectors_of(design: Design, data: Data) -> Vectors:
     # Far enough apart for most steps to come after the delay.
     spacing = design.stride * (1 + design.delay_samples // (_STEPS // 3 * design.stride))
     runs: dict[int, list[Step]] = {}
+    set_point = _small_set_point(design, data)
     for seed in _SEEDS:
-        runs[seed] = _closed_loop(design, data, seed, spacing)
+        runs[seed] = _closed_loop(design, data, seed, spacing, set_point)
         if _clear_steps(runs[seed]) == _STEPS:
             break
     seed = max(runs, key=lambda seed: _clear_steps(runs[seed]))
     steps, words = runs[seed], _words(design, data, seed)
     return Vectors(
-        seed, spacing, steps, _clear_steps(steps), words, *_conversation(design, data, seed)
+        seed,
+        set_point,
+        spacing,
+        steps,
+        _clear_steps(steps),
+        words,
+        *_conversation(design, data, seed),
     )
+
+
+def _small_set_point(design: Design, data: Data) -> Floats | None:
+    if not design.model.track:
+        return None
+    held = data.matrices["reached"].values.sum(axis=1) / data.real.type(64)
+    with suppress(InputError):
+        return checked_set_point(design, held)[0]
+    return np.zeros(len(held))
 
 
 def _clear_steps(steps: list[Step]) -> int:
     return [*(step.is_clear for step in steps), False].index(False)
 
 
-def _closed_loop(design: Design, data: Data, seed: int, spacing: int) -> list[Step]:
+def _closed_loop(
+    design: Design, data: Data, seed: int, spacing: int, set_point: Floats | None
+) -> list[Step]:
     sensor, controller = TwoWaySensor(design, seed), Controller(design, seed)
-    plant, steps = LinearEmulator(design.model, seed, 1.0), []
+    plant, steps = LinearEmulator(design.model, seed), []
     # The sensor's own filter predicts without the plant's help, and its round-off grows so.
-    power = np.linalg.matrix_power(design.model.A, spacing * (design.model.C is not None))
+    power = np.linalg.matrix_power(design.model.A, spacing * data.sizes["OBSERVES"])
     for step in range(_STEPS):
         measurement = plant.read().astype(data.real).astype(np.float64)
         if not np.isfinite(measurement).all():
             break
-        packet, arrives = sensor.step(measurement), step not in _LOST_STEPS
-        u = controller.step([packet] * arrives)
+        packet, arrives = sensor.step(measurement, set_point), step not in _LOST_STEPS
+        u = controller.step([packet] * arrives, set_point)
         steps.append(
             Step(
                 measurement,
@@ -102,6 +124,7 @@ def _closed_loop(design: Design, data: Data, seed: int, spacing: int) -> list[St
 
 def _is_clear(sensor: TwoWaySensor, state: Floats) -> bool:
     encoder, link = sensor.end.encoder, sensor.end.link
+    state = np.pad(state, (0, len(link.estimate) - len(state)))
     error = _FLOAT_ERROR * (1 + abs(encoder.channel) @ (abs(state) + abs(link.estimate)))
     dithered = encoder.news + link.dither + 0.5
     is_news_clear = abs(np.linalg.norm(encoder.news) - EVENT_THRESHOLD) > error.sum()

@@ -68,7 +68,8 @@ def main() -> None:
         logging.getLogger("lqglink").addHandler(reporter)
         load_compiler_for_a_node()
         try:
-            node_class, arguments = pickle.load(sys.stdin.buffer)
+            node_class, arguments, modules = pickle.load(sys.stdin.buffer)
+            sys.path += modules
             reporter.send("outcome", _serve(node_class(*arguments), reporter))
         except InputError as error:
             reporter.send("refused", str(error))

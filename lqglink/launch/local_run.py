@@ -12,10 +12,17 @@ from pathlib import Path
 from lqglink.firmware.emulated import check_tools, sensor_image
 from lqglink.firmware.round_off import float_advice
 from lqglink.launch import paced_line
-from lqglink_common.errors import InputError, RunError
+from lqglink_common.errors import InputError, RunError, unknown_name
 from lqglink_common.net.addresses import ANY_PORT, LinkAddress, SerialAddress, UdpAddress
 from lqglink_common.node import NodeSettings
-from lqglink_common.wire.overheads import DEFAULT_BAUD, SHORTEST_PACKET, line_bytes, line_seconds
+from lqglink_common.records.recorder import check_unused_folder
+from lqglink_common.wire.overheads import (
+    DEFAULT_BAUD,
+    LINK_KINDS,
+    SHORTEST_PACKET,
+    line_bytes,
+    line_seconds,
+)
 from lqglink_plant.loading import EMULATORS
 from lqglink_plant.node import PlantSettings
 
@@ -46,6 +53,10 @@ def local_run(
 ) -> LocalRun:
     """What is None becomes that of the link which the design was made for."""
     design = settings.design
+    if settings.out is not None:
+        check_unused_folder(settings.out)
+    if link not in (None, *LINK_KINDS):
+        raise unknown_name("link", link, LINK_KINDS)
     link = link or ("serial" if design.baud or on_board else "tcp")
     if on_board:
         if link != "serial" or plant.realtime:
@@ -72,7 +83,7 @@ def board_image(run: LocalRun) -> Iterator[Path | None]:
     design, secret = run.settings.design, run.settings.security.link_secret("sensor")
     for advice in float_advice(design):
         log.warning(advice)
-    with sensor_image(design, run.settings.seed, secret) as image:
+    with sensor_image(design, run.settings.seed, secret, run.settings.set_point) as image:
         yield image
 
 

@@ -6,14 +6,16 @@ import queue
 import subprocess
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from time import perf_counter
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from lqglink.launch.board_node import BoardNode
 from lqglink.launch.local_run import LocalRun, board_image, link_ends
+from lqglink.results.recorded import result_of_outcomes
+from lqglink.results.result import Result
 from lqglink_common.errors import InputError
 from lqglink_common.net.addresses import Address, LinkAddress, private_address
 from lqglink_common.net.keys import ROLES
@@ -29,12 +31,22 @@ _FAREWELL_SECONDS = 1.0  # for the plant's goodbye to end the other two
 _GRACE_SECONDS = 5.0  # before a node that was told to stop is killed
 
 
+class Ending(NamedTuple):
+    result: Result | None  # None if the loop never began
+    error: str | None
+    interrupted: bool
+    folder: Path | None  # of the records
+
+
 def supervise(
-    run: LocalRun, on_status: Callable[[Status], None], interrupted: Callable[[], bool]
-) -> dict[str, Outcome]:
-    """Each node's outcome by role, the first to end first."""
+    run: LocalRun,
+    on_status: Callable[[Status], None] = lambda status: None,
+    interrupted: Callable[[], bool] = lambda: False,
+    modules: Sequence[str] = (),
+) -> Ending:
+    """`modules` are more folders in which to look for the driver."""
     with board_image(run) as image, link_ends(run) as ends:
-        supervisor = _Supervisor(run, ends, image, on_status)
+        supervisor = _Supervisor(run, ends, image, on_status, modules)
         try:
             for role in ROLES:
                 supervisor.spawn(role)
@@ -42,7 +54,15 @@ def supervise(
             supervisor.watch(interrupted)
         finally:
             supervisor.stop_all()
-    return supervisor.outcomes
+    # A failure spreads, so the cause is the plant's if it has one, or else the first.
+    ended = [supervisor.outcomes["plant"], *supervisor.outcomes.values()]
+    error = next((outcome.error for outcome in ended if outcome.error), None)
+    return Ending(
+        result_of_outcomes(run.settings.design, ended, ROLES, error),
+        error,
+        any(outcome.interrupted for outcome in ended),
+        next((outcome.record.parent for outcome in ended if outcome.record), None),
+    )
 
 
 class _Supervisor:
@@ -52,8 +72,10 @@ class _Supervisor:
         ends: dict[str, LinkAddress],
         image: Path | None,
         on_status: Callable[[Status], None],
+        modules: Sequence[str],
     ) -> None:
-        self.outcomes: dict[str, Outcome] = {}
+        self.outcomes: dict[str, Outcome] = {}  # by role, the first to end first
+        self._modules = list(modules)
         self._run, self._ends, self._image, self._on_status = run, ends, image, on_status
         self._children: dict[str, subprocess.Popen[bytes]] = {}
         self._reports: queue.Queue[tuple[str, str, Any]] = queue.Queue()
@@ -71,7 +93,9 @@ class _Supervisor:
         threading.Thread(target=self._relay, args=(role, child.stdout), daemon=True).start()
 
     def assign(self, role: str, node_class: type, *arguments: Any) -> None:
-        self._tell(role, pickle.dumps((node_class, (self._run.settings, *arguments))))
+        self._tell(
+            role, pickle.dumps((node_class, (self._run.settings, *arguments), self._modules))
+        )
 
     def watch(self, interrupted: Callable[[], bool]) -> None:
         ending_since = None

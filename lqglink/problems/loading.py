@@ -39,6 +39,10 @@ def load_problem(
     time: str | None = None,
     use: Mapping[str, str] | str | None = None,
     ignore: Collection[str] | str | None = None,
+    track: Sequence[str | int] | str | int | None = None,
+    load: ArrayLike | None = None,
+    input_min: ArrayLike | None = None,
+    input_max: ArrayLike | None = None,
 ) -> Problem:
     """Read a problem. The keywords supply what the source lacks, or replace what it has.
 
@@ -47,7 +51,8 @@ def load_problem(
     file, `use={"A": "Ad"}` names the variable for a key, and `ignore=["V"]` leaves some alone.
     """
     options = {"W": W, "Q": Q, "R": R, "N": N, "G": G, "E": E, "X0": X0, "C": C, "V": V}
-    given = {k: v for k, v in (options | {"dt": dt, "time": time}).items() if v is not None}
+    rig = {"track": track, "load": load, "input_min": input_min, "input_max": input_max}
+    given = {k: v for k, v in (options | rig | {"dt": dt, "time": time}).items() if v is not None}
     use, ignore = parse_use(use), parse_ignore(ignore)
     path = Path(source) if isinstance(source, str | PathLike) else None
     if (use or ignore) and not (path and is_workspace(path)):
@@ -111,9 +116,9 @@ def _problem_of_file(
 def _problem_of_design(path: Path, given: dict[str, Any]) -> Problem:
     if "time" in given:
         raise InputError("a design holds a sampled plant; use --time with the problem file")
-    notice = "A design holds a sampled plant, so W and V are covariances per sample."
+    notice = "A design holds a sampled plant, so W, V and load are per sample."
     return _problem(
-        vars(load_design(path).model), given, [notice] * bool(given.keys() & {"W", "V"})
+        vars(load_design(path).model), given, [notice] * bool(given.keys() & {"W", "V", "load"})
     )
 
 

@@ -52,6 +52,13 @@ def numbers(key: str, value: Any) -> Floats:
     return array
 
 
+def flat_list(key: str, value: Any) -> tuple[float, ...]:
+    array = numbers(key, value)
+    if array.ndim == 2 and 1 not in array.shape:
+        raise InputError(f"{key} takes one number or a flat list, but it is {shape_text(array)}")
+    return tuple(array.ravel().tolist())
+
+
 def shape_text(array: Floats) -> str:
     return "×".join(map(str, array.shape)) if array.ndim == 2 else f"a list of {array.size}"
 

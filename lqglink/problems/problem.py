@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqglink.problems import matrices
+from lqglink.problems import matrices, rig_keys
 from lqglink.problems.sampling import sample
 from lqglink_common.arrays import Floats
 from lqglink_common.design import Model
@@ -28,6 +28,10 @@ class Problem:
     state, to zero. A number stands for a multiple of the identity, and a flat list for a diagonal.
     A cross weight N adds 2xᵀNu to the cost. With G, the noise is Gw, which enters as Bu does.
     With E, the plant is Ex⁺ = Ax + Bu + Gw; there, without G, w adds to x⁺ itself.
+
+    `track` has the states that a set-point commands, by name or by number from 0. `load` is the
+    variance of a sample's change in an unknown load that adds to the input, or its intensity in
+    continuous time. `input_min` and `input_max` are limits that both ends know.
 
     The matrix attributes are those of the sampled plant, with G and E worked in.
     `notices` lists what was assumed.
@@ -54,6 +58,10 @@ class Problem:
         description: str = "",
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
+        track: Sequence[str | int] | str | int | None = None,
+        load: ArrayLike | None = None,
+        input_min: ArrayLike | None = None,
+        input_max: ArrayLike | None = None,
     ) -> None:
         if R is not None and Phi is not None:
             raise InputError("R and Phi are two names for one weight; give only one")
@@ -72,6 +80,9 @@ class Problem:
         self.C, self.V = self._measurement(C, V)
         self.state_names = _names("state_names", state_names, "x", states)
         self.input_names = _names("input_names", input_names, "u", inputs)
+        self.track = rig_keys.tracked_states(track, self.state_names)
+        self.load = rig_keys.load_variances(load, states, inputs)
+        self.input_min, self.input_max = rig_keys.input_limits(input_min, input_max, inputs)
         if E is not None:
             descriptor = _descriptor(E, states)
             self.A, self.B = _divided(descriptor, self.A), _divided(descriptor, self.B)
@@ -127,6 +138,8 @@ class Problem:
             raise InputError(f"the plant grows past all bounds within dt = {self.dt:g}; shorten dt")
         if self.V is not None:
             self.V = self.V / self.dt
+        if self.load is not None:
+            self.load = self.load * self.dt
 
 
 def model_of(problem: Problem) -> Model:

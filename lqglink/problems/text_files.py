@@ -19,14 +19,10 @@ _OTHER_FORMATS = (".csv", ".lqr", ".m", ".npy", ".py", ".slx", ".xlsx", ".yaml",
 
 def read_text_file(path: Path) -> tuple[dict[str, Any], list[str]]:
     """The keys of a problem, and notices of what was assumed."""
-    with path.open("rb") as file:
-        content = file.read(MAX_BYTES + 1)
-    if len(content) > MAX_BYTES:
-        raise InputError(f"a problem file may have at most {MAX_BYTES // 2**20} MB")
-    if path.suffix.lower() in _OTHER_FORMATS:
+    if path.suffix.lower() in _OTHER_FORMATS and path.exists():
         raise InputError("a problem must be a TOML, JSON, .mat or .npz file")
     notices: list[str] = []
-    table = _parse(_decode(content, notices), path.suffix.lower())
+    table = _parse(read_text(path, notices), path.suffix.lower())
     if not isinstance(table, dict):
         raise InputError("expected keys such as A and B at the top level")
     if len(table) == 1:  # Everything under one heading, such as [plant].
@@ -36,7 +32,11 @@ def read_text_file(path: Path) -> tuple[dict[str, Any], list[str]]:
     return {key: table[spelling] for key, spelling in typed_keys(table).items()}, notices
 
 
-def _decode(content: bytes, notices: list[str]) -> str:
+def read_text(path: Path, notices: list[str]) -> str:
+    with path.open("rb") as file:
+        content = file.read(MAX_BYTES + 1)
+    if len(content) > MAX_BYTES:
+        raise InputError(f"a text file may have at most {MAX_BYTES // 2**20} MB")
     # JSON's detection, by byte-order mark or by the pattern of zero bytes, suits TOML as well.
     encoding = json.detect_encoding(content)
     try:

@@ -11,6 +11,7 @@ from lqglink.reports.faults import Faults
 from lqglink.results.result import Result
 from lqglink.results.tally import Tally
 from lqglink.results.traffic import LABELS
+from lqglink_common.set_points import set_points_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,7 +61,9 @@ class Charts:
 
     def signals(self, figure: "Figure") -> bool:
         model = self._model
-        names = {f"x{index}": name for index, name in enumerate(model.state_names[:MOST_STATES])}
+        tracked_first = dict.fromkeys([*(model.track or ()), *range(model.states)])
+        states = sorted(list(tracked_first)[:MOST_STATES])
+        names = {f"x{index}": model.state_names[index] for index in states}
         names |= {f"y{index}": f"y{index}" for index in range(MOST_STATES)}
         names |= {f"u{index}": name for index, name in enumerate(model.input_names[:MOST_INPUTS])}
         shown = [column for column in names if column in self._columns]
@@ -68,16 +71,19 @@ class Charts:
             return False
         figure.set_figheight(0.5 + 1.2 * len(shown))
         panels = figure.subplots(len(shown), sharex=True, squeeze=False).flat
+        marks: dict[str, Any] = {}
         for axes, column in zip(panels, shown, strict=True):
             bins, colour = self._columns[column], COLOURS[column.startswith("u")]
             axes.fill_between(
                 self._time, bins.least, bins.most, color=colour, alpha=0.3, linewidth=0
             )
             axes.plot(self._time, bins.mean, color=colour, linewidth=0.8)
+            self._aims(axes, column)
             axes.set_title(label_text(names[column]), loc="left", fontsize=10)
             self.faults.mark(axes)
-        if (marks := axes.get_legend_handles_labels())[0]:
-            figure.legend(*marks, loc="outside upper left", ncols=5)
+            marks |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
+        if marks:
+            figure.legend(marks.values(), list(marks), loc="outside upper left", ncols=5)
         self._binned.label_time(axes)
         return True
 
@@ -130,6 +136,29 @@ class Charts:
             axes.yaxis.set_major_formatter("{x:g}")
             axes.yaxis.set_minor_formatter("")
         return True
+
+    def _aims(self, axes: Any, column: str) -> None:
+        """The set-point over a state or an output, and the limits that an input has reached."""
+        model, info, index = self._model, self._tally.info, int(column[1:])
+        style = {"color": BOUND_COLOUR, "linewidth": 1}
+        if column.startswith("u"):
+            bins, (least, most) = self._columns[column], model.input_range
+            for limit, is_met in (
+                (least, bins.least <= least[index]),
+                (most, bins.most >= most[index]),
+            ):
+                if is_met.any():
+                    axes.axhline(limit[index], linestyle=":", label="limit", **style)
+            return
+        row = np.eye(model.states)[index] if model.C is None or column[0] == "x" else model.C[index]
+        if model.track and row[list(model.track)].any():
+            starts, _, rests, _ = set_points_of(self._tally.design, info.set_point)
+            edges = np.append(starts, max(starts[-1], self._binned.edges[-1])) * self._binned.unit
+            is_shown = starts < self._binned.edges[-1]
+            levels, edges = rests[is_shown, : model.states] @ row, edges[: is_shown.sum() + 1]
+            axes.stairs(
+                levels, edges, baseline=None, linestyle="--", label="set-point", zorder=3, **style
+            )
 
     def _flow(self, figure: "Figure") -> bool:
         """For events, whose bits no bound holds for."""

@@ -64,7 +64,7 @@ def _sections(recorded: RecordedRun, tally: Tally, result: Result) -> list[Secti
     charts, model = Charts(BinnedRun(recorded), tally, result), recorded.design.model
     signals = "The line is the mean over each short stretch, and the band its full range."
     if model.states > MOST_STATES or model.inputs > MOST_INPUTS:
-        signals += f" The first {MOST_STATES} states and {MOST_INPUTS} inputs are shown."
+        signals += f" Only {MOST_STATES} states and {MOST_INPUTS} inputs are shown."
     no_link = (
         "No packets were recorded."
         if result.packets == 0

@@ -3,12 +3,14 @@
 import math
 from collections import Counter
 
+from lqglink.results.offsets import Offset
 from lqglink.results.tally import Tally
 from lqglink.results.verdict import slow_driver
 from lqglink_common.design import is_well_past
 from lqglink_common.net.traffic import RESENDING
 from lqglink_common.wire.overheads import line_room
 
+_FIT = "From the run's records, `lqglink fit` writes a problem file"
 _MISMATCH_FACTOR = 2.0
 _FEWEST_PACKETS_TO_JUDGE = 100
 
@@ -62,14 +64,32 @@ def wire_check(tally: Tally, wire_bytes: int | None) -> list[str]:
             notices.append(
                 f"{overlong / sizes.total():.0%} of the packets are too long for their interval at "
                 f"{design.baud} baud. On the line in real time, each is late and the next is "
-                "skipped. Raise W, and design again."
+                "skipped. Raise W, as `lqglink fit` does, and design again."
             )
     return notices
 
 
-def model_check(tally: Tally) -> list[str]:
-    if tally.stillness.samples > tally.samples["plant"] / 2:  # The verdict has the likelier cause.
+def model_check(tally: Tally, has_failed: bool) -> list[str]:
+    # In these cases the verdict has the likelier cause.
+    if tally.stillness.samples > tally.samples["plant"] / 2 or tally.divergence.runaway:
         return []
+    if offset := tally.offsets.finding():
+        return [_offset_advice(offset)]
+    return [] if has_failed else _noise_check(tally)
+
+
+def _offset_advice(offset: Offset) -> str:
+    noise = f"Apart from that, its noise is {offset.noise_ratio:.3g} times the model's."
+    if offset.load is None:
+        return f"The plant has a steady offset. Check the operating point and input. {noise}"
+    load = ", ".join(f"{value:.3g}" for value in offset.load[:12])
+    return (
+        f"The plant has a steady offset, as from a load of {load} at the input. {noise} More W "
+        f"would not remove the offset, but `load` in the problem does. {_FIT} that has both."
+    )
+
+
+def _noise_check(tally: Tally) -> list[str]:
     ratio, finding = tally.innovation.mean, "the innovation variance is"
     if tally.design.heartbeat and ratio:  # The threshold fixes the innovation, so noise shows here.
         ratio = tally.sent.count / tally.samples["sensor"] / tally.design.event_rate
@@ -82,7 +102,7 @@ def model_check(tally: Tally) -> list[str]:
     if tally.counts.get("plant", Counter())["saturated_inputs"] > tally.samples["plant"] / 20:
         return [
             f"The loop does not match its model: {finding}. Clipped inputs can cause that, so "
-            "raise R and design again, or widen the input limits."
+            "put input_min and input_max in the problem, where both ends know of them, or raise R."
         ]
     mishaps = (tally.lost_packets or 0) + max(tally.missed_deadlines, tally.late_packets)
     if mishaps > tally.sent.count * (0.05 + tally.design.loss):
@@ -92,5 +112,5 @@ def model_check(tally: Tally) -> list[str]:
         ]
     return [
         f"The plant does not match its model: {finding}. Check A, B and dt; then "
-        f"{'raise' if ratio > 1 else 'lower'} W, by that factor or more, and design again."
+        f"{'raise' if ratio > 1 else 'lower'} W, and design again. {_FIT} with the noise it had."
     ]

@@ -16,6 +16,7 @@ from lqglink_common.records.reader import Rows
 from lqglink_common.wire.overheads import check_bytes, line_bytes
 from lqglink_common.wire.packets import layout_of
 from lqglink_common.wire.zmtp import framing_bytes
+from lqglink_plant.loading import EMULATORS
 
 MAX_VALUES = 250_000_000
 
@@ -69,7 +70,7 @@ def column_blocks(recorded: RecordedRun) -> Iterator[tuple[NDArray[np.int64], Co
     makers: dict[str, Callable[[RecordedRun, Rows], Columns]] = {
         "sensor": _sensor_columns,
         "controller": _controller_columns,
-        "plant": partial(_plant_columns, CostMeter(recorded.design)),
+        "plant": partial(_plant_columns, CostMeter(recorded.design, recorded.info.set_point)),
     }
     for role, columns_of in makers.items():
         for rows in recorded.blocks(role):
@@ -122,6 +123,11 @@ def _plant_columns(meter: CostMeter, recorded: RecordedRun, rows: Rows) -> Colum
     letters = {"state": "x" if info.state_known else "y", "output": "y", "input": "u"}
     for key in filter(letters.__contains__, rows.dtype.names or ()):
         columns |= {f"{letters[key]}{index}": values for index, values in enumerate(rows[key].T)}
+    wanted = meter.set_points.values[meter.set_points.places(rows["sample"])]
+    for state, values in zip(recorded.design.model.track or (), wanted.T, strict=True):
+        columns[f"set_point{state}"] = values
+    if "load" in (rows.dtype.names or ()) and info.driver in EMULATORS:
+        columns |= {f"load{index}": values for index, values in enumerate(rows["load"].T)}
     if info.state_known:
         columns["cost"], excess = meter.costs(rows)
         if info.follows_model:

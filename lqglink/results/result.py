@@ -9,6 +9,7 @@ from lqglink.results.tally import Tally
 from lqglink.results.traffic import Traffic, bytes_through, plant_link_bytes, traffic_of, wire_bytes
 from lqglink.results.verdict import failure_of, verdict_of
 from lqglink_common.design import Design
+from lqglink_common.set_points import tracked_names
 
 _FLOAT32_BYTES = 4
 
@@ -83,6 +84,11 @@ class Result:
     apply_ms: dict[str, float] | None = field(repr=False)
     counts: dict[str, dict[str, int]] = field(repr=False)
     events: list[dict[str, Any]] = field(repr=False)
+    track: list[str] | None = field(repr=False)
+    tracking_error: list[float] | None = field(repr=False)
+    tracking_error_ci: list[float | None] | None = field(repr=False)
+    set_point_cost: float | None = field(repr=False)
+    clipped_samples: int | None = field(repr=False)
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -118,6 +124,7 @@ def result_of(
     payload, seconds = bytes_through(traffic, "header"), link_samples * (dt or 0.0)
     on_the_wire, link = wire_bytes(traffic), None if info.simulated else info.link
     running = None if on_the_wire is None else on_the_wire - traffic["setup"]["bytes"]
+    errors = tally.tracking.errors if tally.tracking and tally.cost.count else []
     return Result(
         **design_figures(design),
         seed=info.seed,
@@ -144,7 +151,7 @@ def result_of(
             *notices,
             *link_check(tally),
             *wire_check(tally, on_the_wire),
-            *([] if error else model_check(tally)),
+            *model_check(tally, has_failed=bool(error)),
         ],
         error=error,
         verdict=verdict_of(tally, error, cut_short),
@@ -172,6 +179,13 @@ def result_of(
         apply_ms=tally.apply_time.milliseconds(),
         counts={role: dict(counts) for role, counts in tally.counts.items() if counts},
         events=[event._asdict() for event in sorted(tally.events)],
+        track=tracked_names(design) if design.model.track else None,
+        tracking_error=[error.mean or 0.0 for error in errors] or None,
+        tracking_error_ci=[error.half_width for error in errors] or None,
+        set_point_cost=tally.tracking.steps_cost if tally.tracking else None,
+        clipped_samples=tally.clipped_samples
+        if design.model.has_limits and samples["plant"]
+        else None,
     )
 
 

@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lqglink.results.costs import Block, Blocks, CostMeter
+from lqglink.results.costs import CostMeter
+from lqglink.results.offsets import Offsets
 from lqglink.results.openness import Gaps, Stillness
+from lqglink.results.replay import Block, Blocks, Replay
 from lqglink.results.statistics import Average, Durations
+from lqglink.results.tracking import Tracking
 from lqglink_common.arrays import Floats
 from lqglink_common.coders.registry import coder_class
 from lqglink_common.design import Design
@@ -48,7 +51,7 @@ class Tally:
         self.bits = Average(drifts=coder_class(design.coder.name).keeps_state)
         self.latency, self.overdue, self.jitter = Durations(), Durations(), Durations()
         self.read_time, self.apply_time = Durations(), Durations()
-        self.divergence = Divergence(design, info.noise_scale)
+        self.divergence = Divergence(design, info.set_point, info.noise_scale)
         self.sent, self.used = Packets(), Packets()  # by the sensor, and by the controller
         self.lateness: Counter[int] = Counter()  # how many packets were so many samples late
         self.start_check: dict[str, float] = {}
@@ -63,7 +66,10 @@ class Tally:
         self.link_totals: dict[str, Counter[str]] = {}  # by role
         self.events: list[Event] = []
         self._last_sensor_sample = -1
-        self._meter = CostMeter(design)
+        self.offsets, self.clipped_samples = Offsets(design), 0
+        self.tracking = Tracking(design, info.set_point) if design.model.track else None
+        self._meter = CostMeter(design, info.set_point)
+        self._replay = Replay(design.model, design.sensor_gain, info.state_known)
 
     @property
     def missed_deadlines(self) -> int:
@@ -90,7 +96,7 @@ class Tally:
 
     def add_simulated(self, blocks: Blocks) -> Blocks:
         """Add every role's rows, up to where the loop runs away. Returns those."""
-        costs = self._meter.costs(blocks["plant"])
+        costs = self._meter.costs(blocks["plant"], self._follow(blocks["plant"]))
         kept = self.divergence.add(blocks["plant"]["sample"], costs[0])
         if self.divergence.runaway:
             last = blocks["plant"]["sample"][kept - 1]
@@ -99,7 +105,7 @@ class Tally:
                 for role, rows in blocks.items()
             }
         self.samples["plant"] += kept
-        self._add_costs(costs[:, :kept])
+        self._add_costs(blocks["plant"], costs[:, :kept], slice(None))
         self._sensor(blocks["sensor"])
         self._controller(blocks["controller"])
         return blocks
@@ -110,13 +116,16 @@ class Tally:
         self._without_input += int(np.count_nonzero(unfresh))
         # A device is not read in a skipped sample, and with no plant node either may be missing.
         measured, has_input = ~np.isnan(rows["state"][:, 0]), ~np.isnan(rows["input"][:, 0])
+        estimates = self._follow(rows)
         if self.info.state_known:
-            costs = self._meter.costs(rows)
-            self._add_costs(costs[:, measured & has_input])
+            costs = self._meter.costs(rows, estimates)
+            self._add_costs(rows, costs, measured & has_input)
         if self.info.state_known and has_input.all():
             sizes = costs[0, measured]
         else:
-            inputs = np.where(has_input[:, None], rows["input"], 0.0)
+            # An input that counters a load costs nothing.
+            counts = has_input[:, None] & (self.design.model.load is None)
+            inputs = np.where(counts, rows["input"], 0.0)
             sizes = self.divergence.costs_of_readings(rows["state"], inputs)[measured]
         self.divergence.add(rows["sample"][measured], sizes)
         if not self.info.follows_model:
@@ -133,10 +142,21 @@ class Tally:
             self.late_inputs += len(self._late_samples[-1])
             self.skipped_samples += int(np.count_nonzero(rows["status"] == InputSource.SKIPPED))
 
-    def _add_costs(self, costs: Floats) -> None:
-        self.cost.add(costs[0])
+    def _follow(self, rows: Block) -> Floats:
+        """Returns the sensor's own estimates."""
+        self.offsets.add(replayed := self._replay.over(rows))
+        if self.design.model.has_limits:
+            least, most = self.design.model.input_range
+            is_clipped = (rows["input"] <= least) | (rows["input"] >= most)
+            self.clipped_samples += int(np.count_nonzero(is_clipped.any(axis=1)))
+        return replayed.estimates
+
+    def _add_costs(self, rows: Block, costs: Floats, whole: NDArray[np.bool] | slice) -> None:
+        self.cost.add(costs[0, whole])
         if self.info.follows_model:
-            self.excess.add(costs[1])
+            self.excess.add(costs[1, whole])
+        if self.tracking:
+            self.tracking.add(rows, whole)
 
     def _sensor(self, rows: Block) -> None:
         # A packet that is sent again has a second row.

@@ -37,6 +37,7 @@ def verdict_of(tally: Tally, error: str | None, cut_short: Sequence[str]) -> str
             return f"Without the {absent}'s record, it is not known whether the state was held."
     turns = [event.kind for event in sorted(tally.events) if event.kind in ("watchdog", "resumed")]
     cost, target, faults = tally.cost.mean, tally.design.target_cost, []
+    target += (tally.tracking and tally.tracking.steps_cost) or 0.0
     if turns[-1:] == ["watchdog"]:
         faults.append("ended with its watchdog tripped")
     if count := max(tally.open_samples.values()):
@@ -44,6 +45,9 @@ def verdict_of(tally: Tally, error: str | None, cut_short: Sequence[str]) -> str
     # A run too short for a confidence interval is given wide room.
     if cost and cost - (tally.cost.half_width or 0.75 * cost) > _WELL_OVER_TARGET * target:
         faults.append(f"cost {cost / target:.3g} times its target")
+    if tally.clipped_samples > tally.samples["plant"] / 2:
+        share = tally.clipped_samples / tally.samples["plant"]
+        faults.append(f"had an input at its limit for {share:.0%} of its samples")
     if (still := tally.stillness.samples) >= _STILL_SAMPLES:
         faults.append(f"ended on {still:,} equal readings, so its sensor may be stuck")
     if not faults and cost is None and tally.info.state_known:

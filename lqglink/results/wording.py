@@ -2,11 +2,15 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
 
 from lqglink.results.result import Result
 from lqglink.results.traffic import LABELS
 from lqglink_common.design import Design
 from lqglink_common.records.format import RunInfo
+from lqglink_common.set_points import tracked_names
 from lqglink_common.wire.packets import layout_of
 
 Line = tuple[str, str]
@@ -27,6 +31,7 @@ def design_lines(design: Design, predicted_bits: float) -> list[Line]:
             "Cost",
             f"target {design.target_cost:.6g}, {above:.4g} above the minimum {design.min_cost:.6g}",
         ),
+        *_rig_lines(design),
         *_allowance_lines(design),
         ("Lower bound", _rate(design.lower_bound_bits, model.dt)),
         ("Predicted", f"{_rate(predicted_bits, model.dt)}, with the {design.coder.name} coder"),
@@ -39,7 +44,7 @@ def design_lines(design: Design, predicted_bits: float) -> list[Line]:
         size = layout_of(design).header_bytes + math.ceil(predicted_bits / design.event_rate / 8)
         lines.insert(-1, ("Packets", _flow(design.event_rate, design.event_rate * size, model.dt)))
     if design.rank:
-        lines.insert(-1, ("Deviations", f"{_numbers(design.sigmas.tolist())} quantizer steps"))
+        lines.insert(-1, ("Deviations", f"{numbers(design.sigmas.tolist())} quantizer steps"))
     return lines + (_gain_lines(design) if design.K.size <= 24 else [])
 
 
@@ -53,16 +58,18 @@ def setup_lines(design: Design, info: RunInfo) -> list[Line]:
     """What the plant ran with, as far as its record says, and the gain."""
     lines = []
     if info.driver is not None:
-        noise = f", with {info.noise_scale:g} times the modelled noise" * (info.noise_scale != 1)
-        lines.append(("Driver", info.driver + noise))
+        scales = np.ravel(info.noise_scale).tolist()
+        noise = f", with {numbers(scales)} times the modelled noise" * (scales != [1])
+        load = f", under a load of {numbers(info.plant_load)}" if info.plant_load else ""
+        lines.append(("Driver", info.driver + noise + load))
     if info.limits is not None:
-        given = [f"{key.replace('_', ' ')} {_numbers(value)}" for key, value in info.limits.items()]
+        given = [f"{key.replace('_', ' ')} {numbers(value)}" for key, value in info.limits.items()]
         lines.append(("Limits", "; ".join(given) or "none were given; the safe input is 0"))
     if info.watchdog is not None:
         lines.append(
             ("Watchdog", f"{info.watchdog:g} s, then the safe input, and {info.on_silence}")
         )
-    return lines + _gain_lines(design)
+    return lines + _rig_lines(design) + _gain_lines(design)
 
 
 def title(result: Result) -> str:
@@ -87,12 +94,21 @@ def result_lines(result: Result) -> list[Line]:
     lines += _allowance_lines(result)
     if result.cost is not None:
         aim = f"target {result.target_cost:.6g}, minimum {result.min_cost:.6g}"
+        if result.set_point_cost and result.set_point_cost > 1e-3 * result.target_cost:
+            aim += f"; the set-point's steps add {result.set_point_cost:.4g}"
         lines.append(("Cost", f"{with_interval(result.cost, result.cost_ci, 5)} ({aim})"))
     if result.excess_cost is not None:
         excess = with_interval(result.excess_cost, result.excess_cost_ci, 4)
         lines.append(
             ("Excess cost", f"{excess} (target {result.target_cost - result.min_cost:.4g})")
         )
+    errors = result.track or [], result.tracking_error or [], result.tracking_error_ci or []
+    if each := [
+        f"{name} {with_interval(mean, ci, 3)}" for name, mean, ci in zip(*errors, strict=False)
+    ]:
+        lines.append(("Mean error", ", ".join(each)))
+    if result.clipped_samples is not None:
+        lines.append(("At a limit", f"the input, in {counted(result.clipped_samples, 'sample')}"))
     if result.packets is not None:
         lost = "" if result.lost_packets is None else f", {result.lost_packets:,} lost"
         if result.unsent_packets:
@@ -156,9 +172,23 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def _rig_lines(design: Design) -> list[Line]:
+    model, lines = design.model, []
+    if model.track:
+        lines.append(("Tracks", ", ".join(tracked_names(design))))
+    if model.load is not None:
+        lines.append(
+            ("Load", f"changes with a variance of {numbers(model.load.tolist())} a sample")
+        )
+    if model.has_limits:
+        least, most = (numbers(each.tolist()) for each in model.input_range)
+        lines.append(("Input", f"from {least} to {most}"))
+    return lines
+
+
 def _gain_lines(design: Design) -> list[Line]:
-    rows = design.K.tolist()
-    return [("K in u = Kx" * (index == 0), _numbers(row)) for index, row in enumerate(rows)]
+    rows = design.K[:, : design.model.states].tolist()
+    return [("K in u = Kx" * (index == 0), numbers(row)) for index, row in enumerate(rows)]
 
 
 def _link_lines(result: Result) -> list[Line]:
@@ -250,5 +280,5 @@ def _amount(value: float) -> str:
     return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
 
 
-def _numbers(values: list[float]) -> str:
+def numbers(values: Sequence[float]) -> str:
     return ", ".join(f"{value:.5g}" for value in values[:12]) + (", …" if len(values) > 12 else "")

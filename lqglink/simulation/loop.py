@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lqglink.results.costs import Blocks
+from lqglink.results.replay import Blocks
 from lqglink.simulation.wire import LOST, NO_PACKET, Wire, new_wire, pass_input, pass_packet
 from lqglink_common.arrays import Floats, copy
 from lqglink_common.coders.registry import make_coder
@@ -15,6 +15,7 @@ from lqglink_common.design import Design
 from lqglink_common.errors import RunError
 from lqglink_common.moments import usable_age
 from lqglink_common.records.format import PacketFate
+from lqglink_common.set_points import Schedule
 from lqglink_common.wire.packets import first_packet_from
 from lqglink_controller.receiving import (
     UNKNOWN,
@@ -25,7 +26,14 @@ from lqglink_controller.receiving import (
     receive,
     synchronise,
 )
-from lqglink_plant.emulator import EmulatedNoise, LinearPlant, advance, new_plant
+from lqglink_plant.emulator import (
+    AS_MODELLED,
+    EmulatedNoise,
+    LinearPlant,
+    Upsets,
+    advance,
+    new_plant,
+)
 from lqglink_sensor.sending import Sending, new_sending, send
 
 _BLOCK_VALUES = 2**16
@@ -36,6 +44,7 @@ class Trace(NamedTuple):
     draws: Floats
     states: Floats
     outputs: Floats  # no columns where the sensor sees the state
+    loads: Floats  # no columns where the model has none
     inputs: Floats
     innovations: Floats
     sent: NDArray[np.int32]  # a row for each of _PACKET
@@ -80,6 +89,7 @@ def _run(
         pass_input(wire, controller.link.control, trace.inputs[row], sample)
         copy(plant.state, trace.states[row])
         copy(plant.measurement, trace.outputs[row])
+        copy(plant.load, trace.loads[row])
         advance(plant, trace.inputs[row], trace.draws[row])
         if controller.now["expected"] == UNKNOWN:
             return row + 1
@@ -88,7 +98,13 @@ def _run(
 
 class Loop:
     def __init__(
-        self, design: Design, seed: int, drop: float, noise_scale: float, late: int = 0
+        self,
+        design: Design,
+        seed: int,
+        drop: float,
+        upsets: Upsets = AS_MODELLED,
+        schedule: Schedule = (),
+        late: int = 0,
     ) -> None:
         """Each packet comes `late` samples after the design's delay."""
         self._model, self._late = design.model, late
@@ -96,12 +112,12 @@ class Loop:
         self._coders = sending, receiving = [
             make_coder(design.code_sigmas, design.coder) for _ in range(2)
         ]
-        sensor = new_sending(design, seed, sending)
+        sensor = new_sending(design, seed, sending, schedule)
         most_late = usable_age(design) if late else 0
-        self._controller = new_receiving(design, seed, receiving, False, most_late)
+        self._controller = new_receiving(design, seed, receiving, schedule, False, most_late)
         self._run = bind(
             _run,
-            new_plant(design.model, self._noise, noise_scale),
+            new_plant(design.model, self._noise, upsets),
             sensor,
             sending.model,
             new_wire(design, seed, drop, late, len(sensor.packet)),
@@ -129,6 +145,7 @@ class Loop:
                     "sample": sample,
                     "state": trace.states,
                     "output": trace.outputs,
+                    "load": trace.loads,
                     "input": trace.inputs,
                 },
                 "sensor": {"sample": sample, "innovation": trace.innovations}
@@ -153,6 +170,7 @@ class Loop:
             draws=self._noise.draw(rows),
             states=np.empty((rows, self._model.states)),
             outputs=np.empty((rows, 0 if self._model.C is None else self._model.outputs)),
+            loads=np.empty((rows, 0 if self._model.load is None else self._model.inputs)),
             inputs=np.empty((rows, self._model.inputs)),
             innovations=np.empty(rows),
             sent=np.empty((len(_PACKET), rows), np.int32),

@@ -6,6 +6,10 @@ from os import PathLike
 from pathlib import Path
 from time import perf_counter
 
+from numpy.typing import ArrayLike
+
+from lqglink.problems.matrices import flat_list
+from lqglink.problems.schedules import schedule_of
 from lqglink.results.result import Result, result_of
 from lqglink.results.tally import Tally
 from lqglink.results.verdict import failure_of
@@ -18,8 +22,10 @@ from lqglink_common.errors import RunError, whole_number
 from lqglink_common.net.keys import ROLES
 from lqglink_common.records.format import RunInfo, new_run_id
 from lqglink_common.records.recorder import Recorder, check_unused_folder
+from lqglink_common.set_points import Schedule
 from lqglink_common.wire.packets import MAX_SAMPLE
 from lqglink_controller.impairment import check_impairment
+from lqglink_plant.emulator import AS_MODELLED, Upsets
 
 DEFAULT_STEPS = 400_000
 
@@ -33,24 +39,33 @@ def simulate(
     cutoffs: Sequence[int] | None = None,
     drop: float | None = None,
     latency_ms: float | None = None,
-    noise_scale: float = 1.0,
+    noise_scale: ArrayLike = 1.0,
+    plant_load: ArrayLike | None = None,
+    set_point: ArrayLike | str | PathLike[str] | None = None,
     out: str | PathLike[str] | None = None,
 ) -> Result:
     """Close the loop for `steps` samples, writing and decoding every codeword.
 
     `coder` and `cutoffs` replace the design's own. The link loses each packet with probability
     `drop` and takes `latency_ms`, which default to what the design allows for. The plant's noise
-    has `noise_scale` times the modelled variance. Records are written if `out` names a folder.
+    has `noise_scale` times the modelled variance, for all states or for each, and `plant_load` is a
+    constant load on it. `set_point` is a constant, the path of a CSV, or rows of a time and then
+    values. Records are written if `out` names a folder.
     Raises RunError if the loop diverges, or is open for most of its samples.
     """
     checked_design("simulate", design)
     design = replace(design, coder=choose_coder(design.coder, coder, cutoffs=cutoffs))
-    result = simulate_watched(
-        design, steps, seed, drop, latency_ms, noise_scale, None if out is None else Path(out)
-    )
+    upsets, schedule = upsets_of(noise_scale, plant_load), schedule_of(design, set_point)
+    folder = None if out is None else Path(out)
+    result = simulate_watched(design, steps, seed, drop, latency_ms, upsets, schedule, folder)
     if result.error:
         raise RunError(result.error)
     return result
+
+
+def upsets_of(noise_scale: ArrayLike, plant_load: ArrayLike | None) -> Upsets:
+    load = None if plant_load is None else flat_list("the plant's load", plant_load)
+    return Upsets(flat_list("the noise scale", noise_scale), load)
 
 
 def simulate_watched(
@@ -59,8 +74,9 @@ def simulate_watched(
     seed: int,
     drop: float | None,
     latency_ms: float | None,
-    noise_scale: float,
-    out: Path | None,
+    upsets: Upsets = AS_MODELLED,
+    schedule: Schedule = (),
+    out: Path | None = None,
     go_on: Callable[[int], bool] = lambda _samples_done: True,
 ) -> Result:
     """`go_on` hears of the progress, and ends the run early by returning False."""
@@ -69,9 +85,15 @@ def simulate_watched(
     check_impairment(drop, latency_ms or 0.0)
     if out is not None:
         check_unused_folder(out)
-    loop = Loop(design, seed, drop, noise_scale, samples_late(design, latency_ms))
+    loop = Loop(design, seed, drop, upsets, schedule, samples_late(design, latency_ms))
     info = RunInfo(
-        new_run_id(), seed, simulated=True, driver="linear", steps=steps, noise_scale=noise_scale
+        new_run_id(),
+        seed,
+        simulated=True,
+        driver="linear",
+        steps=steps,
+        set_point=schedule,
+        **upsets.facts(),
     )
     tally, recorders = Tally(design, info), {}
     if out is not None:

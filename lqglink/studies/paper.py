@@ -59,7 +59,7 @@ def _draw_running_averages(model: Model, seed: int, path: Path) -> None:
         rate_axes, cost_axes = figure.subplots(2, 1, sharex=True)
         for colour, (label, (coder, interval)) in zip(COLOURS, _SERIES.items(), strict=False):
             design = design_for(model, Brief(_RUNNING_COST, interval=interval, coder=coder))
-            blocks = list(Loop(design, seed, 0.0, 1.0).blocks(_STEPS))
+            blocks = list(Loop(design, seed, 0.0).blocks(_STEPS))
             bits = [block["sensor"]["bits"] for block in blocks]
             meter = CostMeter(design)
             costs = [meter.costs(block["plant"])[0] for block in blocks]

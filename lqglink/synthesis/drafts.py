@@ -91,6 +91,7 @@ class Drafts:
             least_cost=least_cost,
             delay_samples=self.delay,
             loss=self.loss,
+            rest=regulator.rest,
         )
 
     def attempt(

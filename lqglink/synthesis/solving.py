@@ -20,7 +20,7 @@ from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.registry import choose_coder, make_coder
 from lqglink_common.design import EVENTS, Design, Model
 from lqglink_common.errors import InputError
-from lqglink_common.moments import MAX_DIMENSION, dimension
+from lqglink_common.moments import MAX_DIMENSION, dimension, input_deviations
 
 log = logging.getLogger("lqglink")
 
@@ -29,7 +29,7 @@ DEFAULT_EXCESS_PERCENT = 5.0
 # Closer to the minimum than this share, a target is lost in the round-off of the minimum.
 _LEAST_SHARE = 1e-13
 _MOST_SHARE = 1e12
-_MUCH = 0.15
+_MUCH, _OFTEN = 0.15, 0.01
 _ROUND_OFF = 1e-6
 _GIVING_WAY, _BUDGET_TOLERANCE = (1.0, 1.03, 1.1, 1.3, 1.6, 2.1), 1.005
 
@@ -71,6 +71,29 @@ def solve(
 
 @linear.on_one_thread()
 def design_for(model: Model, brief: Brief) -> Design:
+    design = _for_target(model, brief)
+    if model.has_limits:
+        _warn_of_clipping(design)
+    return design
+
+
+def _warn_of_clipping(design: Design) -> None:
+    model = design.model
+    for name, deviation, *limits in zip(
+        model.input_names, input_deviations(design), *model.input_range, strict=True
+    ):
+        width = math.sqrt(2) * deviation
+        if width and (share := sum(math.erfc(abs(at) / width) for at in limits) / 2) > _OFTEN:
+            log.warning(
+                "At rest, the noise alone would take %s to its limits in about %.0f%% of the "
+                "samples. The target does not allow for that, and an unstable plant may be lost. "
+                "Raise R, or widen the limits.",
+                name,
+                100 * share,
+            )
+
+
+def _for_target(model: Model, brief: Brief) -> Design:
     regulator = regulate(model)
     drafts = Drafts(regulator, brief.coder, brief.delay_samples(model.dt), brief.loss)
     if brief.baud is not None:

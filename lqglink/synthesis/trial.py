@@ -31,9 +31,10 @@ def trial_length(design: Design) -> int:
 
 
 def trial(design: Design, samples: int) -> Trial:
-    at_rest = replace(design, model=replace(design.model, X0=np.zeros_like(design.model.X0)))
+    first = np.zeros_like(design.model.X0)
+    at_rest = replace(design, model=replace(design.model, X0=first, input_min=None, input_max=None))
     meter, excess, innovation = CostMeter(at_rest), Average(), Average()
-    for blocks in Loop(at_rest, _SEED, design.loss, 1.0).blocks(samples):
+    for blocks in Loop(at_rest, _SEED, design.loss).blocks(samples):
         excesses, innovations = meter.costs(blocks["plant"])[1], blocks["sensor"]["innovation"]
         if not excesses.max() < 1e100:
             return Trial(math.inf, 1.0, 1.0, 1.0)

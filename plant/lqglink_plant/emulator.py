@@ -2,8 +2,9 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +12,32 @@ from lqglink_common.arrays import Floats, add_product, copy, covariance_root, mu
 from lqglink_common.compiled import bind, kernel
 from lqglink_common.design import Model
 from lqglink_common.devices.driver import Driver
-from lqglink_common.errors import InputError
+from lqglink_common.errors import InputError, one_or_each
 
 _NOISE_BLOCK = 256
+
+
+@dataclass(frozen=True)
+class Upsets:
+    """How an emulated plant differs from its model. One number stands for every place."""
+
+    noise_scale: Sequence[float] = (1.0,)  # of the variance in W, for each state
+    load: Sequence[float] | None = None  # a constant one, in place of any that the model has
+
+    def __post_init__(self) -> None:
+        if not all(0 <= scale <= 1e12 for scale in self.noise_scale):
+            scales = ", ".join(map(str, self.noise_scale))
+            raise InputError(f"the noise scale must be from 0 to 1e12, not {scales}")
+        if not all(map(math.isfinite, self.load or ())):
+            raise InputError("the plant's load must be finite")
+
+    def facts(self) -> dict[str, Any]:
+        """For the record."""
+        scale = self.noise_scale
+        return {"noise_scale": scale[0] if len(scale) == 1 else scale, "plant_load": self.load}
+
+
+AS_MODELLED = Upsets()
 
 
 class LinearPlant(NamedTuple):
@@ -22,7 +46,9 @@ class LinearPlant(NamedTuple):
     C: Floats  # no rows where the sensor sees the state
     process_root: Floats
     measurement_root: Floats
+    wander: Floats  # a row for each load that wanders: its deviation, and its least and greatest
     state: Floats
+    load: Floats
     measurement: Floats
     scratch: Floats
 
@@ -33,6 +59,7 @@ class EmulatedNoise:
     def __init__(self, model: Model, seed: int) -> None:
         self._generator = np.random.Generator(np.random.SFC64(seed))
         self._width = model.states + (0 if model.C is None else model.outputs)
+        self._width += 0 if model.load is None else model.inputs
 
     def draw(self, samples: int) -> Floats:
         return self._generator.standard_normal((samples, self._width))
@@ -42,22 +69,23 @@ class EmulatedNoise:
             yield from self.draw(_NOISE_BLOCK)
 
 
-def checked_noise_scale(noise_scale: float) -> float:
-    if not 0 <= noise_scale <= 1e12:
-        raise InputError(f"the noise scale must be from 0 to 1e12, not {noise_scale}")
-    return noise_scale
-
-
-def new_plant(model: Model, noise: EmulatedNoise, noise_scale: float) -> LinearPlant:
-    states = model.states
-    first = noise.draw(1)[0]
+def new_plant(model: Model, noise: EmulatedNoise, upsets: Upsets) -> LinearPlant:
+    states, first = model.states, noise.draw(1)[0]
+    scale = one_or_each("--noise-scale", upsets.noise_scale, states)
+    wander = np.zeros((0, 3))
+    if model.load is not None and upsets.load is None:
+        # Unbounded, it would in the end be more than the input can counter.
+        least, most = model.input_range
+        wander = np.column_stack([np.sqrt(model.load), -most / 2, -least / 2])
     plant = LinearPlant(
         A=np.ascontiguousarray(model.A),
         B=np.ascontiguousarray(model.B),
         C=np.zeros((0, states)) if model.C is None else np.ascontiguousarray(model.C),
-        process_root=covariance_root(model.W * checked_noise_scale(noise_scale)),
+        process_root=covariance_root(model.W * np.sqrt(np.outer(scale, scale))),
         measurement_root=np.zeros((0, 0)) if model.V is None else covariance_root(model.V),
+        wander=wander,
         state=covariance_root(model.X0) @ first[:states],
+        load=np.array(one_or_each("--plant-load", upsets.load or [0], model.inputs)),
         measurement=np.zeros(model.outputs),
         scratch=np.zeros(states),
     )
@@ -77,11 +105,21 @@ def measure(plant: LinearPlant, draws: Floats) -> None:
 
 @kernel
 def advance(plant: LinearPlant, u: Floats, draws: Floats) -> None:
-    """x ← Ax + Bu + w, and its measurement"""
+    """x ← Ax + B(u + d) + w, and its measurement"""
     multiply(plant.A, plant.state, plant.scratch)
     add_product(plant.B, u, plant.scratch)
+    add_product(plant.B, plant.load, plant.scratch)
+    disturb(plant, draws)
+
+
+@kernel
+def disturb(plant: LinearPlant, draws: Floats) -> None:
+    """The rest of `advance`, once `scratch` holds the next state without noise."""
     add_product(plant.process_root, draws, plant.scratch)
     copy(plant.scratch, plant.state)
+    for index in range(len(plant.wander)):
+        load = plant.load[index] + plant.wander[index, 0] * draws[-1 - index]
+        plant.load[index] = min(max(load, plant.wander[index, 1]), plant.wander[index, 2])
     measure(plant, draws)
 
 
@@ -90,19 +128,19 @@ class Emulator(Driver):
 
     input_reach = math.inf  # past which it would clip an input itself
 
-    def __init__(self, model: Model, seed: int, noise_scale: float) -> None:
+    def __init__(self, model: Model, seed: int, upsets: Upsets = AS_MODELLED) -> None:
         noise = EmulatedNoise(model, seed)
-        self._plant = new_plant(model, noise, noise_scale)
+        self._plant = new_plant(model, noise, upsets)
         self._draws = noise.rows()
-        self.state = self._plant.state
+        self.state, self.load = self._plant.state, self._plant.load
 
     def read(self) -> Floats:
         return self._plant.measurement
 
 
 class LinearEmulator(Emulator):
-    def __init__(self, model: Model, seed: int, noise_scale: float) -> None:
-        super().__init__(model, seed, noise_scale)
+    def __init__(self, model: Model, seed: int, upsets: Upsets = AS_MODELLED) -> None:
+        super().__init__(model, seed, upsets)
         self._advance = bind(advance, self._plant, then=(self.state, self.state))
 
     def apply(self, u: Floats) -> None:
@@ -112,16 +150,15 @@ class LinearEmulator(Emulator):
 class PendulumEmulator(Emulator):
     """A pendulum with dynamics of its own, disturbed and measured as the model says."""
 
-    def __init__(self, model: Model, seed: int, noise_scale: float) -> None:
+    def __init__(self, model: Model, seed: int, upsets: Upsets = AS_MODELLED) -> None:
         if (model.states, model.inputs) != (4, 1) or model.dt is None:
             raise InputError("this driver needs a design with 4 states, 1 input and a sample time")
-        super().__init__(model, seed, noise_scale)
-        self._dt = model.dt
+        super().__init__(model, seed, upsets)
+        self._dt, self._disturb = model.dt, bind(disturb, self._plant, then=(self.state,))
 
     def apply(self, u: Floats) -> None:
-        draws = next(self._draws)
-        self.state[:] = self._next_state(u) + self._plant.process_root @ draws[: len(self.state)]
-        measure(self._plant, draws)
+        self._plant.scratch[:] = self._next_state(u + self.load)
+        self._disturb(next(self._draws))
 
     @abstractmethod
     def _next_state(self, u: Floats) -> Floats:

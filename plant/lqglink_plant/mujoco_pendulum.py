@@ -8,7 +8,7 @@ import numpy as np
 from lqglink_common.arrays import Floats
 from lqglink_common.design import Model
 from lqglink_common.errors import InputError, RunError
-from lqglink_plant.emulator import PendulumEmulator
+from lqglink_plant.emulator import AS_MODELLED, PendulumEmulator, Upsets
 
 _FALLEN_ANGLE = 0.2  # rad, where Gymnasium ends an episode
 _NUDGE = 1e-5
@@ -27,8 +27,8 @@ def linearised_mujoco() -> tuple[Floats, Floats, float]:
 
 
 class MujocoPendulum(PendulumEmulator):
-    def __init__(self, model: Model, seed: int, noise_scale: float) -> None:
-        super().__init__(model, seed, noise_scale)
+    def __init__(self, model: Model, seed: int, upsets: Upsets = AS_MODELLED) -> None:
+        super().__init__(model, seed, upsets)
         self._environment = _environment()
         self.input_reach = float(self._environment.action_space.high[0])
         if not math.isclose(self._dt, self._environment.dt):

@@ -15,8 +15,9 @@ from lqglink_common.net.addresses import Address
 from lqglink_common.net.sockets import BLOCK
 from lqglink_common.node import Node, NodeSettings, Status
 from lqglink_common.records.format import new_run_id
+from lqglink_common.set_points import set_points_of
 from lqglink_common.wire.messages import Message
-from lqglink_plant.emulator import Emulator, LinearEmulator
+from lqglink_plant.emulator import AS_MODELLED, Emulator, LinearEmulator, Upsets
 from lqglink_plant.loading import EMULATORS, open_driver
 from lqglink_plant.pacing import Lockstep, Pace
 from lqglink_plant.peers import Peers
@@ -26,7 +27,7 @@ from lqglink_plant.real_time import RealTime
 @dataclass(frozen=True)
 class PlantSettings(DeviceSettings):
     realtime: bool = False
-    noise_scale: float = 1.0
+    upsets: Upsets = AS_MODELLED
 
 
 class PlantNode(Node):
@@ -39,10 +40,11 @@ class PlantNode(Node):
             raise InputError("--realtime needs dt, the sample time; give it with --dt")
         self._bind, self._options = bind, plant
         self._guard = Guard(safety.limits, design.model, emulated)
+        self._guard.check_set_points(design.model, set_points_of(design, settings.set_point).rests)
         self._watchdog = Watchdog(design, safety.watchdog, safety.on_silence)
         if emulated and not plant.realtime:  # Its time stands still while it waits.
             self._watchdog.seconds = math.inf
-        self._divergence = Divergence(design, plant.noise_scale)
+        self._divergence = Divergence(design, settings.set_point, plant.upsets.noise_scale)
         self._run: str | None = None
 
     def _open(self) -> None:
@@ -51,7 +53,7 @@ class PlantNode(Node):
         self._driver = driver = holding.await_driver(
             self,
             lambda: open_driver(
-                options.driver, options.options, design.model, seed, options.noise_scale
+                options.driver, options.options, design.model, seed, options.upsets
             ),
         )
         emulator = driver if isinstance(driver, Emulator) else None
@@ -67,7 +69,7 @@ class PlantNode(Node):
         else:
             self._guard.narrow(emulator.input_reach)
         self.on_close.callback(device.shut_down)
-        self._peers = Peers(self.station, bind, design, seed, options.realtime, self._on_join)
+        self._peers = Peers(self.station, bind, self.settings, options.realtime, self._on_join)
         self.address = self._peers.address
         pace = RealTime if options.realtime else Lockstep
         self._pace: Pace = pace(self, self._peers, device, emulator)
@@ -80,7 +82,7 @@ class PlantNode(Node):
             facts["state_known"] |= options.driver in EMULATORS
             facts["follows_model"] = isinstance(self._driver, LinearEmulator)
             self.begin_record(
-                self._run, options.realtime, sample, noise_scale=options.noise_scale, **facts
+                self._run, options.realtime, sample, **facts, **options.upsets.facts()
             )
         if not self._pace.reading and their_run == self._run:
             self.next_sample = max(self.next_sample, sample)

@@ -32,10 +32,14 @@ class Pace(ABC):
 
     def _state(self) -> list[float]:
         """What the record keeps of the plant, after a reading."""
-        if self._emulator is None:
-            return self.reading
-        return self._emulator.state.tolist() + (
-            [] if self._design.model.C is None else self.reading
+        model, emulator = self._design.model, self._emulator
+        if emulator is None:
+            return self.reading + [math.nan] * (0 if model.load is None else model.inputs)
+        outputs = [] if model.C is None else self.reading
+        return (
+            emulator.state.tolist()
+            + outputs
+            + ([] if model.load is None else emulator.load.tolist())
         )
 
 

@@ -5,11 +5,11 @@ from time import perf_counter
 
 import msgpack
 
-from lqglink_common.design import Design
 from lqglink_common.errors import ProtocolError, RunError
 from lqglink_common.net.addresses import Address
 from lqglink_common.net.server import Server
 from lqglink_common.net.station import Station
+from lqglink_common.node import NodeSettings
 from lqglink_common.wire import messages
 from lqglink_common.wire.messages import Message
 from lqglink_common.wire.packets import MAX_SAMPLE
@@ -24,14 +24,14 @@ class Peers:
         self,
         station: Station,
         address: Address,
-        design: Design,
-        seed: int,
+        settings: NodeSettings,
         realtime: bool,
         on_join: Callable[[str | None, int], Message],
     ) -> None:
         """`on_join` gets the run and sample that a peer is at, and gives the plant's own."""
         self._station, self._realtime, self._on_join = station, realtime, on_join
-        self._schedule, self._inputs = messages.schedule(design), design.model.inputs
+        design = settings.design
+        self._timekeeping, self._inputs = messages.timekeeping(design), design.model.inputs
         self.last_echo: int | None = None
         self._echoing: set[str] = set()
         self._ticked = -1
@@ -39,7 +39,7 @@ class Peers:
         self._pack = msgpack.Packer().pack
         self._sample, self._measurement = 0, b""  # the last that was sent
         self._heard_at: dict[str, float] = {}
-        self._server = Server(station, address, messages.identity(design, seed), _ROLES, self._seat)
+        self._server = Server(station, address, settings.identity(), _ROLES, self._seat)
         self.address, self.socket = self._server.address, self._server.socket
 
     @property
@@ -109,7 +109,7 @@ class Peers:
     def _seat(self, role: str, hello: Message) -> Message:
         sample = messages.sample_number(hello.get("sample"))
         run = None if hello.get("run") is None else messages.run_id(hello["run"])
-        fields = self._on_join(run, sample) | {"realtime": self._realtime} | self._schedule
+        fields = self._on_join(run, sample) | {"realtime": self._realtime} | self._timekeeping
         self._echoing = self._echoing | {role} if hello.get("echoes") else self._echoing - {role}
         self._heard_at[role] = perf_counter()
         self._station.recorder.event("peer", f"a {role} connected")
@@ -120,7 +120,9 @@ class Peers:
             case "controller", {"type": "echo", "number": number}:
                 self.last_echo = messages.sample_number(number)
                 self._heard_at[role] = perf_counter()
-            case "sensor", bytes() as frame if self._schedule.get("events") and not self._realtime:
+            case "sensor", bytes() as frame if (
+                self._timekeeping.get("events") and not self._realtime
+            ):
                 # In lockstep, this stands in for the time that would show the sensor's silence.
                 if messages.unpack_values(frame, 0)[0] == self._sample:
                     self.tick(self._sample)

@@ -116,7 +116,7 @@ class RealTime(Pace):
             self._hold_up = device.note_hold_up("plant", now - scheduled)
         if self._delay:  # Its input is not due yet, and can still be a prediction.
             self._plan_tick(sample, scheduled)
-        state = [math.nan] * len(self.reading)
+        state = [math.nan] * len(self._state())
         is_tripping = device.trips(now)
         if self._emulator is not None:  # Its time runs on, under the input that it was left with.
             self.reading = self._emulator.read().tolist()

@@ -15,6 +15,7 @@ from lqglink_common.links.base import Bye, Echo, Joined
 from lqglink_common.net.addresses import LinkAddress
 from lqglink_common.net.sockets import Waiter
 from lqglink_common.node import NodeSettings, Status
+from lqglink_common.set_points import set_points_of
 from lqglink_common.timing import check_read_time
 from lqglink_common.wire.packets import Resync
 from lqglink_sensor.linked import LinkedSensor
@@ -30,8 +31,9 @@ class SensorWithDevice(LinkedSensor):
         design = settings.design
         self._own, self._dt = own, own.sample_time(design)
         self._guard = Guard(own.safety.limits, design.model)
+        self._guard.check_set_points(design.model, set_points_of(design, settings.set_point).rests)
         self._watchdog = Watchdog(design, own.safety.watchdog, "stop")
-        self._divergence = Divergence(design, 1.0)
+        self._divergence = Divergence(design, settings.set_point)
         self._origin = math.inf  # when sample 0 began, or would have
         self._is_asked = False  # for packets, by the controller that is there now
         self._reading: list[float] = []

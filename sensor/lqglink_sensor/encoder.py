@@ -5,33 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqglink_common.arrays import Floats, add_product, copy, multiply, product, row_times
+from lqglink_common.arrays import Floats, product, row_times
 from lqglink_common.coders.bits import MAX_MAGNITUDE
 from lqglink_common.compiled import kernel
 from lqglink_common.design import Design
 from lqglink_common.dither import draw_dither
 from lqglink_common.kalman import (
+    LONGEST_COAST,
     LinkFilter,
     control_and_predict,
     correct,
     delayed_gains,
+    remind,
     subtract_dither,
 )
+from lqglink_sensor.observer import Observer, note_gap, observe, predict_state
 
 EVENT_THRESHOLD = 4.0  # in quantizer steps: the least ‖C·(x − x̂)‖ that is news
 
 _LARGEST = float(MAX_MAGNITUDE)
-
-
-class Observer(NamedTuple):
-    """The ordinary Kalman filter that stands in for the state where y = Cx + v."""
-
-    A: Floats
-    B: Floats
-    C: Floats
-    gain: Floats
-    state: Floats
-    residual: Floats
 
 
 class Encoder(NamedTuple):
@@ -55,29 +47,6 @@ def new_encoder(design: Design, seed: int) -> Encoder:
         under_way=np.zeros((design.delay_samples + 1, design.rank)),
         echoes=np.array([product(design.channel, gain) for gain in delayed_gains(design)]),
     )
-
-
-def new_observer(design: Design) -> Observer | None:
-    model = design.model
-    if model.C is None:
-        return None
-    A, B, C, gain = map(np.ascontiguousarray, (model.A, model.B, model.C, design.sensor_gain))
-    return Observer(A, B, C, gain, np.zeros(model.states), np.zeros(model.outputs))
-
-
-@kernel
-def observe(observer: Observer, measurement: Floats) -> None:
-    for output in range(len(measurement)):
-        predicted = row_times(observer.C, output, observer.state)
-        observer.residual[output] = measurement[output] - predicted
-    add_product(observer.gain, observer.residual, observer.state)
-
-
-@kernel
-def predict_state(observer: Observer, u: Floats, scratch: Floats) -> None:
-    multiply(observer.A, observer.state, scratch)
-    add_product(observer.B, u, scratch)
-    copy(scratch, observer.state)
 
 
 @kernel
@@ -108,6 +77,8 @@ def _quantize(encoder: Encoder, link: LinkFilter, sample: int) -> float:
     surprise = 0.0
     for component in range(len(link.dither)):
         surprise += encoder.surprise_weights[component] * encoder.news[component] ** 2
+    remind(link, 1.0, encoder.news)
+    for component in range(len(link.dither)):
         dithered = encoder.news[component] + link.dither[component] + 0.5
         if not abs(dithered) < _LARGEST:
             dithered = math.copysign(_LARGEST, dithered)
@@ -117,7 +88,7 @@ def _quantize(encoder: Encoder, link: LinkFilter, sample: int) -> float:
 
 @kernel
 def _predict(
-    encoder: Encoder, link: LinkFilter, observer: Observer | None, sample: int, sent: bool
+    encoder: Encoder, link: LinkFilter, observer: Observer, sample: int, sent: bool
 ) -> None:
     """Do as the controller will with the packet that is due, and go on to the next sample."""
     ring, newest, due = len(encoder.under_way), 0, 0
@@ -127,27 +98,30 @@ def _predict(
             encoder.under_way[newest, component] = 0.0
     if sent:
         subtract_dither(link, encoder.under_way[newest])
+        remind(link, -1.0, encoder.under_way[newest])
     if sent or ring > 1:
         correct(link, encoder.under_way[due], link.estimate)
-    control_and_predict(link)
-    if observer is not None:
+    control_and_predict(link, sample)
+    if observer.is_on:
         predict_state(observer, link.control, link.scratch)
 
 
 @kernel
-def coast(
-    encoder: Encoder, link: LinkFilter, observer: Observer | None, first: int, samples: int
-) -> None:
+def coast(encoder: Encoder, link: LinkFilter, observer: Observer, first: int, samples: int) -> None:
     """Predict on, with the input that the controller is expected to apply."""
-    for sample in range(first, first + samples):
+    ring = len(encoder.under_way)
+    passed_over = max(0, samples - LONGEST_COAST) // ring * ring
+    for sample in range(first + passed_over, first + samples):
         _predict(encoder, link, observer, sample, False)
+    if samples and observer.is_on:
+        note_gap(observer, link.estimate)
 
 
 @kernel
 def sense(
     encoder: Encoder,
     link: LinkFilter,
-    observer: Observer | None,
+    observer: Observer,
     measurement: Floats,
     sample: int,
     due: bool,
@@ -155,7 +129,7 @@ def sense(
 ) -> tuple[bool, float]:
     """One sample. Returns whether it left q and δ in `link` to send, and the innovation's size."""
     state = measurement
-    if observer is not None:
+    if observer.is_on:
         observe(observer, measurement)
         state = observer.state
     sent, innovation = due, math.nan

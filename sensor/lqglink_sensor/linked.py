@@ -9,7 +9,6 @@ from lqglink_common.links.opening import open_link
 from lqglink_common.net.addresses import LinkAddress, SerialAddress
 from lqglink_common.node import Node, NodeSettings, Status
 from lqglink_common.timing import duration
-from lqglink_common.wire import messages
 from lqglink_common.wire.packets import Resync, Sync, is_due, layout_of
 from lqglink_sensor.sensor import TwoWaySensor
 
@@ -26,10 +25,9 @@ class LinkedSensor(Node):
         self._linked_at = 0.0
 
     def _open_link(self, has_device: bool) -> None:
-        design, seed = self.settings.design, self.settings.seed
-        self._sensor = TwoWaySensor(design, seed)
-        identity = messages.identity(design, seed, self._sensor.coder)
-        terms = Terms(identity, layout_of(design), has_device)
+        settings = self.settings
+        self._sensor = TwoWaySensor(settings.design, settings.seed, settings.set_point)
+        terms = Terms(settings.identity(self._sensor.coder), layout_of(settings.design), has_device)
         self._link = open_link(self.station, self._link_address, terms)
 
     def _check_line(self) -> None:

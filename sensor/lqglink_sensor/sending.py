@@ -13,6 +13,7 @@ from lqglink_common.coders.registry import write_codeword
 from lqglink_common.compiled import kernel, portable
 from lqglink_common.design import Design
 from lqglink_common.kalman import LinkFilter, new_filter
+from lqglink_common.set_points import Schedule
 from lqglink_common.wire.packets import (
     WINDOW,
     Layout,
@@ -22,7 +23,8 @@ from lqglink_common.wire.packets import (
     longest_packet,
     write_header,
 )
-from lqglink_sensor.encoder import Encoder, Observer, new_encoder, new_observer, sense
+from lqglink_sensor.encoder import Encoder, new_encoder, sense
+from lqglink_sensor.observer import Observer, new_observer
 
 # In place of a packet's size:
 NOTHING_DUE = 0
@@ -36,7 +38,7 @@ _KEPT = np.dtype([("number", np.int64), ("bits", np.int64)])
 class Sending(NamedTuple):
     encoder: Encoder
     link: LinkFilter
-    observer: Observer | None
+    observer: Observer
     layout: Layout
     packet: Bytes
     next_heartbeat: Ints  # one sample number
@@ -44,12 +46,12 @@ class Sending(NamedTuple):
     codewords: Bytes  # a row for each of them
 
 
-def new_sending(design: Design, seed: int, coder: Coder) -> Sending:
+def new_sending(design: Design, seed: int, coder: Coder, schedule: Schedule) -> Sending:
     layout = layout_of(design)
     return Sending(
         encoder=new_encoder(design, seed),
-        link=new_filter(design, coder),
-        observer=new_observer(design),
+        link=new_filter(design, coder, schedule),
+        observer=new_observer(design.model, design.sensor_gain),
         layout=layout,
         packet=np.zeros(longest_packet(layout, len(coder.buffer)), np.uint8),
         next_heartbeat=np.zeros(1, np.int64),

@@ -11,7 +11,8 @@ from lqglink_common.compiled import bind
 from lqglink_common.design import Design, checked_design
 from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError
-from lqglink_common.kalman import LONGEST_COAST
+from lqglink_common.set_points import Schedule
+from lqglink_common.steering import command
 from lqglink_common.wire.packets import (
     Resync,
     Sync,
@@ -38,10 +39,13 @@ class Sensor:
     `sample` is the number of the next one, and `bits` the codeword bits in the last step's packet.
     """
 
+    _schedule: Schedule = ()
+
     def __init__(self, design: Design, seed: int = 0) -> None:
         self.sample = self.bits = 0
+        self._design = design
         self._coder = coder = make_coder(checked_design("Sensor", design).code_sigmas, design.coder)
-        self._end = end = new_sending(design, checked_seed(seed), coder)
+        self._end = end = new_sending(design, checked_seed(seed), coder, self._schedule)
         self._measurement = values = np.zeros(design.model.outputs)
         self._packet = end.packet.data
         self._coast = bind(coast, end.encoder, end.link, end.observer, then=(0, 0))
@@ -49,12 +53,15 @@ class Sensor:
         if not coder.compiled:  # Now, and not in the middle of the first sample.
             bind(measure, end, values, then=(0, True))
 
-    def step(self, measurement: ArrayLike) -> bytes | None:
+    def step(self, measurement: ArrayLike, set_point: ArrayLike | None = None) -> bytes | None:
         """This sample's packet, or None when nothing is due.
 
         The measurement is the state, or y where the problem has C and V. One of the wrong size,
-        or that is not finite, raises InputError and does not count as a sample.
+        or that is not finite, raises InputError and does not count as a sample. A `set_point`
+        holds from this sample on; give the controller the same one in the same sample.
         """
+        if set_point is not None:
+            command(self._end.link.steering, self._design, set_point)
         try:
             values = np.asarray(measurement).reshape(len(self._measurement))
             np.copyto(self._measurement, values)
@@ -71,7 +78,7 @@ class Sensor:
     def skip(self, samples: int = 1) -> None:
         """Let samples pass that were not measured."""
         samples = checked_skip(samples, self.sample)
-        self._coast(self.sample, min(samples, LONGEST_COAST))
+        self._coast(self.sample, samples)
         self.sample += samples
 
     def resync(self) -> int:
@@ -86,7 +93,8 @@ class TwoWaySensor(Sensor):
     Its methods return what to send, in order. `innovation` and `repeated_bits` are the last step's.
     """
 
-    def __init__(self, design: Design, seed: int) -> None:
+    def __init__(self, design: Design, seed: int, schedule: Schedule = ()) -> None:
+        self._schedule = schedule
         super().__init__(design, seed)
         self.end, self.coder, self.innovation = self._end, self._coder, 0.0
         self.last_quantized, self.repeated_bits = -1, 0

@@ -4,8 +4,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from lqglink_common.arrays import Floats
 from lqglink_common.design import Model
-from lqglink_common.errors import InputError, RunError, Tripped
+from lqglink_common.errors import InputError, RunError, Tripped, one_or_each
 
 Vector = Sequence[float] | None
 
@@ -28,13 +29,11 @@ class Guard:
     def __init__(self, limits: Limits, model: Model, emulated: bool = False) -> None:
         def vector(name: str, size: int, default: float) -> list[float]:
             given = getattr(limits, name)
-            values = [default] if given is None else [float(value) for value in given]
             option = f"--{name.replace('_', '-')}"
-            if len(values) not in (1, size):
-                raise InputError(f"{option} takes 1 or {size} numbers, not {len(values)}")
+            values = one_or_each(option, [default] if given is None else given, size)
             if not all(math.isfinite(value) or value == default for value in values):
                 raise InputError(f"{option} must be finite")
-            return values * (size // len(values))
+            return values
 
         self._point = vector("operating_point", model.outputs, 0.0)
         self._offset = vector("operating_input", model.inputs, 0.0)
@@ -60,6 +59,16 @@ class Guard:
         self._shapes_inputs = bool(limits.operating_input or limits.input_min or limits.input_max)
         self.saturated = 0
         self.safe_deviation = self._deviation(self.safe)
+
+    def check_set_points(self, model: Model, rests: Floats) -> None:
+        """Before anything moves. Each row starts with a state that the plant is to rest at."""
+        states = rests[:, : model.states]
+        farthest = abs(states if model.C is None else states @ model.C.T).max(axis=0)
+        for name, value, reach in zip(self._names, farthest, self._reach, strict=True):
+            if value > reach:
+                raise InputError(
+                    f"the set-point takes {name} to {value:.4g}, and --state-limit is {reach:g}"
+                )
 
     def narrow(self, reach: float) -> None:
         """Take in an emulator's own limit on every input, so that its clipping is counted too."""

@@ -145,8 +145,9 @@ class FramedLink(Link):
         return hello
 
     def _mismatch(self, hello: Hello) -> str | None:
-        theirs = _identity_in(hello) | {"role": self.peer}
-        return messages.mismatch(self._station.role, _identity_in(self._own_hello()), theirs)
+        tracks = "set_point" in self._terms.identity
+        own, theirs = (_identity_in(each, tracks) for each in (self._own_hello(), hello))
+        return messages.mismatch(self._station.role, own, theirs | {"role": self.peer})
 
     def _hint(self) -> str | None:
         if self._bad_hellos < _BAD_HELLOS_TO_TELL:
@@ -177,12 +178,13 @@ def new_nonce() -> bytes:
     return secrets.token_bytes(frames.NONCE_BYTES)
 
 
-def _identity_in(hello: Hello) -> messages.Message:
+def _identity_in(hello: Hello, tracks: bool) -> messages.Message:
     coders = {name[:1].encode(): name for name in CODERS}
     return {
         "design": hello.design.hex(),
         "coder": coders.get(hello.coder, hello.coder),
-        "tables": hello.tables.hex(),
+        "tables": hello.tables[: 2 if tracks else None].hex(),
+        "set_point": hello.tables[2:].hex() if tracks else None,
         "seed": hello.seed,
         "device": bool(hello.run),
     }

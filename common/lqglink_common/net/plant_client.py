@@ -31,9 +31,9 @@ class PlantClient:
         self._sample = 0
         self.takes_ages = False
         self._pack = msgpack.Packer().pack
-        self._fields = messages.identity(design, node.settings.seed)
-        self._schedule = messages.schedule(design)
-        self._fields |= {"interval": design.packet_interval, "echoes": True} | self._schedule
+        self._fields = node.settings.identity()
+        self._timekeeping = messages.timekeeping(design)
+        self._fields |= {"interval": design.packet_interval, "echoes": True} | self._timekeeping
         if node.role == "controller":
             self._fields["ages"] = True
         self.client = Client(node.station, "plant", address, self._hello)
@@ -104,10 +104,10 @@ class PlantClient:
         if message["type"] == "welcome":
             run, sample = messages.run_id(message.get("run")), message.get("sample")
             self._sample, self.heard_at = messages.sample_number(sample), perf_counter()
-            if any(message.get(key) != value for key, value in self._schedule.items()):
+            if any(message.get(key) != value for key, value in self._timekeeping.items()):
                 raise RunError(
                     f"the plant at {self.client.address} does not say that it keeps the time of a "
-                    f"design with {' and '.join(self._schedule)}"
+                    f"design with {' and '.join(self._timekeeping)}"
                 )
             self.takes_ages = message.get("ages") is True
             if not self.joined:

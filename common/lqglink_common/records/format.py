@@ -4,6 +4,7 @@ import secrets
 import struct
 import time
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lqglink_common.design import Model
+from lqglink_common.set_points import Schedule
 
 SIGNATURE = b"lqglink-record\n"
 SUFFIX = ".lqr"
@@ -32,12 +34,14 @@ class RunInfo:
     simulated: bool = False  # in one process, with no sockets
     link: str = "tcp"
     authenticated: bool = False
+    set_point: Schedule = ()
     # The rest only a node with a device knows.
     driver: str | None = None
     state_known: bool = True  # otherwise its `state` column holds the measurement
     follows_model: bool = True
     steps: int | None = None
-    noise_scale: float = 1.0
+    noise_scale: float | Sequence[float] = 1.0
+    plant_load: Sequence[float] | None = None  # a constant one, on an emulator
     limits: dict[str, list[float]] | None = None  # those that were given, in the device's units
     watchdog: float | None = None  # seconds
     on_silence: str | None = None  # stop or wait
@@ -93,6 +97,7 @@ def columns_of(role: str, model: Model, state_known: bool, has_device: bool = Fa
         ("status", "B", 0),
         ("state", "d", model.states if state_known else model.outputs),
         *outputs,
+        *[("load", "d", model.inputs)] * (model.load is not None),
         ("input", "d", model.inputs),
     ]
 

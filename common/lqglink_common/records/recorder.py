@@ -10,7 +10,6 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict
 from io import FileIO
 from itertools import count
 from pathlib import Path
@@ -76,7 +75,7 @@ class Recorder:
             started=time.time(),
             columns=columns,
             design=json.dumps(to_document(design)),
-            info=asdict(info),
+            info=vars(info),
         )
         self._queue: queue.Queue[bytes | None] = queue.Queue(2 if self._may_wait else 0)
         arguments = folder, f"{self._role}-{info.run}", format.SIGNATURE + header

@@ -64,8 +64,10 @@ def looks_like_hello(frame: bytes) -> bool:
 
 
 def short_terms(identity: Mapping[str, Any]) -> tuple[bytes, bytes, bytes]:
-    """A hello's `design`, `coder` and `tables`."""
+    """A hello's `design`, `coder` and `tables`. A set-point takes the second half of the last."""
     design, tables = (bytes.fromhex(identity[key][:8]) for key in ("design", "tables"))
+    if "set_point" in identity:
+        tables = tables[:2] + bytes.fromhex(identity["set_point"][:4])
     return design, identity["coder"][:1].encode(), tables
 
 

@@ -10,6 +10,7 @@ from lqglink_common.coders.base import Coder
 from lqglink_common.design import Design
 from lqglink_common.design_file import fingerprint
 from lqglink_common.errors import ProtocolError
+from lqglink_common.set_points import Schedule, digest
 from lqglink_common.text import printable
 from lqglink_common.wire.packets import MAX_SAMPLE
 
@@ -25,18 +26,23 @@ _IDENTITY = {
     "coder": "coder",
     "tables": "coder tables (check the cutoffs, precision, form and table bytes)",
     "seed": "seed",
+    "set_point": "set-point (give every node the same --set-point)",
 }
 
 
-def identity(design: Design, seed: int, coder: Coder | None = None) -> Message:
+def identity(
+    design: Design, seed: int, coder: Coder | None = None, set_point: Schedule = ()
+) -> Message:
     """What a node must have in common with its peer. The plant has no coder."""
     fields = {"protocol": PROTOCOL_VERSION, "design": fingerprint(design), "seed": seed}
+    if design.model.track:
+        fields["set_point"] = digest(set_point)
     return (
         fields if coder is None else fields | {"coder": coder.name, "tables": coder.fingerprint()}
     )
 
 
-def schedule(design: Design) -> Message:
+def timekeeping(design: Design) -> Message:
     """What a plant must know of, and say again in its welcome, to keep such a design's time."""
     fields = {"delay": design.delay_samples, "events": design.heartbeat > 0}
     return {key: value for key, value in fields.items() if value}

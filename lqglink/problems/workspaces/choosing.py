@@ -47,7 +47,7 @@ class Choice:
         if "D" in names and "V" in self._known:
             self._take("D", names["D"])
         self._take_sample_times(home)
-        self._left_alone += strays.twins(catalogue)
+        self._left_alone += strays.twins(catalogue) + strays.rig_variables(catalogue)
 
     @property
     def notice(self) -> str:
@@ -100,9 +100,9 @@ class Choice:
                 return
             raise _advised(error, key, name) from None
         what = _kind_of(value)
-        if isinstance(value, list) and value and is_text:
+        if isinstance(value, list) and value and (is_text or key == "track"):
             lines = [line.rstrip() for line in value]
-            self._keep(key, name, lines if key.endswith("_names") else " ".join(lines))
+            self._keep(key, name, lines if key.endswith(("_names", "track")) else " ".join(lines))
         elif what == "numbers" and not is_text:
             self._keep(key, name, value)
         elif is_needed:

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lqglink.problems import matrices
-from lqglink.problems.workspaces.catalogue import Catalogue, struct_of
+from lqglink.problems.rig_keys import RIG_KEYS
+from lqglink.problems.workspaces.catalogue import Catalogue, spelling_of, struct_of
 from lqglink_common.errors import InputError
 
 _MODELS = ("", "ss", "tf", "zpk", "idss", "idtf", "genss", "uss", "sparss")  # classes of object
@@ -72,6 +73,11 @@ def twins(catalogue: Catalogue) -> list[str]:
         f"{', '.join(group.values())} (--use {','.join(map('='.join, group.items()))})"
         for group in groups.values()
     ]
+
+
+def rig_variables(catalogue: Catalogue) -> list[str]:
+    names = [name for name in catalogue.free if spelling_of(name) in RIG_KEYS]
+    return [f"{name} (--use {spelling_of(name)}={name})" for name in names]
 
 
 def fits(key: str, value: NDArray[Any], known: Mapping[str, Any], catalogue: Catalogue) -> bool:

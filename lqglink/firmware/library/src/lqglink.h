@@ -22,6 +22,11 @@ typedef struct {
 } lqglink_codeword;
 
 typedef struct {
+    lqglink_real shift[LQGLINK_INPUTS];
+    uint32_t next_change;
+} lqglink_aim;
+
+typedef struct {
     int64_t sample; /* the number of the next one */
     uint64_t seed;
     int64_t next_heartbeat, last_number;
@@ -30,10 +35,16 @@ typedef struct {
 #if LQGLINK_OBSERVES
     lqglink_real state[LQGLINK_STATES];
 #endif
+#if LQGLINK_TRACKED
+    lqglink_aim aim;
+#endif
     uint32_t bits;          /* of the codewords in the last step's packet */
     uint32_t repeated_bits; /* those of them that earlier packets had too */
     uint32_t not_finite;    /* how many measurements were passed over for that */
     uint16_t newest, kept_count;
+#if LQGLINK_OBSERVES
+    uint32_t history;
+#endif
 #if LQGLINK_REPEATS
     lqglink_codeword kept[LQGLINK_REPEATS];
 #endif
@@ -56,6 +67,9 @@ typedef struct {
     int64_t measured, expected;
     lqglink_real estimate[LQGLINK_STATES];
     lqglink_real waiting[LQGLINK_WAITING][LQGLINK_RANK];
+#if LQGLINK_TRACKED
+    lqglink_aim aim;
+#endif
     uint8_t taken[LQGLINK_REMEMBERED / 8];
     bool has_overflowed; /* A symbol or an input has reached 2^62, or was no number. */
 } lqglink_controller;
@@ -82,6 +96,14 @@ bool lqglink_controller_step(lqglink_controller *controller, lqglink_real input[
 
 /* Lets samples pass for which no input is wanted. */
 void lqglink_controller_skip(lqglink_controller *controller, int64_t samples);
+
+#if LQGLINK_TRACKED
+/* The set-point from the next step on, in place of the one that is built in. Give both ends the
+ * same one for the same sample. Returns false, and changes nothing, if the plant cannot hold it. */
+bool lqglink_sensor_set_point(lqglink_sensor *sensor, const lqglink_real set_point[LQGLINK_TRACKED]);
+bool lqglink_controller_set_point(lqglink_controller *controller,
+                                  const lqglink_real set_point[LQGLINK_TRACKED]);
+#endif
 
 /* Checks this build against vectors from the Python ends. Returns NULL, or the part that failed. */
 const char *lqglink_self_test(void);

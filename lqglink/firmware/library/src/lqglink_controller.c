@@ -88,9 +88,12 @@ static void watch_for_overflow(lqglink_controller *controller, const lqglink_rea
 }
 
 /* A late correction is carried forward by the design's A + aBK. */
-static void catch_up(lqglink_controller *controller, const lqglink_real innovation[], int64_t age)
+static void catch_up(lqglink_controller *controller, lqglink_real innovation[], int64_t age)
 {
     lqglink_real correction[LQGLINK_STATES] = {0};
+#if LQGLINK_REMINDS
+    lqglink_remind(controller->estimate, -1, innovation);
+#endif
     lqglink_correct(correction, innovation);
     for (int i = 0; i < age; i++) {
         lqglink_propagate(lqglink_carry, correction);
@@ -101,7 +104,7 @@ static void catch_up(lqglink_controller *controller, const lqglink_real innovati
 }
 
 static lqglink_fate use(lqglink_controller *controller, int64_t number,
-                        const lqglink_real innovation[], int64_t most_late)
+                        lqglink_real innovation[], int64_t most_late)
 {
     int64_t sample = number * LQGLINK_INTERVAL, age = present(controller) - sample;
     if (age > most_late) {
@@ -163,14 +166,25 @@ lqglink_fate lqglink_controller_receive(lqglink_controller *controller, const ui
     return lqglink_controller_take(controller, number, packet, size);
 }
 
-static void act(lqglink_controller *controller, int64_t sample, lqglink_real input[])
+/* The input is for the sample `due`. */
+static void act(lqglink_controller *controller, int64_t sample, int64_t due, lqglink_real input[])
 {
     int64_t number = lqglink_first_packet_from(sample);
     if (lqglink_is_due(sample) && is_taken(controller, number)) {
-        lqglink_correct(controller->estimate, controller->waiting[number % LQGLINK_WAITING]);
+        lqglink_real *innovation = controller->waiting[number % LQGLINK_WAITING];
+#if LQGLINK_REMINDS
+        lqglink_remind(controller->estimate, -1, innovation);
+#endif
+        lqglink_correct(controller->estimate, innovation);
         controller->measured = sample;
     }
     lqglink_control_and_predict(controller->estimate, input);
+#if LQGLINK_STEERS
+    watch_for_overflow(controller, input, LQGLINK_INPUTS); /* The limits would hide it. */
+    lqglink_steer(LQGLINK_AIM_OF(controller), due, input, controller->estimate);
+#else
+    (void)due;
+#endif
 }
 
 static void pass(lqglink_controller *controller, int64_t samples, lqglink_real input[])
@@ -178,13 +192,14 @@ static void pass(lqglink_controller *controller, int64_t samples, lqglink_real i
     int64_t first = present(controller);
     controller->sample += samples;
     int64_t last = controller->sample - 1 - LQGLINK_DELAY;
-    bool is_at_rest = controller->expected == 0;
+    bool is_at_rest = controller->expected == 0 && !LQGLINK_TRACKED;
+    int64_t left_out = last - first > LQGLINK_LONGEST_COAST ? last - first - LQGLINK_LONGEST_COAST : 0;
     for (int i = 0; first + i < last && i < LQGLINK_LONGEST_COAST && !is_at_rest; i++) {
-        act(controller, first + i, input);
+        act(controller, first + i, first + i + left_out + LQGLINK_DELAY, input);
     }
     memset(input, 0, LQGLINK_INPUTS * sizeof *input);
     if (last >= 0) {
-        act(controller, last, input);
+        act(controller, last, last + LQGLINK_DELAY, input);
     }
     controller->age = controller->sample - 1 - controller->measured;
 }
@@ -203,3 +218,11 @@ void lqglink_controller_skip(lqglink_controller *controller, int64_t samples)
         pass(controller, samples, unwanted);
     }
 }
+
+#if LQGLINK_TRACKED
+bool lqglink_controller_set_point(lqglink_controller *controller,
+                                  const lqglink_real set_point[LQGLINK_TRACKED])
+{
+    return lqglink_command(&controller->aim, set_point);
+}
+#endif

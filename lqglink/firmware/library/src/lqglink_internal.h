@@ -50,9 +50,21 @@ extern LQGLINK_ROM lqglink_real lqglink_echoes[LQGLINK_DELAY][LQGLINK_RANK][LQGL
 #endif
 #if LQGLINK_OBSERVES
 extern LQGLINK_ROM lqglink_real lqglink_A[LQGLINK_STATES][LQGLINK_STATES];
-extern LQGLINK_ROM lqglink_real lqglink_B[LQGLINK_STATES][LQGLINK_INPUTS];
 extern LQGLINK_ROM lqglink_real lqglink_C[LQGLINK_OUTPUTS][LQGLINK_STATES];
 extern LQGLINK_ROM lqglink_real lqglink_sensor_gain[LQGLINK_STATES][LQGLINK_OUTPUTS];
+#endif
+/* Each of these is there only if the design needs it. */
+extern LQGLINK_ROM lqglink_real lqglink_B[LQGLINK_STATES][LQGLINK_INPUTS];
+extern LQGLINK_ROM lqglink_real lqglink_limits[2][LQGLINK_INPUTS];
+#if LQGLINK_REMINDS
+extern LQGLINK_ROM lqglink_real lqglink_reminder[LQGLINK_RANK][LQGLINK_LOADS];
+#endif
+#if LQGLINK_TRACKED
+extern LQGLINK_ROM int64_t lqglink_starts[LQGLINK_SET_POINTS];
+extern LQGLINK_ROM lqglink_real lqglink_shifts[LQGLINK_SET_POINTS][LQGLINK_INPUTS];
+extern LQGLINK_ROM lqglink_real lqglink_shift_gain[LQGLINK_INPUTS][LQGLINK_TRACKED];
+extern LQGLINK_ROM lqglink_real lqglink_rest_input[LQGLINK_INPUTS][LQGLINK_TRACKED];
+extern LQGLINK_ROM lqglink_real lqglink_reached[LQGLINK_TRACKED][LQGLINK_TRACKED];
 #endif
 
 /* lqglink_quantizer.c */
@@ -101,6 +113,21 @@ lqglink_real lqglink_row_times(LQGLINK_ROM lqglink_real *row, const lqglink_real
 void lqglink_correct(lqglink_real estimate[], const lqglink_real innovation[]);
 void lqglink_propagate(LQGLINK_ROM lqglink_real dynamics[][LQGLINK_STATES], lqglink_real state[]);
 void lqglink_control_and_predict(lqglink_real estimate[], lqglink_real input[]);
+
+/* lqglink_steering.c */
+
+#if LQGLINK_TRACKED
+#define LQGLINK_AIM_OF(end) (&(end)->aim)
+bool lqglink_command(lqglink_aim *aim, const lqglink_real set_point[]);
+#else
+#define LQGLINK_AIM_OF(end) NULL
+#endif
+#if LQGLINK_STEERS
+void lqglink_steer(lqglink_aim *aim, int64_t sample, lqglink_real input[], lqglink_real predicted[]);
+#endif
+#if LQGLINK_REMINDS
+void lqglink_remind(const lqglink_real estimate[], lqglink_real sign, lqglink_real values[]);
+#endif
 
 /* Packets, and the ways into the two ends that the serial link takes. */
 

@@ -60,6 +60,10 @@ static bool sensor_works(void)
 {
     lqglink_sensor sensor;
     lqglink_sensor_init(&sensor, VECTOR_SEED);
+#if LQGLINK_TRACKED
+    const lqglink_real set_point[] = VECTOR_SET_POINT;
+    lqglink_sensor_set_point(&sensor, set_point);
+#endif
     for (int k = 0; k < (IS_DOUBLE ? (int)COUNT(steps) : CLEAR_STEPS); k++) {
         lqglink_real measurement[LQGLINK_OUTPUTS];
         uint8_t packet[LQGLINK_MAX_PACKET];
@@ -80,6 +84,10 @@ static bool controller_works(void)
     lqglink_controller controller;
     lqglink_real errors = 0, inputs = 0; /* as sums of squares */
     lqglink_controller_init(&controller, VECTOR_SEED);
+#if LQGLINK_TRACKED
+    const lqglink_real set_point[] = VECTOR_SET_POINT;
+    lqglink_controller_set_point(&controller, set_point);
+#endif
     for (size_t k = 0; k < COUNT(steps); k++) {
         lqglink_real input[LQGLINK_INPUTS];
         uint8_t packet[LQGLINK_MAX_PACKET];

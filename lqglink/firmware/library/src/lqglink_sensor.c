@@ -18,7 +18,10 @@ void lqglink_sensor_init(lqglink_sensor *sensor, uint64_t seed)
 }
 
 #if LQGLINK_OBSERVES
-/* The ordinary Kalman filter, which stands in for the state where y = Cx + v. */
+enum { NO_MEASUREMENT, A_GAP, A_MEASUREMENT }; /* what has gone before a sample */
+
+/* The ordinary Kalman filter, which stands in for the state where y = Cx + v or there is a load. A
+ * surprise in the first sample, or after a gap, says nothing of the loads. */
 static const lqglink_real *observe(lqglink_sensor *sensor, const lqglink_real measurement[])
 {
     lqglink_real residual[LQGLINK_OUTPUTS];
@@ -26,9 +29,11 @@ static const lqglink_real *observe(lqglink_sensor *sensor, const lqglink_real me
         lqglink_real predicted = lqglink_row_times(lqglink_C[i], sensor->state, LQGLINK_STATES);
         residual[i] = measurement[i] - predicted;
     }
-    for (int i = 0; i < LQGLINK_STATES; i++) {
+    int states = LQGLINK_STATES - LQGLINK_LOADS * (sensor->history != A_MEASUREMENT);
+    for (int i = 0; i < states; i++) {
         sensor->state[i] += lqglink_row_times(lqglink_sensor_gain[i], residual, LQGLINK_OUTPUTS);
     }
+    sensor->history = A_MEASUREMENT;
     return sensor->state;
 }
 #endif
@@ -54,7 +59,7 @@ static lqglink_real find_news(const lqglink_sensor *sensor, const lqglink_real s
     return length;
 }
 
-/* Does as the controller will with the packet that is due. */
+/* Does as the controller will with the packet that is due, and goes on to the next sample. */
 static void predict(lqglink_sensor *sensor)
 {
     lqglink_real input[LQGLINK_INPUTS];
@@ -62,6 +67,10 @@ static void predict(lqglink_sensor *sensor)
     lqglink_correct(sensor->estimate, sensor->under_way[sensor->newest]);
     memset(sensor->under_way[sensor->newest], 0, sizeof sensor->under_way[0]);
     lqglink_control_and_predict(sensor->estimate, input);
+#if LQGLINK_STEERS
+    lqglink_steer(LQGLINK_AIM_OF(sensor), sensor->sample, input, sensor->estimate);
+#endif
+    sensor->sample++;
 #if LQGLINK_OBSERVES
     lqglink_propagate(lqglink_A, sensor->state);
     for (int i = 0; i < LQGLINK_STATES; i++) {
@@ -90,12 +99,18 @@ static void append_repeats(lqglink_sensor *sensor, lqglink_writer *body, int64_t
 }
 #endif
 
-static size_t write_packet(lqglink_sensor *sensor, const lqglink_real news[], uint8_t packet[])
+static size_t write_packet(lqglink_sensor *sensor, lqglink_real news[], uint8_t packet[])
 {
     lqglink_component components[LQGLINK_RANK];
     lqglink_draw_dither(components, sensor->seed, sensor->sample);
+#if LQGLINK_REMINDS
+    lqglink_remind(sensor->estimate, 1, news);
+#endif
     lqglink_quantize(components, news);
     lqglink_subtract_dither(components, sensor->under_way[sensor->newest]);
+#if LQGLINK_REMINDS
+    lqglink_remind(sensor->estimate, -1, sensor->under_way[sensor->newest]);
+#endif
 
     int64_t number = lqglink_first_packet_from(sensor->sample);
     packet[LQGLINK_HEADER_BYTES - 1] = (uint8_t)number;
@@ -137,7 +152,6 @@ size_t lqglink_sensor_take(lqglink_sensor *sensor, const lqglink_real measuremen
         }
     }
     predict(sensor);
-    sensor->sample++;
     return size;
 }
 
@@ -149,9 +163,31 @@ size_t lqglink_sensor_step(lqglink_sensor *sensor, const lqglink_real measuremen
 
 void lqglink_sensor_skip(lqglink_sensor *sensor, int64_t samples)
 {
-    bool is_at_rest = sensor->sample == 0;
-    for (int i = 0; i < samples && i < LQGLINK_LONGEST_COAST && !is_at_rest; i++) {
+    if (samples <= 0) {
+        return;
+    }
+    int64_t stop = sensor->sample + samples;
+    if (sensor->sample == 0 && !LQGLINK_TRACKED) { /* It is at rest, and stays so. */
+        sensor->sample = stop;
+    } else if (samples > LQGLINK_LONGEST_COAST) {
+        sensor->sample += (samples - LQGLINK_LONGEST_COAST) / RING * RING;
+    }
+    while (sensor->sample < stop) {
         predict(sensor);
     }
-    sensor->sample += samples > 0 ? samples : 0;
+#if LQGLINK_OBSERVES
+    /* One that has seen nothing yet starts from the estimate, since its round-off grows by A. */
+    if (sensor->history == NO_MEASUREMENT) {
+        memcpy(sensor->state, sensor->estimate, sizeof sensor->state);
+    } else {
+        sensor->history = A_GAP;
+    }
+#endif
 }
+
+#if LQGLINK_TRACKED
+bool lqglink_sensor_set_point(lqglink_sensor *sensor, const lqglink_real set_point[LQGLINK_TRACKED])
+{
+    return lqglink_command(&sensor->aim, set_point);
+}
+#endif

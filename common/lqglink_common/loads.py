@@ -1,0 +1,64 @@
+"""An unknown load d that adds to the input, as more states: d⁺ = d + noise."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from lqglink_common.arrays import Floats
+from lqglink_common.design import Design, Model
+
+# Of a component's deviation, for a load at the input's limit. That costs under 0.07 bit.
+_REMINDER_SHARE = 0.3
+_LEAST_REACH = 100  # times the usual correction of a load
+
+
+def load_inlet(model: Model) -> Floats:
+    """A column for each input that has a load, with a one in that input's row."""
+    return np.eye(model.inputs)[:, [] if model.load is None else model.load > 0]
+
+
+@lru_cache(maxsize=8)
+def extended(model: Model) -> Model:
+    """The plant that the filters follow: its own states, and then the loads. None reads those."""
+    if model.load is None:
+        return model
+    inlet, variances = load_inlet(model), model.load[model.load > 0]
+    loads, beside = len(variances), np.zeros((model.states, len(variances)))
+    cross = np.zeros_like(model.B) if model.N is None else model.N
+    C = np.eye(model.states) if model.C is None else model.C
+    names = [
+        f"load at {name}" for name, row in zip(model.input_names, inlet, strict=True) if row.any()
+    ]
+    return replace(
+        model,
+        A=np.block([[model.A, model.B @ inlet], [beside.T, np.eye(loads)]]),
+        B=np.pad(model.B, ((0, loads), (0, 0))),
+        W=np.block([[model.W, beside], [beside.T, np.diag(variances)]]),
+        # The cost counts u + d.
+        Q=np.block([[model.Q, cross @ inlet], [(cross @ inlet).T, inlet.T @ model.R @ inlet]]),
+        N=np.vstack([cross, inlet.T @ model.R]),
+        X0=np.pad(model.X0, (0, loads)),
+        C=np.pad(C, ((0, 0), (0, loads))),
+        V=np.zeros_like(model.W) if model.V is None else model.V,
+        state_names=(*model.state_names, *names),
+        load=None,
+    )
+
+
+def reminder(design: Design) -> Floats:
+    """The trace of its estimate of the loads that the sensor adds to each packet.
+
+    Each end takes off the trace of its own estimate, so this changes nothing while they agree.
+    After a lost packet it draws them together. They would otherwise stay apart for good, and the
+    sensor would mistake when the input is clipped. Without limits that does no harm, and this has
+    no rows.
+    """
+    model, gain = design.model, design.filter_gain[design.model.states :]
+    if model.load is None or not model.has_limits:
+        return np.zeros((0, len(gain)))
+    limits = abs(np.array(model.input_range))[:, model.load > 0]
+    size = np.sqrt((gain**2).sum(axis=1)) + 1e-300
+    usual = np.sqrt((gain**2 * (design.sigmas**2 + 1 / 12)).sum(axis=1)) + 1e-300
+    reach = np.maximum(np.where(np.isfinite(limits), limits, 0).max(axis=0), _LEAST_REACH * usual)
+    return np.ascontiguousarray(_REMINDER_SHARE * design.sigmas[:, None] * (gain.T / size / reach))

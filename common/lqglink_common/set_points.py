@@ -1,0 +1,106 @@
+"""Set-points: which ones a design can hold, and what holds them."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lqglink_common.arrays import Floats, Ints, product
+from lqglink_common.design import Design
+from lqglink_common.errors import InputError
+
+# A row for each change: the sample from which it holds, and then the set-point. Before the first
+# change it is zero.
+Schedule = Sequence[Sequence[float]]
+
+TOLERANCE = 1e-5  # of a set-point's size, which covers its rounding to a float
+
+
+class SetPoints(NamedTuple):
+    """A schedule as arrays, with a row for each stretch of samples."""
+
+    starts: Ints
+    values: Floats
+    rests: Floats  # the state and then the input that hold them
+    shifts: Floats  # what they add to K·x̂
+
+    def places(self, samples: Ints) -> Ints:
+        if not self.values.size:  # It is only quicker.
+            return np.zeros(len(samples), np.int64)
+        return np.searchsorted(self.starts, samples, "right") - 1
+
+
+def set_points_of(design: Design, schedule: Schedule) -> SetPoints:
+    """No input takes effect within the first delay, so no set-point does either."""
+    rows = np.zeros((2 + len(schedule), 1 + len(design.model.track or ())))
+    if schedule:
+        rows[2:] = schedule
+    starts, values = rows[:, 0].astype(np.int64), rows[:, 1:]
+    starts[1:] = np.maximum(starts[1:], design.delay_samples)
+    rests, shifts = (product(values, each.T) for each in (rest_gain(design), shift_gain(design)))
+    return SetPoints(starts, values, rests, shifts)
+
+
+def rest_gain(design: Design) -> Floats:
+    model = design.model
+    return np.zeros((model.states + model.inputs, 0)) if design.rest is None else design.rest
+
+
+def shift_gain(design: Design) -> Floats:
+    """F, in u = K·x̂ + F·r"""
+    rest, states = rest_gain(design), design.model.states
+    return product(-design.K[:, :states], rest[:states], rest[states:])
+
+
+def digest(schedule: Schedule) -> str:
+    return hashlib.sha256((np.array(schedule, "<f8") + 0.0).tobytes()).hexdigest()[:8]
+
+
+def tracked_names(design: Design) -> list[str]:
+    if design.model.track is None:
+        raise InputError(
+            "a set-point needs `track` in the problem, or --track, to name the states to command"
+        )
+    return [design.model.state_names[state] for state in design.model.track]
+
+
+def checked_set_point(design: Design, set_point: Any) -> Floats:
+    """As one row."""
+    names = tracked_names(design)
+    try:
+        values = np.zeros((1, len(names)))
+        np.copyto(values, np.asarray(set_point).reshape(values.shape))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"a set-point has one number for each of {', '.join(names)}, and not {set_point!r:.200}"
+        ) from None
+    check_holdable(design, values)
+    return values
+
+
+def check_holdable(design: Design, values: Floats) -> None:
+    """Each row is a set-point."""
+    model, rest = design.model, rest_gain(design)
+    for row in values[~(abs(values) <= 1e30).all(axis=1)][:1]:
+        raise InputError(f"a set-point must be finite and within ±1e30, not {_text(row)}")
+    reached, inputs = values @ rest[list(model.track or ())].T, values @ rest[model.states :].T
+    is_off = abs(reached - values) > TOLERANCE * abs(values).sum(axis=1, keepdims=True)
+    for row in np.flatnonzero(is_off.any(axis=1))[:1]:
+        raise InputError(
+            f"the plant cannot hold the set-point {_text(values[row])}: no steady input keeps "
+            f"{' and '.join(tracked_names(design))} at those values together; it can hold "
+            f"{_text(reached[row])}"
+        )
+    least, most = model.input_range
+    for row, index in np.argwhere((inputs < least) | (inputs > most))[:1]:
+        needed = inputs[row, index]
+        key, limit = ("input_min", least[index]) if needed < 0 else ("input_max", most[index])
+        raise InputError(
+            f"the plant cannot hold the set-point {_text(values[row])}: that takes a steady "
+            f"{needed:.6g} at {model.input_names[index]}, and {key} is {limit:g}"
+        )
+
+
+def _text(values: Floats) -> str:
+    return ", ".join(f"{value:.6g}" for value in values[:12])

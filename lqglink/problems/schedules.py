@@ -1,0 +1,128 @@
+"""A user's set-point as a schedule: from numbers, or from a CSV as spreadsheets save it."""
+
+import csv
+import io
+import re
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lqglink.problems.loading import naming
+from lqglink.problems.rig_keys import bare_name
+from lqglink.problems.text_files import read_text
+from lqglink_common.arrays import Floats
+from lqglink_common.design import Design
+from lqglink_common.errors import InputError
+from lqglink_common.set_points import Schedule, check_holdable, checked_set_point, tracked_names
+from lqglink_common.wire.packets import MAX_SAMPLE
+
+MAX_ROWS = 100_000
+
+_NUMBER = re.compile(r"[-+]?(\d++[.,]?\d*+|[.,]\d++)([eE][-+]?\d++)?", re.ASCII)
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_OTHER_TIMES = re.compile(r"(?<![a-z])(ms|[µμu]s|msec|millis\w*|min|minutes|hours)(?![a-z])", re.I)
+_EARLY = 1e-3  # samples, so that 0.07 s is sample 7 at 100 Hz
+
+_Row = tuple[int, list[str]]  # its line, and its cells
+
+
+def schedule_of(design: Design, set_point: Any) -> Schedule:
+    """From a constant, the path of a CSV, or rows of a time and then values."""
+    if set_point is None:
+        return ()
+    names = tracked_names(design)
+    if isinstance(set_point, str | PathLike):
+        with naming(set_point):
+            return _changes(design, _read(Path(set_point), names))
+    try:
+        table = np.array(set_point, np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"a set-point holds numbers, not {set_point!r:.200}") from None
+    if table.ndim != 2:
+        table = np.hstack([[[0.0]], checked_set_point(design, set_point)])
+    if table.shape[1] != 1 + len(names):
+        raise InputError(f"each row of a set-point has {_columns(names)}")
+    return _changes(design, table)
+
+
+def _changes(design: Design, table: Floats) -> Schedule:
+    """Rows that change nothing are left out, so that equal schedules compare equal."""
+    if not 0 < len(table) <= MAX_ROWS:
+        raise InputError(f"a set-point has from 1 to {MAX_ROWS:,} rows of numbers")
+    times, values, dt = table[:, 0], table[:, 1:], design.model.dt or 1.0
+    if not (times >= 0).all() or times.max() > MAX_SAMPLE * dt:
+        raise InputError(f"a set-point's times must be from 0 to {MAX_SAMPLE * dt:.3g}")
+    for row in np.flatnonzero(np.diff(times) < 0)[:1]:
+        raise InputError(f"the time {times[row + 1]:g} comes after {times[row]:g}; sort the rows")
+    check_holdable(design, values)
+    rows = np.column_stack([np.ceil(times / dt - _EARLY), values]) + 0.0
+    rows = rows[np.diff(rows[:, 0], append=np.inf) > 0]
+    return rows[np.diff(rows[:, 1:], axis=0, prepend=0).any(axis=1)].tolist()
+
+
+def _read(path: Path, names: list[str]) -> Floats:
+    if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
+        raise InputError("save the sheet as CSV")
+    try:
+        text = read_text(path, []).replace("\u2212", "-")
+    except OSError as error:
+        hint = "a set-point is numbers with commas between them, or a CSV file"
+        raise InputError(f"cannot be read ({error.strerror}); {hint}") from None
+    if text.count("\n") > 2 * MAX_ROWS:
+        raise InputError(f"a set-point has at most {MAX_ROWS:,} rows")
+    last_line = text.rstrip().rpartition("\n")[2]
+    delimiter = next((mark for mark in ";\t," if mark in last_line), " ")
+    rows = _rows(text, delimiter)
+    first = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells)), len(rows))
+    for line, cells in rows[first:]:
+        if len(cells) != 1 + len(names):
+            raise InputError(f"line {line} must have {_columns(names)}, but has {len(cells)} cells")
+        for cell in filter(lambda cell: not _NUMBER.fullmatch(cell), cells):
+            raise InputError(f"line {line} has {cell!r:.40}, which is not a plain number")
+    numbers = [cell for _, cells in rows[first:] for cell in cells]
+    _check_commas(numbers, delimiter)
+    table = np.array([float(cell.replace(",", ".")) for cell in numbers])
+    return table.reshape(-1, 1 + len(names))[:, _order(rows[first - 1][1] if first else [], names)]
+
+
+def _rows(text: str, delimiter: str) -> list[_Row]:
+    reader, rows = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), []
+    try:
+        for row in reader:
+            filled = [index for index, cell in enumerate(row) if cell.strip()]
+            if filled:
+                rows.append((reader.line_num, [cell.strip() for cell in row[: filled[-1] + 1]]))
+    except csv.Error as error:
+        raise InputError(f"line {reader.line_num} is not CSV ({error})") from None
+    return rows
+
+
+def _is_data(cells: list[str]) -> bool:
+    """A row with a slip in it must not pass for a title."""
+    return any(_NUMBER.fullmatch(cell) for cell in cells)
+
+
+def _check_commas(numbers: list[str], delimiter: str) -> None:
+    commas = [cell for cell in numbers if "," in cell]
+    has_points = any("." in cell for cell in numbers)
+    if commas and (has_points or (delimiter != ";" and all(map(_THOUSANDS.fullmatch, commas)))):
+        raise InputError(
+            f"the comma in {commas[0]!r} may mark decimals or thousands; save the numbers with "
+            "one decimal mark, and none between thousands"
+        )
+
+
+def _order(titles: list[str], names: list[str]) -> list[int]:
+    """The time's column and then the states', by their titles if all of those are names."""
+    if len(titles) > 1 and (unit := _OTHER_TIMES.search(titles[0])):
+        raise InputError(f"the times must be in seconds, and their title says {unit[0]!r}")
+    given, wanted = ([bare_name(name) for name in each] for each in (titles[1:], names))
+    if sorted(given) == sorted(set(wanted)) and len(given) == len(names):
+        return [0, *(1 + given.index(name) for name in wanted)]
+    return list(range(1 + len(names)))
+
+
+def _columns(names: list[str]) -> str:
+    return f"a time and then {', '.join(names)}"
