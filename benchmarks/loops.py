@@ -16,11 +16,11 @@ from measuring import LQGLINK, Finding, Findings, command_json
 _ROUNDS = 7
 
 
-def _numpy_seconds_per_sample(design: lqglink.Design, samples: int = 20_000) -> float:
+def _numpy_seconds_per_sample(design: lqglink.Design) -> float:
     """The same loop in plain NumPy, with both filters and no coding."""
     A, B, K, C, J = design.model.A, design.model.B, design.K, design.channel, design.filter_gain
     Q, R, noise_root = design.model.Q, design.model.R, np.linalg.cholesky(design.model.W)
-    random, cost = np.random.default_rng(0), np.zeros(())
+    random, cost, samples = np.random.default_rng(0), np.zeros(()), 20_000
     x, at_sensor, at_controller = np.zeros((3, len(A)))
     began = time.perf_counter()
     for _ in range(samples):

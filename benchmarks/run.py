@@ -7,8 +7,10 @@ import designs
 import firmware
 import links
 import loops
+import overview
 import rates
 import sizes
+import steering
 import wires
 
 QUICKER = (
@@ -26,13 +28,16 @@ QUICKER = (
     rates.rates,
     rates.losses,
     links.links,
+    steering.loads,
+    steering.limits,
     wires.wires,
     wires.bauds,
     firmware.firmware,
     firmware.small_tables,
 )
 BY_NAME = {
-    benchmark.__name__: benchmark for benchmark in (*QUICKER, sizes.run_memory, wires.minutes)
+    benchmark.__name__: benchmark
+    for benchmark in (*QUICKER, sizes.run_memory, wires.minutes, overview.overview)
 }
 
 

@@ -5,8 +5,9 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +16,14 @@ from lqglink.launch import paced_line
 from lqglink_common.wire.overheads import line_seconds
 from measuring import LQGLINK, Finding, Findings, command_json
 
+OURS, BAUDS = "lqglink, with keys", (9600, 4800, 2400, 1200)
+
+_COST = 30
 _ROOT = Path(__file__).parent.parent
 _MINUTE = 6000  # samples
 _MOST_EXCESS = 1.25  # times the allowed one
 # MAVLink 2 adds 12 bytes to a message, or 25 signed. The pendulum's state is four float32.
-_MAVLINK = {"unsigned": 28, "signed": 41}
+_MAVLINK = {"MAVLink 2, unsigned": 28, "MAVLink 2, signed": 41}
 _UDP_AND_IP = 28
 
 
@@ -36,37 +40,58 @@ def _float32_excess(design: lqglink.Design, interval: int, delay: int = 0) -> fl
     return total / interval
 
 
-def wires(cost: float = 30, samples: int = 60_000) -> Findings:
-    """The baseline takes the longest interval that meets `cost`, and we aim at what that costs."""
-    design, interval = lqglink.solve(lqglink.load_problem("pendulum"), cost), 1
+class EqualCost(NamedTuple):
+    cost: float
+    interval: int  # the baseline's
+    rates: dict[str, dict[str, float]]  # bytes a second, by scheme and then by link
+    costs: dict[str, float]  # ours, by link
+    live_rates: dict[str, float]  # likewise, of a minute in real time at _COST
+
+
+@cache
+def equal_cost() -> EqualCost:
+    """The baseline takes the longest interval that meets _COST, and we aim at what that costs."""
+    design, interval = lqglink.solve(lqglink.load_problem("pendulum"), _COST), 1
     dt, min_cost = design.model.dt or 0.0, design.min_cost
-    while min_cost + _float32_excess(design, interval + 1) <= cost:
+    while min_cost + _float32_excess(design, interval + 1) <= _COST:
         interval += 1
-    equal = min_cost + _float32_excess(design, interval)
-    for name, size in _MAVLINK.items():
-        rates = (f"{(size + headers) / interval / dt:,.0f}" for headers in (0, _UDP_AND_IP))
-        measured = "{} bytes/s on serial, {} over UDP".format(*rates)
-        yield Finding(f"MAVLink 2 {name}, interval {interval}, cost {equal:.2f}", measured)
+    rates = {
+        name: {"serial": size / interval / dt, "udp": (size + _UDP_AND_IP) / interval / dt}
+        for name, size in _MAVLINK.items()
+    }
+    equal, rates[OURS] = min_cost + _float32_excess(design, interval), {}
+    found = EqualCost(equal, interval, rates, {}, {})
     with tempfile.TemporaryDirectory() as folder:
         command_json(f"keygen {folder}/keys")
         command_json(f"design pendulum --cost {equal} --interval events -o {folder}/equal.json")
         for link in ("serial", "udp", "tcp"):
             options = f"--link {link} --keys {folder}/keys"
-            result = command_json(f"run {folder}/equal.json --steps {samples} {options}")
+            result = command_json(f"run {folder}/equal.json --steps {10 * _MINUTE} {options}")
             # Keep-alives go by the clock, which lockstep outruns, so a minute's are added.
             options += f" --interval events --realtime --steps {_MINUTE}"
-            live = command_json(f"run pendulum --cost {cost} {options}")
-            rate = result["wire_bytes_per_second"] + _keepalive_rate(live) - _keepalive_rate(result)
-            what = f"events with keys, {link}, cost {min_cost + result['excess_cost']:.2f}"
-            yield Finding(what, f"{rate:,.1f} bytes/s")
-            most, rate = (
-                {"serial": 65, "udp": 300}.get(link, math.inf),
-                live["wire_bytes_per_second"],
-            )
-            target = f"≤ {most}" * (most < math.inf)
-            yield Finding(
-                f"  a real minute at γ = {cost}", f"{rate:,.1f} bytes/s", target, rate <= most
-            )
+            live = command_json(f"run pendulum --cost {_COST} {options}")
+            keepalives = _keepalive_rate(live) - _keepalive_rate(result)
+            rates[OURS][link] = result["wire_bytes_per_second"] + keepalives
+            found.costs[link] = min_cost + result["excess_cost"]
+            found.live_rates[link] = live["wire_bytes_per_second"]
+    return found
+
+
+def wires() -> Findings:
+    equal = equal_cost()
+    for name in _MAVLINK:
+        measured = "{serial:,.0f} bytes/s on serial, {udp:,.0f} over UDP".format(
+            **equal.rates[name]
+        )
+        yield Finding(f"{name}, interval {equal.interval}, cost {equal.cost:.2f}", measured)
+    for link, rate in equal.rates[OURS].items():
+        what = f"events with keys, {link}, cost {equal.costs[link]:.2f}"
+        yield Finding(what, f"{rate:,.1f} bytes/s")
+        most, rate = {"serial": 65, "udp": 300}.get(link, math.inf), equal.live_rates[link]
+        target = f"≤ {most}" * (most < math.inf)
+        yield Finding(
+            f"  a real minute at γ = {_COST}", f"{rate:,.1f} bytes/s", target, rate <= most
+        )
 
 
 def _keepalive_rate(result: dict[str, Any]) -> float:
@@ -75,18 +100,23 @@ def _keepalive_rate(result: dict[str, Any]) -> float:
     )
 
 
+@cache
+def line_costs(baud: int) -> dict[str, float]:
+    """By scheme."""
+    design = lqglink.solve(lqglink.load_problem("pendulum"), baud=baud)
+    excess = {OURS: lqglink.simulate(design).excess_cost or math.inf}
+    for name, size in _MAVLINK.items():
+        samples = math.ceil(line_seconds(size, baud) / (design.model.dt or 0.0))
+        excess[name] = _float32_excess(design, samples, samples)
+    return {name: design.min_cost + value for name, value in excess.items()}
+
+
 def bauds() -> Findings:
-    for baud, most in {9600: 25.5, 4800: math.inf, 2400: 40.5, 1200: math.inf}.items():
-        design = lqglink.solve(lqglink.load_problem("pendulum"), baud=baud)
-        cost = design.min_cost + (lqglink.simulate(design).excess_cost or math.inf)
-        measured = f"{cost:.2f} at interval {design.interval}"
-        for name, size in _MAVLINK.items():
-            samples = math.ceil(line_seconds(size, baud) / (design.model.dt or 0.0))
-            measured += (
-                f", {name} {design.min_cost + _float32_excess(design, samples, samples):,.1f}"
-            )
+    for baud in BAUDS:
+        costs, most = line_costs(baud), {9600: 25.5, 2400: 40.5}.get(baud, math.inf)
+        measured = ", ".join(f"{name} {cost:,.1f}" for name, cost in costs.items())
         target = f"≤ {most}" * (most < math.inf)
-        yield Finding(f"cost at {baud} baud, and MAVLink's", measured, target, cost <= most)
+        yield Finding(f"cost at {baud} baud", measured, target, costs[OURS] <= most)
 
 
 def minutes() -> Findings:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from lqglink_common.errors import InputError
 from lqglink_common.files import replacing
+from lqglink_common.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,6 +18,7 @@ FORMATS = ("png", "svg", "pdf")
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 BOUND_COLOUR = "#444444"
 
+_LONGEST_LABEL = 60
 _STYLE: dict[Any, Any] = {
     "axes.grid": True,
     "axes.spines.right": False,
@@ -40,10 +42,12 @@ def new_figure(width: float, height: float) -> Iterator["Figure"]:
         yield Figure(figsize=(width, height), layout="constrained")
 
 
-def label_text(text: str, width: int = 60) -> str:
+def label_text(text: str) -> str:
     """A user's words as a label: short, on one line, and never read as mathematics."""
-    line = "".join(letter if letter.isprintable() else " " for letter in text)
-    return (line if len(line) <= width else line[: width - 1] + "…").replace("$", r"\$")
+    line = printable(text)
+    return (line if len(line) <= _LONGEST_LABEL else line[: _LONGEST_LABEL - 1] + "…").replace(
+        "$", r"\$"
+    )
 
 
 def legend_above(axes: Any, columns: int = 4) -> None:

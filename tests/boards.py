@@ -152,6 +152,9 @@ class CLink(_Struct):
         is_closed = self._call("lqglink_controller_link_step", self._pointer, result=c_bool)
         return is_closed, self._values.astype(np.float64)
 
+    def set_point(self, values):
+        return self._aim(f"lqglink_{self._role}_set_point", values)
+
     def stop(self, failed):
         self._call(f"lqglink_{self._role}_link_stop", c_bool(failed))
 

@@ -30,6 +30,11 @@ def firmware(tmp_path_factory, pendulum):
     solvers = {
         "pendulum": lambda: lqglink.solve(pendulum, cost=26, delay_ms=10),
         "spring": lambda: lqglink.solve(lqglink.load_problem("spring"), excess=30, delay_ms=20),
+        "rig": lambda: lqglink.solve(
+            lqglink.load_problem("spring", track=0, load=0.1, input_min=-8, input_max=8),
+            excess=60,
+            delay_ms=20,
+        ),
         "sparse": lambda: lqglink.solve(lqglink.Problem(1, 1, 1, 1, 1, dt=0.01), 200, interval=200),
         "line": lambda: lqglink.load_design(SAMPLES / "design-v2-baud.json"),
         "events": lambda: lqglink.solve(
@@ -227,6 +232,18 @@ def test_a_stable_plant_comes_back_under_control(firmware, fault):
     assert boards.run(3) == RUNNING
     assert boards.inputs[-1][1] and boards.inputs[-1][2]
     assert abs(boards.links["sensor"].sample - boards.links["controller"].sample) <= 1
+
+
+@pytest.mark.parametrize("seconds", [0.6, 3, 35])
+def test_with_a_load_and_limits_the_set_point_is_held_again_after_a_cut(firmware, seconds):
+    boards = Boards(firmware("rig"))
+    assert all(link.set_point(1) for link in boards.links.values())
+    assert boards.run(2) == RUNNING
+    boards.loss = 1.0
+    assert boards.run(seconds)[1] == "silent"
+    boards.loss = 0.0
+    assert boards.run(4) == RUNNING
+    assert boards._state[0] == pytest.approx(1, abs=0.05)
 
 
 def test_a_latency_that_jumps_is_not_taken_for_the_clock(firmware):

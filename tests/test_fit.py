@@ -111,6 +111,18 @@ def test_a_steady_load_becomes_a_load_and_not_more_noise():
     assert abs(result.tracking_error[0]) < result.tracking_error_ci[0]
 
 
+def test_of_inputs_that_act_alike_the_first_gets_the_load():
+    lqglink.simulate(
+        lqglink.solve(lqglink.Problem(0.9, [1, 1], 0.01, 1, 1)), 5000, plant_load=[0, 1], out="out"
+    )
+    assert (fit_noise(RecordedRun(["out"])).model.load > 0).tolist() == [True, False]
+
+
+def test_a_load_that_is_followed_too_slowly_or_quickly_casts_no_doubt_on_the_model():
+    lqglink.simulate(solved("motor"), 20_000, noise_scale=0.01, out="out")
+    assert fit_noise(RecordedRun(["out"])).notices == []
+
+
 def test_a_wrong_model_is_named():
     design = solved("spring")
     recorded = record_as_hardware(design, replace(design.model, B=4 * design.model.B), 5000)

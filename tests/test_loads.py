@@ -1,6 +1,7 @@
 """Loads, and limits on the input that both ends know."""
 
 import functools
+import signal
 from dataclasses import replace
 
 import numpy as np
@@ -203,6 +204,33 @@ def test_after_an_outage_that_winds_the_sensor_up_the_loop_recovers():
     errors, _, bits = drive(motor(), motor().model, 4000, lambda _: 1, lambda k: not 500 < k < 900)
     assert abs(errors[2000:]).max() < 0.05
     assert bits[2000:].mean() < 1.1 * bits[100:500].mean()
+
+
+def test_a_load_on_the_side_that_has_no_limit_costs_hardly_any_bits():
+    problem = lqglink.load_problem("spring", load=0.01, input_min=-6)
+    rates = [
+        lqglink.simulate(lqglink.solve(problem), plant_load=d).bits_per_sample for d in (0, -200)
+    ]
+    assert rates[1] < rates[0] + 0.07
+
+
+@pytest.mark.parametrize("link", ["tcp", "udp"])
+def test_nodes_restart_their_filters_after_an_outage_under_load(nodes, link):
+    lqglink.save_design(motor(excess=80, delay_ms=20), "motor.json")
+    nodes.design, nodes.common = "motor.json", "--set-point 1"
+    nodes.link_address = f"{link}://{nodes.link_address}"
+    plant, _, controller = nodes.start_all("--realtime --plant-load 5 --on-silence wait")
+    nodes.advance(150)
+    controller.popen.send_signal(signal.SIGSTOP)
+    plant.wait_for("holding the safe input")
+    nodes.advance(50)
+    controller.popen.send_signal(signal.SIGCONT)
+    plant.wait_for("control resumes")
+    nodes.advance(400)
+    nodes.interrupt()
+    errors = lqglink.read_columns("out")["x0"] - 1
+    assert errors.max() > 1
+    assert abs(errors[-50:]).max() < 0.1
 
 
 def test_design_warns_where_noise_alone_would_clip(caplog):

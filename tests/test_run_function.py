@@ -54,5 +54,7 @@ def test_wrong_arguments_are_refused(design):
     assert "top level of a module" in refusal(lqglink.run, design, driver=Local)
     assert "a name or a class" in refusal(lqglink.run, design, driver=Local())
     assert "unknown link" in refusal(lqglink.run, design, link="radio")
+    assert "must be a number" in refusal(lqglink.run, design, watchdog="long")
+    assert "is a dict" in refusal(lqglink.run, design, driver_options=["a=b"])
     assert "steps must be" in refusal(lqglink.run, design, None)
     assert "takes 1 or 4 numbers" in refusal(lqglink.run, design, state_limit=[1, 2])

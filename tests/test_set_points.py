@@ -113,6 +113,11 @@ def test_a_csv_is_read_as_spreadsheets_save_it(motor, content):
         ("2,1\n1,1\n", "sort the rows"),
         ("-1,1\n", "times must be from 0"),
         ("time (ms),angle\n0,1\n", "in seconds"),
+        ("sample,angle\n0,1\n", "in seconds"),
+        ("time (s),angle (deg)\n0,1\n", "column 2 is for angle (rad)"),
+        ("time,speed\n0,1\n", "column 2 is for angle (rad)"),
+        ("angle,time\n0,1\n", "column 1 is for time"),
+        ("0 s;1 rad\n1;2\n", "line 1 has '0 s'"),
         ("0,1\n" * 100_001, "100,000 rows"),
     ],
     ids=lambda value: value[:20],
@@ -155,6 +160,12 @@ def test_a_large_step_is_no_fault_but_one_that_is_never_reached_is(motor):
     assert (result.verdict, result.notices) == ("The loop was under control.", [])
     weak = lqglink.simulate(motor, 2000, set_point=10, plant_load=-12.5)
     assert "times its target and had an input at its limit" in weak.verdict
+
+
+def test_a_step_does_not_hide_a_loop_that_costs_too_much(motor):
+    noisy = lqglink.simulate(motor, 20_000, set_point=10, noise_scale=10)
+    assert "times its target between the set-point's steps" in noisy.verdict
+    assert lqglink.simulate(motor, 1000).set_point_cost == 0
 
 
 def test_the_ends_take_it_as_an_argument_and_give_what_simulate_does():
@@ -207,6 +218,8 @@ def test_nodes_with_different_set_points_refuse_each_other(nodes, design_file, l
     assert "mismatch in the set-point" in controller.stderr
 
 
-def test_a_set_point_past_the_state_limit_is_refused_before_anything_moves(design_file):
+def test_a_set_point_past_a_devices_limits_is_refused_before_anything_moves(design_file):
     command = f"run {design_file('motor')} --set-point 3 --state-limit 2,50"
     assert "angle (rad) to 3, and --state-limit is 2" in cli(command, 2).stderr
+    spring = solved("spring", track=0)
+    assert "steady input of 4" in refusal(lqglink.run, spring, set_point=1, input_max=2)

@@ -9,15 +9,18 @@ import numpy as np
 from lqglink_common.arrays import Floats
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.errors import InputError
-from lqglink_common.wire.overheads import NO_DELAY, SHORTEST_PACKET, line_bytes, line_seconds
+from lqglink_common.wire.overheads import frame_samples
 
 MAX_STATES = 256
 MAX_INTERVAL = 1000  # samples, for the interval, the heartbeat and the delay alike
 MAX_REPEATS = 8
 EVENTS: Final = "events"
 
+# The share of late packets or inputs that is worth a warning during a run, and a word after it.
+LATE_TO_WARN, LATE_TO_MENTION = 0.05, 0.02
+
 # What dithered quantization can cost per component: 1 + ½·log₂(2πe/12).
-BITS_PER_COMPONENT = 1 + math.log2(2 * math.pi * math.e / 12) / 2
+_BITS_PER_COMPONENT = 1 + math.log2(2 * math.pi * math.e / 12) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +122,7 @@ class Design:
     @property
     def upper_bound_bits(self) -> float:
         """The paper's bound on the bits per sample, with the rank for the number of states."""
-        codeword = self.packet_information_bits + BITS_PER_COMPONENT * self.rank + 1
+        codeword = paper_upper_bound(self.packet_information_bits, self.rank)
         return codeword * (1 + self.repeats) / self.stride
 
     @property
@@ -138,8 +141,8 @@ class Design:
     @property
     def delay_beyond_the_line(self) -> float:
         """In seconds. A line that a design was fitted to takes up to an interval over a frame."""
-        dt, frame = self.model.dt or 0.0, line_bytes(SHORTEST_PACKET, keyed=True)
-        counts = self.baud and line_seconds(frame, self.baud) > NO_DELAY * dt
+        dt = self.model.dt or 0.0
+        counts = self.baud and frame_samples(self.baud, dt) > 0
         return dt * max(0, self.delay_samples - self.stride * counts)
 
     @property
@@ -166,6 +169,10 @@ class Design:
             f"lower_bound_bits={self.lower_bound_bits:.4f}, rank={self.rank}, "
             f"interval={self.interval!r}>"
         )
+
+
+def paper_upper_bound(information_bits: float, components: int) -> float:
+    return information_bits + _BITS_PER_COMPONENT * components + 1
 
 
 def check_coder_suits(

@@ -36,6 +36,10 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     return InputError(f"unknown {kind} {name!r};{hint} Choose from {', '.join(spellings.values())}")
 
 
+def option_name(field: str) -> str:
+    return f"--{field.replace('_', '-')}"
+
+
 def one_or_each(name: str, given: Sequence[float], size: int) -> list[float]:
     """One number stands for the same value in every place."""
     if len(given) not in (1, size):

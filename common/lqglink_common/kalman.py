@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqglink_common.arrays import Floats, Ints, copy, multiply, product, row_times
+from lqglink_common.arrays import Floats, Ints, copy, multiply, product
 from lqglink_common.coders.base import Coder
 from lqglink_common.compiled import kernel
 from lqglink_common.design import Design
-from lqglink_common.loads import extended, reminder
+from lqglink_common.loads import Reminder, extended, new_reminder
 from lqglink_common.set_points import Schedule
 from lqglink_common.steering import Steering, new_steering, steer
 
@@ -23,7 +23,7 @@ class LinkFilter(NamedTuple):
     estimate: Floats  # x̂
     control: Floats  # u
     steering: Steering
-    reminder: Floats
+    reminder: Reminder
     symbols: Ints  # q; a coder may pad it with zeros
     dither: Floats  # δ
     scratch: Floats
@@ -43,6 +43,18 @@ def delayed_gains(design: Design) -> list[Floats]:
     return gains
 
 
+def settling_gain(design: Design) -> Floats:
+    """From a set-point's shift to the x̂ that rests under it, with no load."""
+    model, own = design.model, slice(design.model.states)
+    rest = np.linalg.solve(np.eye(model.states) - feedback(design, 1.0)[own, own], model.B)
+    return np.pad(rest, ((0, design.K.shape[1] - model.states), (0, 0)))
+
+
+def restart_at_rest(link: LinkFilter, settling: Floats) -> None:
+    """There it stays until the next packet, so the two ends need not do this at the same time."""
+    link.estimate[:] = product(settling, link.steering.shifts[link.steering.place].T).ravel()
+
+
 def new_filter(design: Design, coder: Coder, schedule: Schedule) -> LinkFilter:
     """A filter that shares its symbols and dither with `coder`."""
     model = extended(design.model)
@@ -53,7 +65,7 @@ def new_filter(design: Design, coder: Coder, schedule: Schedule) -> LinkFilter:
         estimate=np.zeros(model.states),
         control=np.zeros(model.inputs),
         steering=new_steering(design, schedule),
-        reminder=reminder(design),
+        reminder=new_reminder(design),
         symbols=coder.symbols,
         dither=coder.dither[: design.rank],
         scratch=np.zeros(model.states),
@@ -70,9 +82,11 @@ def subtract_dither(link: LinkFilter, innovation: Floats) -> None:
 @kernel
 def remind(link: LinkFilter, sign: float, values: Floats) -> None:
     """Add the trace of this end's estimate of the loads, or take it off."""
-    for component in range(len(link.reminder)):
-        loads = link.estimate[len(link.estimate) - link.reminder.shape[1] :]
-        values[component] += sign * row_times(link.reminder, component, loads)
+    gain, reach = link.reminder
+    for load in range(len(reach)):
+        size = min(max(link.estimate[load - len(reach)], -reach[load]), reach[load])
+        for component in range(len(values)):
+            values[component] += sign * gain[component, load] * size
 
 
 @kernel

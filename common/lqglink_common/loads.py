@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,19 +47,36 @@ def extended(model: Model) -> Model:
     )
 
 
-def reminder(design: Design) -> Floats:
-    """The trace of its estimate of the loads that the sensor adds to each packet.
+class Reminder(NamedTuple):
+    """A trace of its estimate of the loads, which the sensor adds to each packet.
 
-    Each end takes off the trace of its own estimate, so this changes nothing while they agree.
-    After a lost packet it draws them together. They would otherwise stay apart for good, and the
-    sensor would mistake when the input is clipped. Without limits that does no harm, and this has
-    no rows.
+    Each end takes off the trace of its own estimate, so it cancels as far as they agree. After a
+    lost packet it draws them together.
     """
+
+    gain: Floats  # no rows where the ends need not agree
+    reach: Floats  # A load beyond this counts as this, so that no trace costs many bits.
+
+
+def must_agree(design: Design) -> bool:
+    """Whether the sensor would mistake when the input is clipped, if its loads were not the
+    controller's. Nothing else closes such a gap, and without limits it does no harm."""
+    return design.model.load is not None and design.model.has_limits
+
+
+def restarts(design: Design) -> bool:
+    """Whether a sync starts both filters afresh, since an outage can leave too wide a gap for the
+    reminder. A coder that learns syncs after every loss, which would be too often."""
+    return must_agree(design) and design.coder.name == "gaussian"
+
+
+def new_reminder(design: Design) -> Reminder:
     model, gain = design.model, design.filter_gain[design.model.states :]
-    if model.load is None or not model.has_limits:
-        return np.zeros((0, len(gain)))
+    if model.load is None or not must_agree(design):
+        return Reminder(np.zeros((0, 0)), np.zeros(0))
     limits = abs(np.array(model.input_range))[:, model.load > 0]
     size = np.sqrt((gain**2).sum(axis=1)) + 1e-300
     usual = np.sqrt((gain**2 * (design.sigmas**2 + 1 / 12)).sum(axis=1)) + 1e-300
     reach = np.maximum(np.where(np.isfinite(limits), limits, 0).max(axis=0), _LEAST_REACH * usual)
-    return np.ascontiguousarray(_REMINDER_SHARE * design.sigmas[:, None] * (gain.T / size / reach))
+    shares = _REMINDER_SHARE * design.sigmas[:, None] * (gain.T / size / reach)
+    return Reminder(np.ascontiguousarray(shares), reach)

@@ -14,7 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lqglink_common.arrays import Floats
-from lqglink_common.design import Design, Model
+from lqglink_common.covariances import (
+    sensed_noise,
+    squarings,
+    stationary_covariance,
+    stationary_sum,
+)
+from lqglink_common.design import Design
 from lqglink_common.kalman import delayed_gains, feedback
 from lqglink_common.loads import extended
 
@@ -23,7 +29,6 @@ MAX_DIMENSION = 1000
 _AGES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # samples; later than that, no packet is used
 _LATE_SHARES = (1.0, 0.5, 0.1)
 _WORK = 400  # states times ages tried, so that a large plant starts in seconds
-_DOUBLINGS = 48
 _ROUNDS = 200
 
 
@@ -68,39 +73,6 @@ def usable_age(design: Design) -> int:
     return usable
 
 
-def sensed_noise(model: Model, sensor_gain: Floats) -> Floats:
-    """The noise on what the sensor knows: W, or that which drives its own filter's estimate."""
-    if extended(model).C is None:
-        return model.W
-    return sensor_gain @ residual_covariance(model, sensor_gain) @ sensor_gain.T
-
-
-def residual_covariance(model: Model, sensor_gain: Floats) -> Floats:
-    """Of a measurement, about what the sensor expects of it."""
-    model = extended(model)
-    if model.C is None or model.V is None:
-        return model.W
-    moved = model.A @ sensor_gain
-    powers = _squarings(model.A - moved @ model.C) or []
-    prior = _stationary(powers, model.W + moved @ model.V @ moved.T)
-    return model.C @ prior @ model.C.T + model.V
-
-
-def input_deviations(design: Design) -> Floats:
-    """Of each input about its rest, from the noise alone and with no limits."""
-    K, (closed_loop, corrections) = design.K[:, : design.model.states], own_loop(design)
-    spread = stationary_covariance(closed_loop, corrections)
-    return np.zeros(len(K)) if spread is None else np.sqrt(abs(np.diag(K @ spread @ K.T)))
-
-
-def own_loop(design: Design) -> tuple[Floats, Floats]:
-    """A + BK, and the covariance of a sample's corrections, without the loads: u cancels those."""
-    own = slice(design.model.states)
-    gain = delayed_gains(design)[-1][own]
-    variances = (design.sigmas**2 + 1 / 12) * design.packets_per_sample
-    return feedback(design, 1.0)[own, own], gain * variances @ gain.T
-
-
 def _excess_if_lost(design: Design, share: float) -> float:
     if share < 1:
         return exact_moments(design, share).excess
@@ -109,6 +81,11 @@ def _excess_if_lost(design: Design, share: float) -> float:
     if spread is None:
         return math.inf
     return float(np.trace(design.K.T @ design.G @ design.K @ spread))
+
+
+@lru_cache(maxsize=1)
+def _carrying(design: Design) -> tuple[Floats, Floats]:
+    return delayed_gains(design)[-1], feedback(design, design.carry)
 
 
 class _Loop:
@@ -129,8 +106,7 @@ class _Loop:
         self._drift = slice(2 * states, first)
         slots = [slice(start, start + rank) for start in range(first, self._size, rank)]
         self._flying, self._missing = slots[: len(slots) - kept], slots[len(slots) - kept :]
-        self._gain = np.linalg.matrix_power(model.A, design.delay_samples) @ design.filter_gain
-        self._carry = model.A + design.carry * model.B @ design.K
+        self._gain, self._carry = _carrying(design)
 
     def moments(self, missing: float) -> Moments:
         onward, noise, weight, fixed_cost = self._between_arrivals()
@@ -139,15 +115,15 @@ class _Loop:
         spread = math.sqrt(missing * (1 - missing)) * (missed - timely)
         weight, shaken = mean.T @ weight @ mean + spread.T @ weight @ spread, onward @ spread
         unstable = Moments(math.inf, self._design.sigmas)
-        if (powers := _squarings(onward @ mean)) is None:
+        if (powers := squarings(onward @ mean)) is None:
             return unstable
         # Each round adds what the last one's innovations cause by going missing.
-        total = term = _stationary(powers, noise)
+        total = term = stationary_sum(powers, noise)
         ratio = math.inf
         for _ in range(_ROUNDS):
             if not (size := np.sum(weight * term)) > 0 or not spread.any():
                 break
-            term = _stationary(powers, shaken @ term @ shaken.T)
+            term = stationary_sum(powers, shaken @ term @ shaken.T)
             total, last_ratio, ratio = total + term, ratio, float(np.sum(weight * term) / size)
             if abs(ratio - last_ratio) < 1e-3 * abs(1 - ratio) or ratio < 1e-6:
                 if ratio >= 1:
@@ -248,28 +224,3 @@ class _Loop:
     def _shift(self, matrix: Floats, slots: list[slice]) -> None:
         for newer, older in pairwise(slots):
             matrix[older, newer] = np.eye(self._design.rank)
-
-
-def stationary_covariance(A: Floats, noise: Floats) -> Floats | None:
-    """That of x⁺ = Ax + w, or None where A is not stable."""
-    with np.errstate(all="ignore"):
-        powers = _squarings(A)
-    return None if powers is None else _stationary(powers, noise)
-
-
-def _squarings(A: Floats) -> list[Floats] | None:
-    """A, A², A⁴ and so on while they matter, or None if they do not die out."""
-    powers: list[Floats] = []
-    for _ in range(_DOUBLINGS):
-        if not 1e-20 < (size := abs(A).max()) < 1e60:
-            return powers if size <= 1e-20 else None
-        powers.append(A)
-        A = A @ A
-    return None
-
-
-def _stationary(powers: list[Floats], noise: Floats) -> Floats:
-    """X = A·X·Aᵀ + noise"""
-    for power in powers:
-        noise = noise + power @ noise @ power.T
-    return noise

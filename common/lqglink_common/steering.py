@@ -36,8 +36,9 @@ def new_steering(design: Design, schedule: Schedule) -> Steering:
 
 
 def command(steering: Steering, design: Design, set_point: Any) -> None:
-    """From now on, for an end without a schedule."""
-    steering.shifts[-1:] = product(checked_set_point(design, set_point), shift_gain(design).T)
+    """From now on, for an end without a schedule. None leaves it as it is."""
+    if set_point is not None:
+        steering.shifts[-1:] = product(checked_set_point(design, set_point), shift_gain(design).T)
 
 
 @kernel

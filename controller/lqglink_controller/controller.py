@@ -12,6 +12,8 @@ from lqglink_common.compiled import bind
 from lqglink_common.design import Design, checked_design
 from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError, whole_number
+from lqglink_common.kalman import settling_gain
+from lqglink_common.loads import restarts
 from lqglink_common.moments import usable_age
 from lqglink_common.records.format import PacketFate
 from lqglink_common.set_points import Schedule
@@ -42,6 +44,7 @@ class Controller:
             design, checked_seed(seed), coder, self._schedule, self._two_way, usable_age(design)
         )
         self._design, self._end, self._delay = design, end, design.delay_samples
+        self._settling = settling_gain(design) if restarts(design) else None
         packet = np.zeros(end.longest_packet, np.uint8)
         self._packet, self._input = packet.data, end.link.control
         self._act = bind(receiving.act, end, then=(0,))
@@ -63,8 +66,7 @@ class Controller:
         """
         if isinstance(packets, bytes | bytearray | str) or not hasattr(packets, "__iter__"):
             raise InputError("step takes a list of packets, such as [packet] or []")
-        if set_point is not None:
-            command(self._end.link.steering, self._design, set_point)
+        command(self._end.link.steering, self._design, set_point)
         for packet in packets:
             if packet is not None:
                 fate = self._hear(packet, max(0, self.sample - self._delay))[0]
@@ -75,8 +77,9 @@ class Controller:
         self._pass(1)
         return self._input.copy()
 
-    def skip(self, samples: int = 1) -> None:
+    def skip(self, samples: int = 1, set_point: ArrayLike | None = None) -> None:
         """Let samples pass for which no input is wanted."""
+        command(self._end.link.steering, self._design, set_point)
         if samples := checked_skip(samples, self.sample):
             self._pass(samples)
 
@@ -89,6 +92,8 @@ class Controller:
         """Start afresh. `packet` is what `Sensor.resync` returned."""
         receiving.synchronise(self._end, whole_number("the packet", packet, 0, MAX_SAMPLE))
         self._coder.reset()
+        if self._settling is not None:
+            receiving.restart(self._end, self._settling)
 
     def _pass(self, samples: int) -> None:
         self.sample += samples

@@ -20,6 +20,7 @@ from lqglink_common.net.addresses import LinkAddress
 from lqglink_common.net.sockets import Waiter
 from lqglink_common.node import NodeSettings, Status
 from lqglink_common.records.format import InputSource, new_run_id
+from lqglink_common.set_points import set_points_of
 from lqglink_common.timing import (
     FEWEST_TRIES,
     MOST_ECHOES,
@@ -43,13 +44,14 @@ class ControllerWithDevice(LinkedController):
         settings: NodeSettings,
         bind: LinkAddress,
         own: DeviceSettings,
-        drop: float = 0.0,
-        latency_ms: float = 0.0,
+        drop: float,
+        latency_ms: float,
     ) -> None:
         super().__init__(settings, bind, drop, latency_ms)
         design = settings.design
         self._own, self._dt, self._stop = own, own.sample_time(design), own.stop
         self._guard = Guard(own.safety.limits, design.model)
+        self._guard.check_set_points(design.model, set_points_of(design, settings.set_point).rests)
         self._watchdog = Watchdog(design, own.safety.watchdog, own.safety.on_silence)
         self._divergence = Divergence(design, settings.set_point)
         self._clock, self._added_latency = SensorClock(self._dt), latency_ms / 1000

@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from time import perf_counter
 
-from lqglink_common.design import is_well_past
+from lqglink_common.design import LATE_TO_WARN, is_well_past
 from lqglink_common.links.base import Bye, Echo, Joined, NumberedPacket, Terms
 from lqglink_common.links.opening import open_link
 from lqglink_common.net.addresses import LinkAddress
@@ -68,7 +68,7 @@ class LinkedController(Node):
 
     def _hear_sensor(self) -> None:
         message = self._link.receive()
-        if message is None or isinstance(message, Resync):
+        if message is None or isinstance(message, Resync):  # No link brings us the second.
             return
         now, has_begun = perf_counter(), self.next_sample > (self._first or 0)
         if not (has_begun and isinstance(message, Echo)):  # That could be a replay.
@@ -116,7 +116,6 @@ class LinkedController(Node):
         if sample >= self.next_sample:
             return sample, sizes
         if fate == PacketFate.TOO_LATE:
-            self.recorder.count("stale")
             self._record(sample, now, fate, NO_PACKET, *self._late_columns(sample, now))
         else:
             self._record(sample, now, PacketFate.LATE, sizes, *self._late_columns(sample, now))
@@ -132,17 +131,22 @@ class LinkedController(Node):
             self._sync_requested = self._link.send(Resync(wanted))
 
     def _record(self, sample: int, now: float, fate: int, sizes: Sizes, *rest: float) -> None:
-        self._missing += fate == PacketFate.MISSING
-        self._late += fate >= PacketFate.LATE
+        self._count_fate(fate, 1)
         elapsed = now - self.started
         self.recorder.rows += self.recorder.pack_row(sample, elapsed, *sizes, fate, *rest)
+
+    def _count_fate(self, fate: int, packets: int) -> None:
+        self._missing += packets * (fate == PacketFate.MISSING)
+        self._late += packets * (fate >= PacketFate.LATE)
+        if packets and fate == PacketFate.TOO_LATE:
+            self.recorder.count("stale", packets)
 
     def _tend(self, now: float) -> None:
         self._link.tend(now)
         self._request_sync_if_needed()
         design = self.settings.design
         packets = (self.next_sample - (self._first or 0)) * design.packets_per_sample
-        if is_well_past(self._late, packets, 0.05):
+        if is_well_past(self._late, packets, LATE_TO_WARN):
             late = "many packets come later than the design's delay; see --delay"
             self.recorder.warn_once("late", late)
         elif is_well_past(self._missing - self._late, packets, design.loss):

@@ -25,8 +25,8 @@ class ControllerNode(LinkedController):
         settings: NodeSettings,
         plant: Address,
         bind: LinkAddress,
-        drop: float = 0.0,
-        latency_ms: float = 0.0,
+        drop: float,
+        latency_ms: float,
     ) -> None:
         super().__init__(settings, bind, drop, latency_ms)
         self._plant_address = plant
@@ -76,12 +76,9 @@ class ControllerNode(LinkedController):
 
     def _count_pumped(self, rows: NDArray[np.void]) -> None:
         fates, last = rows["status"].tobytes(), self.started + float(rows["time"][-1])
-        missing, too_late = fates.count(PacketFate.MISSING), fates.count(PacketFate.TOO_LATE)
-        self._missing += missing
-        self._late += fates.count(PacketFate.LATE) + too_late
-        if too_late:
-            self.recorder.count("stale", too_late)
-        if missing < len(fates):
+        for fate in (PacketFate.MISSING, PacketFate.LATE, PacketFate.TOO_LATE):
+            self._count_fate(fate, fates.count(fate))
+        if fates.count(PacketFate.MISSING) < len(fates):
             self._sensor_heard_at = last
         self._plant.note_sample(self.next_sample - 1, last)
 

@@ -4,6 +4,7 @@ A packet is decoded only when its number, and with it the dither and the model, 
 here is always a measurement's. The input that `act` makes for it is due the design's delay later.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +15,17 @@ from lqglink_common.coders.bits import INVALID, position_of_last_one
 from lqglink_common.coders.registry import read_codeword, read_codeword_at
 from lqglink_common.compiled import kernel, portable
 from lqglink_common.design import Design
+from lqglink_common.devices.watchdog import Watchdog
 from lqglink_common.dither import draw_dither
-from lqglink_common.kalman import LONGEST_COAST, LinkFilter, feedback, new_filter, subtract_dither
+from lqglink_common.kalman import (
+    LONGEST_COAST,
+    LinkFilter,
+    feedback,
+    new_filter,
+    restart_at_rest,
+    subtract_dither,
+)
+from lqglink_common.loads import restarts
 from lqglink_common.records.format import PacketFate
 from lqglink_common.set_points import Schedule
 from lqglink_common.wire.packets import (
@@ -62,6 +72,7 @@ class Receiving(NamedTuple):
     two_way: bool  # so that a doubt can be put to the sensor
     most_early: int  # samples
     most_late: int
+    most_unheard: int  # packets
     longest_packet: int  # bytes
     now: np.void  # a record of _PROGRESS
     numbers: Ints  # a ring of the packets that were used, or wait to be
@@ -69,6 +80,15 @@ class Receiving(NamedTuple):
     decoded: Floats  # the innovations in the packet at hand
     carry: Floats
     correction: Floats
+
+
+def most_unheard(design: Design) -> int:
+    """The packets in a row that may go missing before the ends must sync. Where that restarts the
+    filters, it is needed as soon as the watchdog would have applied a safe input."""
+    if not (restarts(design) and design.model.dt):
+        return WINDOW
+    samples = Watchdog(design, None, "auto").longest_age - design.delay_samples - design.heartbeat
+    return min(WINDOW, max(2, math.floor(samples / design.stride)))
 
 
 def new_receiving(
@@ -85,6 +105,7 @@ def new_receiving(
         two_way=two_way,
         most_early=delay + (_MOST_OVERTAKEN if two_way else WINDOW // 2 * design.stride),
         most_late=most_late,
+        most_unheard=most_unheard(design),
         longest_packet=longest_packet(layout, len(coder.buffer)),
         now=np.array([(0, -1, -1, UNKNOWN if two_way else 0, 0)], _PROGRESS)[0],
         numbers=np.full(slots, -1),
@@ -191,6 +212,12 @@ def synchronise(end: Receiving, number: int) -> None:
     end.now["expected"] = end.now["synced"] = number
 
 
+def restart(end: Receiving, settling: Floats) -> None:
+    """Forget all that was received."""
+    restart_at_rest(end.link, settling)
+    end.numbers.fill(-1)
+
+
 @portable
 def _read_with_repeats(
     end: Receiving, coder_model: Any, body: Bytes, number: int
@@ -250,7 +277,7 @@ def _act_once(end: Receiving, sample: int, due: int) -> int:
 def _notice_time(end: Receiving, present: int) -> None:
     """After too long a silence, a link that queues may bring a header that has come round."""
     layout, expected = end.layout, end.now["expected"]
-    is_long = 0 < (expected + WINDOW) * layout.interval <= present - layout.heartbeat
+    is_long = 0 < (expected + end.most_unheard) * layout.interval <= present - layout.heartbeat
     if is_long and (end.two_way or end.learns):
         end.now["expected"] = UNKNOWN
 

@@ -7,13 +7,13 @@ from typing import Annotated
 import typer
 
 from lqglink.cli import terminal
+from lqglink.cli.obtaining import obtain_design
 from lqglink.cli.options import (
     CoderOptions,
     Json,
     ModelOptions,
     Source,
     TargetOptions,
-    obtain_design,
     option,
 )
 from lqglink.problems.examples import DESCRIPTIONS, example_file

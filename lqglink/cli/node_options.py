@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from lqglink.cli.options import NoiseScale, PlantLoad, number_list, option, parse_upsets
 from lqglink_common.devices.limits import Limits
 from lqglink_common.devices.settings import DeviceSettings, SafetySettings
-from lqglink_common.errors import InputError
+from lqglink_common.errors import InputError, option_name
 from lqglink_common.node import DEFAULT_TIMEOUT
 from lqglink_plant.node import PlantSettings
 
@@ -52,7 +52,7 @@ Watchdog = Annotated[
     option(
         "Device",
         "Go safe after this long without an input that rests on a measurement, or in a call of "
-        "the driver. Default 0.5.",
+        "the driver. Default 0.5, or three samples if longer.",
         metavar="SECONDS",
     ),
 ]
@@ -144,14 +144,14 @@ def own_device(
     for name, value in asdict(options).items():
         if value not in (None, []):
             raise InputError(
-                f"{_flag(name)} needs --driver here; without one, give it to the plant"
+                f"{option_name(name)} needs --driver here; without one, give it to the plant"
             )
     return None
 
 
 def _device(given: dict[str, Any]) -> tuple[str, dict[str, str], SafetySettings]:
     limits = {
-        field.name: number_list(_flag(field.name), text)
+        field.name: number_list(option_name(field.name), text)
         for field in fields(Limits)
         if (text := given.get(field.name)) is not None
     }
@@ -166,7 +166,3 @@ def _device(given: dict[str, Any]) -> tuple[str, dict[str, str], SafetySettings]
         driver_options,
         SafetySettings(Limits(**limits), given["watchdog"], policy),
     )
-
-
-def _flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"

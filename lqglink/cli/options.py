@@ -1,28 +1,21 @@
 """Options that several commands share, and how their text is read."""
 
-import logging
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
-from pathlib import Path
+from dataclasses import asdict, dataclass
 from typing import Annotated, Any
 
 import typer
 
-from lqglink.cli.progress import working
-from lqglink.problems.loading import load_problem, naming
-from lqglink.problems.problem import Problem, model_of
+from lqglink.problems.loading import load_problem
+from lqglink.problems.problem import Problem
 from lqglink.problems.schedules import schedule_of
-from lqglink.synthesis.brief import Brief, Interval
-from lqglink.synthesis.solving import design_for
+from lqglink.synthesis.brief import Interval
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.registry import CODERS, choose_coder
 from lqglink_common.design import EVENTS, Design
-from lqglink_common.design_file import is_design_file, load_design
 from lqglink_common.errors import InputError
 from lqglink_common.set_points import Schedule
 from lqglink_plant.emulator import Upsets
-
-log = logging.getLogger("lqglink")
 
 
 def option(panel: str | None, text: str, *names: str, metavar: str | None = None) -> Any:
@@ -55,15 +48,17 @@ def parse_upsets(noise_scale: str, plant_load: str | None) -> Upsets:
 
 
 def parse_set_point(design: Design, text: str | None) -> Schedule:
-    constant = None
-    with suppress(InputError):
-        constant = number_list("--set-point", text or "")
-    return schedule_of(design, constant or text or None)  # A service unit passes an empty one.
+    given: Any = text
+    with suppress(InputError):  # Then it names a file.
+        given = text and number_list("--set-point", text)
+    return schedule_of(design, given)
 
 
 def parse_cutoffs(text: str | None) -> Any:
     return None if text is None else number_list("--cutoffs", text)
 
+
+CODER_PANEL = "Coder and solver"
 
 Source = Annotated[
     str,
@@ -112,12 +107,13 @@ SetPoint = Annotated[
 IntervalText = Annotated[
     str | None,
     option(
-        "Target",
+        None,
         "Send every N-th sample; auto picks the N with the fewest bits; events sends only news. "
         "Default 1.",
         metavar="N|auto|events",
     ),
 ]
+_OTHER_TARGETS = "Targets in place of --excess"
 _LINK_PANEL = "The link to design for"
 Delay = Annotated[
     float | None, option(_LINK_PANEL, "The time from a measurement to its input.", metavar="MS")
@@ -136,12 +132,12 @@ Heartbeat = Annotated[
 ]
 Solver = Annotated[
     str | None,
-    option("Target", "auto (the default), mosek, clarabel, scs or riccati.", metavar="NAME"),
+    option(CODER_PANEL, "auto (the default), mosek, clarabel, scs or riccati.", metavar="NAME"),
 ]
 Cutoffs = Annotated[
     str | None,
     option(
-        "Coder",
+        CODER_PANEL,
         "For adaptive and markov, such as 8191,3,3,3. Default: from the design.",
         metavar="LIST",
     ),
@@ -179,7 +175,9 @@ class ModelOptions:
     load: Annotated[
         str | None,
         option(
-            _MODEL_PANEL, "The variance of an unknown load's change in a sample.", metavar="LIST"
+            _MODEL_PANEL,
+            "Design for an unknown load that changes with this variance.",
+            metavar="LIST",
         ),
     ] = None
     use: Annotated[
@@ -196,24 +194,28 @@ class ModelOptions:
 
 @dataclass(frozen=True)
 class TargetOptions:
-    cost: Annotated[float | None, option("Target", "The cost to meet, γ.", metavar="G")] = None
+    cost: Annotated[float | None, option(_OTHER_TARGETS, "The cost to meet, γ.", metavar="G")] = (
+        None
+    )
     excess: Annotated[
         float | None,
-        option("Target", "The cost to meet, above the minimum. Default 5.", metavar="PERCENT"),
+        option(None, "The cost to meet, above the minimum. Default 5.", metavar="PERCENT"),
     ] = None
     bitrate: Annotated[
         float | None,
-        option("Target", "Find the least cost within this budget.", metavar="BITS_PER_SECOND"),
+        option(
+            _OTHER_TARGETS, "Find the least cost within this budget.", metavar="BITS_PER_SECOND"
+        ),
     ] = None
     baud: Annotated[
         int | None,
-        option("Target", "Find the least cost on a serial line of this speed.", metavar="B"),
+        option(_OTHER_TARGETS, "Find the least cost on a serial line of this speed.", metavar="B"),
     ] = None
     interval: IntervalText = None
-    solver: Solver = None
     delay: Delay = None
     loss: Loss = None
     heartbeat: Heartbeat = None
+    solver: Solver = None
 
 
 @dataclass(frozen=True)
@@ -221,7 +223,7 @@ class CoderOptions:
     coder: Annotated[
         str | None,
         option(
-            "Coder",
+            CODER_PANEL,
             f"{', '.join(CODERS)}. Default: the design file's, else gaussian.",
             metavar="NAME",
         ),
@@ -229,62 +231,19 @@ class CoderOptions:
     cutoffs: Cutoffs = None
     precision: Annotated[
         int | None,
-        option("Coder", "For adaptive and markov: 32 or 64 (the default).", metavar="BITS"),
+        option(CODER_PANEL, "For adaptive and markov: 32 or 64 (the default).", metavar="BITS"),
     ] = None
     sorted: Annotated[
         bool | None,
-        option("Coder", "For adaptive: the form of SFE code. Default sorted.", "--sorted/--plain"),
+        option(
+            CODER_PANEL, "For adaptive: the form of SFE code. Default sorted.", "--sorted/--plain"
+        ),
     ] = None
     table_bytes: Annotated[
         int | None,
-        option("Coder", "For gaussian: the most flash that its tables may take.", metavar="N"),
+        option(CODER_PANEL, "For gaussian: the most flash that its tables may take.", metavar="N"),
     ] = None
 
     def over(self, default: CoderSettings) -> CoderSettings:
         options = asdict(self) | {"cutoffs": parse_cutoffs(self.cutoffs)}
         return choose_coder(default, options.pop("coder"), **options)
-
-
-def obtain_design(
-    source: str, model: ModelOptions, target: TargetOptions, coder: CoderOptions
-) -> Design:
-    """A design file as it is. Anything else, or one that options change, is solved."""
-    stored = load_design(source) if is_design_file(Path(source)) else None
-    settings = coder.over(stored.coder if stored else CoderSettings())
-    is_as_stored = model == ModelOptions() and target == TargetOptions()
-    # Other tables make other codewords, which may no longer fit a line's frames.
-    if stored and is_as_stored and not (stored.baud and coder.table_bytes):
-        return replace(stored, coder=settings)
-    brief = _brief(target, settings, stored)
-    problem = model.problem(source)
-    with working("Solving"), naming(source):
-        return design_for(model_of(problem), brief)
-
-
-def _brief(target: TargetOptions, coder: CoderSettings, stored: Design | None) -> Brief:
-    """What the options leave open is as in the stored design, if there is one."""
-    given = {
-        "cost": target.cost,
-        "excess": target.excess,
-        "bitrate": target.bitrate,
-        "baud": target.baud,
-        "interval": None if target.interval is None else parse_interval(target.interval),
-        "solver": target.solver,
-        "delay_ms": target.delay,
-        "loss": target.loss,
-        "heartbeat": target.heartbeat,
-    }
-    fields: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
-    if stored:
-        if not fields.keys() & {"cost", "excess", "bitrate", "baud"}:
-            fields |= {"baud": stored.baud} if stored.baud else {"cost": stored.target_cost}
-        if stored.baud and "baud" not in fields:
-            log.warning("With this target, the design is no longer one for %d baud.", stored.baud)
-        finds_its_own = "baud" in fields  # interval, and the line's share of the delay
-        delay = stored.delay_beyond_the_line if finds_its_own else stored.delay_seconds
-        fields.setdefault("interval", 1 if finds_its_own else stored.interval)
-        fields.setdefault("delay_ms", 1000 * delay)
-        fields.setdefault("loss", stored.loss)
-        if stored.heartbeat and fields["interval"] == EVENTS:
-            fields.setdefault("heartbeat", stored.heartbeat)
-    return Brief(coder=coder, **fields)

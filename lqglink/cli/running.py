@@ -8,6 +8,7 @@ from lqglink.cli import terminal
 from lqglink.cli.command import finish
 from lqglink.cli.interrupts import stop_requests
 from lqglink.cli.node_options import Keys, Out, PlantOptions, Timeout
+from lqglink.cli.obtaining import obtain_design
 from lqglink.cli.options import (
     CoderOptions,
     Drop,
@@ -21,7 +22,6 @@ from lqglink.cli.options import (
     Source,
     Steps,
     TargetOptions,
-    obtain_design,
     option,
     parse_set_point,
     parse_upsets,
@@ -66,7 +66,10 @@ def run(
     timeout: Timeout = DEFAULT_TIMEOUT,
     as_json: Json = False,
 ) -> None:
-    """Run the plant, sensor and controller as three processes here, and print what it cost."""
+    """Run the plant, sensor and controller as three processes here, and print what it cost.
+
+    A first run needs only SOURCE, and at most the first group of options.
+    """
     design = obtain_design(source, model, target, coder)
     schedule = parse_set_point(design, set_point)
     settings = NodeSettings(design, seed, out, Security(keys), timeout, schedule)

@@ -10,6 +10,7 @@ import numpy as np
 
 from lqglink.cli import terminal
 from lqglink.cli.options import (
+    CODER_PANEL,
     Cutoffs,
     Delay,
     Drop,
@@ -60,13 +61,13 @@ def sweep(
     source: Source,
     model: ModelOptions,
     cost: Annotated[
-        str | None, option("Target", "Costs, as 23,25,30 or a range 23:45.", metavar="LIST")
+        str | None, option(None, "Costs, as 23,25,30 or a range 23:45.", metavar="LIST")
     ] = None,
     excess: Annotated[
         str | None,
-        option("Target", "The same in percent above the minimum. Default 0.1:100.", metavar="LIST"),
+        option(None, "The same in percent above the minimum. Default 0.1:100.", metavar="LIST"),
     ] = None,
-    points: Annotated[int, option("Target", "The number of points in a range.")] = DEFAULT_POINTS,
+    points: Annotated[int, option(None, "The number of points in a range.")] = DEFAULT_POINTS,
     interval: IntervalText = None,
     solver: Solver = None,
     delay: Delay = None,
@@ -74,7 +75,7 @@ def sweep(
     heartbeat: Heartbeat = None,
     coder: Annotated[
         list[str] | None,
-        option("Coder", "Coders to compare, such as gaussian,adaptive.", metavar="LIST"),
+        option(CODER_PANEL, "Coders to compare, such as gaussian,adaptive.", metavar="LIST"),
     ] = None,
     cutoffs: Cutoffs = None,
     steps: Steps = DEFAULT_STEPS,

@@ -15,13 +15,14 @@ from lqglink_common.coders.table_fit import node_bytes, plan_within
 from lqglink_common.design import Design
 from lqglink_common.devices.watchdog import Watchdog
 from lqglink_common.errors import InputError
-from lqglink_common.kalman import feedback, new_filter
-from lqglink_common.loads import extended, reminder
+from lqglink_common.kalman import feedback, new_filter, settling_gain
+from lqglink_common.loads import extended, must_agree
 from lqglink_common.moments import usable_age
 from lqglink_common.set_points import Schedule, rest_gain, set_points_of, shift_gain
 from lqglink_common.wire import frames, messages
 from lqglink_common.wire.overheads import DEFAULT_BAUD
 from lqglink_common.wire.packets import MAX_SAMPLE, WINDOW, layout_of, longest_packet
+from lqglink_controller.receiving import most_unheard
 from lqglink_sensor.encoder import new_encoder
 
 _LONGEST_OMEGA = 76  # bits, for ±2⁶²
@@ -117,7 +118,7 @@ def _sizes(design: Design, tables: Tables) -> dict[str, int]:
         "LOADS": model.states - design.model.states,
         "TRACKED": len(model.track or ()),
         "STEERS": int(model.steers),
-        "REMINDS": int(len(reminder(design)) > 0),
+        "REMINDS": int(must_agree(design)),
         "RANK": max(1, design.rank),
         "SENDS": int(design.rank > 0),
         "INTERVAL": design.stride,
@@ -128,6 +129,7 @@ def _sizes(design: Design, tables: Tables) -> dict[str, int]:
         "MAX_CODEWORD": tables.longest_codeword,
         "MAX_PACKET": longest_packet(layout, tables.longest_codeword),
         "MOST_LATE": usable_age(design),
+        "MOST_UNHEARD": most_unheard(design),
         "WAITING": waiting,
         "REMEMBERED": 1 << (waiting + WINDOW).bit_length(),
         "LONGEST_AGE": math.floor(min(watchdog.longest_age, MAX_SAMPLE)),
@@ -156,8 +158,14 @@ def _matrices(
         matrices |= {
             name: Matrix(each, "of the sensor's own filter", sensor) for name, each in own.items()
         }
-    if len(link.reminder):
-        matrices["reminder"] = Matrix(link.reminder, "from the loads to quantizer steps")
+    if must_agree(design):
+        matrices |= {
+            "reminder": Matrix(link.reminder.gain, "from the loads to quantizer steps"),
+            "reach": Matrix(
+                link.reminder.reach.clip(max=1e30), "the most load that counts in that"
+            ),
+            "settling": Matrix(settling_gain(design), "from a set-point's shift to its rest"),
+        }
     if model.steers:
         largest = np.finfo(real).max
         limits = link.steering.limits.clip(-largest, largest)

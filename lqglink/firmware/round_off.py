@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from lqglink_common.covariances import own_loop, stationary_covariance
 from lqglink_common.design import Design
 from lqglink_common.errors import InputError
-from lqglink_common.moments import own_loop, stationary_covariance
 
 _WORTH_SAYING = 0.01  # of the excess cost
 

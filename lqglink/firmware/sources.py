@@ -19,6 +19,7 @@ from lqglink_common.text import printable
 DEFAULT_PREFIX = "lqglink"
 SECRET_ENDING = "_secret.h"
 
+_WIDTH = 92
 _LIBRARY = Path(__file__).parent / "library"
 _TEMPLATE, _PART = ".jinja", ".part"  # A part is only included by templates.
 _NAME = re.compile(r"\b(lqglink|LQGLINK)(?=_|\.h\b)")
@@ -120,9 +121,9 @@ def _reals(values: Any) -> str:
     return _braced(f"{value!s}{suffix}" for value in values)
 
 
-def _braced(items: Iterable[str], width: int = 92) -> str:
+def _braced(items: Iterable[str]) -> str:
     text = ", ".join(items)
-    if len(text) <= width:
+    if len(text) <= _WIDTH:
         return f"{{{text}}}"
-    lines = re.findall(rf"(.{{1,{width}}},) ", f"{text}, ")
+    lines = re.findall(rf"(.{{1,{_WIDTH}}},) ", f"{text}, ")
     return "{\n" + "".join(f"    {line}\n" for line in lines) + "}"

@@ -1,7 +1,6 @@
 """What a run on one machine is made of: its settings, and the link between its ends."""
 
 import logging
-import math
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -19,8 +18,7 @@ from lqglink_common.records.recorder import check_unused_folder
 from lqglink_common.wire.overheads import (
     DEFAULT_BAUD,
     LINK_KINDS,
-    SHORTEST_PACKET,
-    line_bytes,
+    frame_samples,
     line_seconds,
 )
 from lqglink_plant.loading import EMULATORS
@@ -67,8 +65,7 @@ def local_run(
     if latency_ms is None:
         latency = design.delay_beyond_the_line if link == "serial" else design.delay_seconds
         if link == "serial" and not design.baud and (dt := design.model.dt):
-            frame = line_seconds(line_bytes(SHORTEST_PACKET, keyed=True), DEFAULT_BAUD)
-            latency = max(0.0, latency - dt * math.ceil(frame / dt))
+            latency = max(0.0, latency - dt * frame_samples(DEFAULT_BAUD, dt))
         # In lockstep it would change nothing, and hardware spends the design's delay by itself.
         latency_ms = round(1000 * latency, 6) * (plant.realtime and plant.driver in EMULATORS)
     drop = design.loss if drop is None else drop

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Mapping
 from contextlib import ExitStack
+from numbers import Real
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -63,6 +64,12 @@ def run(
     run fails. However it ends, the device gets its safe input, and no process is left.
     """
     checked_design("run", design)
+    numbers = {"timeout": timeout, "watchdog": watchdog, "drop": drop, "latency_ms": latency_ms}
+    for name, value in numbers.items():
+        if not isinstance(value, Real) and (value is not None or name == "timeout"):
+            raise InputError(f"{name} must be a number, not {value!r:.40}")
+    if not isinstance(driver_options, Mapping | None):
+        raise InputError('driver_options is a dict, such as {"port": "/dev/ttyUSB0"}')
     given = operating_point, operating_input, input_min, input_max, state_limit, safe_input
     names = Limits.__dataclass_fields__
     limits = {n: flat_list(n, v) for n, v in zip(names, given, strict=True) if v is not None}

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from lqglink.problems import notation
+from lqglink.problems.sizes import ragged, refuse_if_large
 from lqglink_common.arrays import Floats
 from lqglink_common.design import MAX_STATES
 from lqglink_common.errors import InputError
@@ -266,15 +267,3 @@ class _Parser:
         if not (text := self._next.text).strip():
             return InputError(f"{self._key} ends too early, or lacks a closing bracket")
         return InputError(f"{self._key} holds {text!r:.40}, which is not a number")
-
-
-def ragged(key: str, row: int, entries: int, first: int) -> InputError:
-    return InputError(f"{key} is ragged: row {row} has {entries} entries and row 1 has {first}")
-
-
-def refuse_if_large(key: str, shape: tuple[int, ...]) -> None:
-    if max(shape, default=0) > MAX_STATES:
-        raise InputError(
-            f"{key} has {max(shape)} rows or columns; the limit is {MAX_STATES} states, inputs "
-            "or outputs, so reduce the model"
-        )

@@ -22,7 +22,10 @@ MAX_ROWS = 100_000
 
 _NUMBER = re.compile(r"[-+]?(\d++[.,]?\d*+|[.,]\d++)([eE][-+]?\d++)?", re.ASCII)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_OTHER_TIMES = re.compile(r"(?<![a-z])(ms|[µμu]s|msec|millis\w*|min|minutes|hours)(?![a-z])", re.I)
+_OTHER_TIMES = re.compile(
+    r"(?<![a-z])(ms|[µμu]s|msec|millis\w*|min|minutes|h|hours)(?![a-z])", re.I
+)
+_UNIT = re.compile(r"[(\[](.+)[)\]]")
 _EARLY = 1e-3  # samples, so that 0.07 s is sample 7 at 100 Hz
 
 _Row = tuple[int, list[str]]  # its line, and its cells
@@ -35,7 +38,7 @@ def schedule_of(design: Design, set_point: Any) -> Schedule:
     names = tracked_names(design)
     if isinstance(set_point, str | PathLike):
         with naming(set_point):
-            return _changes(design, _read(Path(set_point), names))
+            return _changes(design, _read(Path(set_point), design))
     try:
         table = np.array(set_point, np.float64)
     except (TypeError, ValueError):
@@ -62,7 +65,8 @@ def _changes(design: Design, table: Floats) -> Schedule:
     return rows[np.diff(rows[:, 1:], axis=0, prepend=0).any(axis=1)].tolist()
 
 
-def _read(path: Path, names: list[str]) -> Floats:
+def _read(path: Path, design: Design) -> Floats:
+    names = tracked_names(design)
     if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
         raise InputError("save the sheet as CSV")
     try:
@@ -84,7 +88,7 @@ def _read(path: Path, names: list[str]) -> Floats:
     numbers = [cell for _, cells in rows[first:] for cell in cells]
     _check_commas(numbers, delimiter)
     table = np.array([float(cell.replace(",", ".")) for cell in numbers])
-    return table.reshape(-1, 1 + len(names))[:, _order(rows[first - 1][1] if first else [], names)]
+    return table.reshape(-1, 1 + len(names))[:, _order(rows[first - 1][1] if first else [], design)]
 
 
 def _rows(text: str, delimiter: str) -> list[_Row]:
@@ -101,7 +105,7 @@ def _rows(text: str, delimiter: str) -> list[_Row]:
 
 def _is_data(cells: list[str]) -> bool:
     """A row with a slip in it must not pass for a title."""
-    return any(_NUMBER.fullmatch(cell) for cell in cells)
+    return bool(_NUMBER.match(cells[0])) or any(map(_NUMBER.fullmatch, cells))
 
 
 def _check_commas(numbers: list[str], delimiter: str) -> None:
@@ -114,14 +118,28 @@ def _check_commas(numbers: list[str], delimiter: str) -> None:
         )
 
 
-def _order(titles: list[str], names: list[str]) -> list[int]:
-    """The time's column and then the states', by their titles if all of those are names."""
-    if len(titles) > 1 and (unit := _OTHER_TIMES.search(titles[0])):
-        raise InputError(f"the times must be in seconds, and their title says {unit[0]!r}")
-    given, wanted = ([bare_name(name) for name in each] for each in (titles[1:], names))
-    if sorted(given) == sorted(set(wanted)) and len(given) == len(names):
-        return [0, *(1 + given.index(name) for name in wanted)]
-    return list(range(1 + len(names)))
+def _order(titles: list[str], design: Design) -> list[int]:
+    """The time's column and then the states'. A title must not say that a column is another."""
+    names, model = tracked_names(design), design.model
+    order = list(range(1 + len(names)))
+    if len(titles) != len(order):
+        return order
+    given, wanted = ([bare_name(name) for name in each] for each in (titles, names))
+    unit = _OTHER_TIMES.search(titles[0])
+    if model.dt and (unit or given[0] in ("sample", "samples", "k")):
+        raise InputError(f"the times must be in seconds, and their title is {titles[0]!r:.40}")
+    if sorted(given[1:]) == sorted(set(wanted)):
+        order[1:] = [given.index(name, 1) for name in wanted]
+    states = set(map(bare_name, model.state_names))
+    for column, name in zip(order, ["time", *names], strict=True):
+        units = {
+            found[1].casefold() for found in map(_UNIT.search, (titles[column], name)) if found
+        }
+        if len(units) > 1 or given[column] in states - {bare_name(name)}:
+            raise InputError(
+                f"column {column + 1} is for {name}, but its title is {titles[column]!r:.40}"
+            )
+    return order
 
 
 def _columns(names: list[str]) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lqglink.problems.expressions import refuse_if_large
+from lqglink.problems.sizes import refuse_if_large
 from lqglink_common.arrays import Floats
 from lqglink_common.errors import InputError
 

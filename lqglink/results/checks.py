@@ -3,10 +3,10 @@
 import math
 from collections import Counter
 
-from lqglink.results.offsets import Offset
+from lqglink.results.offsets import NO_LOAD_EXPLAINS, Offset
 from lqglink.results.tally import Tally
 from lqglink.results.verdict import slow_driver
-from lqglink_common.design import is_well_past
+from lqglink_common.design import LATE_TO_MENTION, is_well_past
 from lqglink_common.net.traffic import RESENDING
 from lqglink_common.wire.overheads import line_room
 
@@ -31,11 +31,13 @@ def link_check(tally: Tally) -> list[str]:
             f"{100 * design.loss:g}%.{advice if lost < 0.9 * packets else ''}"
         )
     period, needed = 1000 * (design.model.dt or 0.0), 0
-    if is_well_past(tally.late_packets, packets, 0.02):
+    if is_well_past(tally.late_packets, packets, LATE_TO_MENTION):
         needed = design.delay_samples + max(tally.lateness, key=tally.lateness.__getitem__)
         late = f"{tally.late_packets / max(packets, tally.late_packets):.0%} of the packets"
     overdue = tally.overdue.milliseconds()
-    if overdue and is_well_past(count := tally.overdue.counts.sum(), tally.samples["plant"], 0.02):
+    if overdue and is_well_past(
+        count := tally.overdue.counts.sum(), tally.samples["plant"], LATE_TO_MENTION
+    ):
         needed = max(needed, math.ceil(overdue["median"] / period))
         late = f"{count / tally.samples['plant']:.0%} of the inputs"
     if needed:
@@ -81,7 +83,7 @@ def model_check(tally: Tally, has_failed: bool) -> list[str]:
 def _offset_advice(offset: Offset) -> str:
     noise = f"Apart from that, its noise is {offset.noise_ratio:.3g} times the model's."
     if offset.load is None:
-        return f"The plant has a steady offset. Check the operating point and input. {noise}"
+        return f"{NO_LOAD_EXPLAINS} {noise}"
     load = ", ".join(f"{value:.3g}" for value in offset.load[:12])
     return (
         f"The plant has a steady offset, as from a load of {load} at the input. {noise} More W "

@@ -6,10 +6,15 @@ import numpy as np
 
 from lqglink.results.replay import Replayed
 from lqglink_common.arrays import Floats
+from lqglink_common.covariances import residual_covariance
 from lqglink_common.design import Design
 from lqglink_common.kalman import feedback
-from lqglink_common.moments import residual_covariance
 from lqglink_sensor.observer import new_observer
+
+NO_LOAD_EXPLAINS = (
+    "The plant has a steady offset. Check the operating point and input, and that `load` is above "
+    "0 for each input that has one."
+)
 
 _FEWEST = 100  # samples
 _CLEAR = 6.0  # standard errors
@@ -50,17 +55,28 @@ class Offsets:
         if not (is_clear and state @ model.Q @ state > _WORTH_SAYING * design.target_cost):
             return None
         modelled = residual_covariance(model, design.sensor_gain)
-        ratio = float(np.sum(_whitener(modelled) @ noise * _whitener(modelled)))
-        ratio /= len(_whitener(modelled))
+        units = _whitener(modelled)
+        ratio = max(0.0, float(np.sum(units @ noise * units))) / len(units)
         if model.load is not None:
             return Offset(None, model.load, ratio)
         # The steady residual that each unit of load would leave.
         lasting = np.eye(model.states) - model.A + model.A @ observer.gain @ observer.C
         whitener = _whitener(noise + 1e-6 * (modelled + np.diag(mean**2)))
         effect = whitener @ observer.C @ np.linalg.solve(lasting, model.B)
-        load = (inverse := np.linalg.pinv(effect)) @ whitener @ mean
+        distinct = _distinct_columns(effect)  # Of inputs that act alike, the first gets the load.
+        inverse = np.zeros_like(effect.T)
+        inverse[distinct] = np.linalg.pinv(effect[:, distinct])
+        load = inverse @ whitener @ mean
         explains = np.sum((effect @ load) ** 2) > _EXPLAINED * np.sum((whitener @ mean) ** 2)
         return Offset(load if explains else None, np.sum(inverse**2, 1) / _FOLLOWING**2, ratio)
+
+
+def _distinct_columns(matrix: Floats) -> list[int]:
+    kept: list[int] = []
+    for column in range(matrix.shape[1]):
+        if np.linalg.matrix_rank(matrix[:, [*kept, column]], rtol=1e-9) > len(kept):
+            kept.append(column)
+    return kept
 
 
 def _whitener(covariance: Floats) -> Floats:

@@ -156,7 +156,7 @@ class Tally:
         if self.info.follows_model:
             self.excess.add(costs[1, whole])
         if self.tracking:
-            self.tracking.add(rows, whole)
+            self.tracking.add(rows, costs[0], whole)
 
     def _sensor(self, rows: Block) -> None:
         # A packet that is sent again has a second row.

@@ -15,15 +15,24 @@ from lqglink_common.kalman import feedback
 from lqglink_common.set_points import Schedule
 from lqglink_common.steering import Steering, new_steering, steer
 
+_AT_REST = 0.1  # of the target cost
 _TRACE = 1e-100  # It keeps a state that dies out from the denormal numbers, which are slow.
 
 
 class Tracking:
-    """Each tracked state's error, and what the set-point's steps would cost with no noise."""
+    """Each tracked state's error, and what the set-point's steps would cost with no noise.
+
+    `settled` has the real cost of the samples in which such a response has come to rest.
+    """
 
     def __init__(self, design: Design, schedule: Schedule) -> None:
         self._model, self._track = design.model, list(design.model.track or ())
-        self.errors, self._steps = [Average() for _ in self._track], Average()
+        self.errors = [Average() for _ in self._track]
+        self.settled, self._steps, self._at_rest = (
+            Average(),
+            Average(),
+            _AT_REST * design.target_cost,
+        )
         self._meter, self._states = CostMeter(design, schedule), design.K.shape[1]
         gains = plain(design.K), feedback(design, 1.0)
         fixed = *gains, new_steering(design, schedule), np.zeros(self._states)
@@ -35,7 +44,7 @@ class Tracking:
         cost = self._steps.mean
         return cost if cost is not None and math.isfinite(cost) else None
 
-    def add(self, rows: Block, whole: NDArray[np.bool] | slice) -> None:
+    def add(self, rows: Block, costs: Floats, whole: NDArray[np.bool] | slice) -> None:
         """`whole` picks the rows that have both a state and an input."""
         samples, set_points = plain(rows["sample"]), self._meter.set_points
         errors = rows["state"][:, self._track] - set_points.values[set_points.places(samples)]
@@ -46,7 +55,9 @@ class Tracking:
         own = states[:, : self._model.states]
         quiet = {"sample": samples, "state": own, "input": inputs, "load": np.zeros_like(inputs)}
         with np.errstate(all="ignore"):
-            self._steps.add(self._meter.costs(quiet, states)[0, whole])
+            steps = self._meter.costs(quiet, states)[0, whole]
+        self._steps.add(np.where(steps < _TRACE, 0.0, steps))
+        self.settled.add(costs[whole][steps < self._at_rest])
 
 
 @kernel

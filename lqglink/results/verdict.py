@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from lqglink.results.statistics import Average
 from lqglink.results.tally import Tally
 
 UNDER_CONTROL = "The loop was under control."
@@ -37,14 +38,15 @@ def verdict_of(tally: Tally, error: str | None, cut_short: Sequence[str]) -> str
             return f"Without the {absent}'s record, it is not known whether the state was held."
     turns = [event.kind for event in sorted(tally.events) if event.kind in ("watchdog", "resumed")]
     cost, target, faults = tally.cost.mean, tally.design.target_cost, []
-    target += (tally.tracking and tally.tracking.steps_cost) or 0.0
     if turns[-1:] == ["watchdog"]:
         faults.append("ended with its watchdog tripped")
     if count := max(tally.open_samples.values()):
         faults.append(f"was open for {count:,} of {max(tally.samples.values()):,} samples")
-    # A run too short for a confidence interval is given wide room.
-    if cost and cost - (tally.cost.half_width or 0.75 * cost) > _WELL_OVER_TARGET * target:
-        faults.append(f"cost {cost / target:.3g} times its target")
+    tracking = tally.tracking
+    if times := _well_over(tally.cost, target + ((tracking and tracking.steps_cost) or 0.0)):
+        faults.append(f"cost {times:.3g} times its target")
+    elif tracking and (times := _well_over(tracking.settled, target)):
+        faults.append(f"cost {times:.3g} times its target between the set-point's steps")
     if tally.clipped_samples > tally.samples["plant"] / 2:
         share = tally.clipped_samples / tally.samples["plant"]
         faults.append(f"had an input at its limit for {share:.0%} of its samples")
@@ -57,6 +59,13 @@ def verdict_of(tally: Tally, error: str | None, cut_short: Sequence[str]) -> str
         unknown = "The driver reads outputs, so whether the state was held is not known."
         return f"{verdict if faults else 'The loop was closed.'} {unknown}"
     return verdict
+
+
+def _well_over(costs: Average, target: float) -> float | None:
+    """By how many times, if so. A run too short for a confidence interval is given wide room."""
+    cost = costs.mean or 0.0
+    is_over = cost - (costs.half_width or 0.75 * cost) > _WELL_OVER_TARGET * target
+    return cost / target if is_over else None
 
 
 def slow_driver(tally: Tally) -> str | None:

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lqglink.results.offsets import NO_LOAD_EXPLAINS
 from lqglink.results.recorded import RecordedRun
 from lqglink.results.replay import Replay, Replayed
 from lqglink.synthesis import linear
 from lqglink.synthesis.regulator import regulate
 from lqglink_common.arrays import Floats, covariance_root
+from lqglink_common.covariances import residual_covariance
 from lqglink_common.design import Model
 from lqglink_common.errors import InputError
-from lqglink_common.moments import residual_covariance
 from lqglink_common.records.reader import Rows
 
 FEWEST_SAMPLES, MOST_VALUES = 200, 2_000_000
@@ -49,13 +50,16 @@ def fit_noise(recorded: RecordedRun) -> Fit:
         raise InputError("the readings do not change, so they show no noise; check the sensor")
     if model.C is None:
         fitted = replace(model, W=_process_noise(model, replayed))
+        if model.load is not None and (gain := _sensor_gain(fitted)) is not None:
+            replayed = Replay(fitted, gain, True).over(rows)  # A mistuned filter has a memory.
         notices += _doubts_of_the_model(rows, replayed)
     else:
         fitted = _likeliest_sizes(model, rows, recorded.info.state_known, notices)
     if offset := tally.offsets.finding():
-        if offset.load is None:
-            notices.append("The plant has a steady offset. Check the operating point and input.")
-        elif _can_follow(loaded := replace(fitted, load=offset.variances)):
+        loaded = replace(fitted, load=offset.variances)
+        if offset.load is None or _sensor_gain(loaded) is None:
+            notices.append(NO_LOAD_EXPLAINS)
+        else:
             fitted = loaded
             notices.append("The plant had a steady load, so `load` is added to remove its offset.")
     return Fit(fitted, samples, notices)
@@ -120,10 +124,11 @@ def _likeliest_sizes(model: Model, rows: Rows, state_known: bool, notices: list[
 
     def surprise(exponents: Any) -> float:
         """Minus the log-likelihood."""
+        if (gain := _sensor_gain(trial := scaled(exponents))) is None:
+            return math.inf
         try:
-            gain = regulate(trial := scaled(exponents)).sensor_gain
             root = np.linalg.cholesky(residual_covariance(trial, gain))
-        except (InputError, np.linalg.LinAlgError):
+        except np.linalg.LinAlgError:
             return math.inf
         _, residuals, is_settled = Replay(trial, gain, state_known).over(rows)
         white = np.linalg.solve(root, (residuals[is_settled] - residuals[is_settled].mean(0)).T)
@@ -143,9 +148,8 @@ def _likeliest_sizes(model: Model, rows: Rows, state_known: bool, notices: list[
     return scaled(best.x)
 
 
-def _can_follow(model: Model) -> bool:
+def _sensor_gain(model: Model) -> Floats | None:
     try:
-        regulate(model)
+        return regulate(model).sensor_gain
     except InputError:
-        return False
-    return True
+        return None

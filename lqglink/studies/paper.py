@@ -12,11 +12,11 @@ from lqglink.results.costs import CostMeter
 from lqglink.simulation.loop import Loop
 from lqglink.studies.sweeping import Point, Trial, run_trials
 from lqglink.studies.table import write_table
-from lqglink.studies.tradeoff import draw_tradeoff, paper_upper_bound
+from lqglink.studies.tradeoff import draw_tradeoff
 from lqglink.synthesis.brief import Brief, Interval
 from lqglink.synthesis.solving import design_for
 from lqglink_common.coders.base import CoderSettings
-from lqglink_common.design import Model
+from lqglink_common.design import Model, paper_upper_bound
 from lqglink_common.errors import RunError
 
 _STEPS = 400_000

@@ -98,7 +98,7 @@ def sweep(
 def least_cost(model: Model, brief: Brief) -> float:
     """What the delay and the loss allow. It may be infinite."""
     drafts = Drafts(regulate(model), brief.coder, brief.delay_samples(model.dt), brief.loss)
-    return drafts.regulator.min_cost + drafts.waiting(1)
+    return drafts.least_cost(1)
 
 
 def default_costs(model: Model, brief: Brief, count: int) -> list[float]:

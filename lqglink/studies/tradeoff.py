@@ -6,7 +6,7 @@ from typing import Any
 
 from lqglink.plotting import BOUND_COLOUR, COLOURS, label_text, new_figure, save_figure
 from lqglink.studies.sweeping import Point
-from lqglink_common.design import BITS_PER_COMPONENT
+from lqglink_common.design import paper_upper_bound
 
 PLOTS = ("bits", "bytes")
 
@@ -65,10 +65,6 @@ def draw_tradeoff(
         )
         figure.legend(*plain.get_legend_handles_labels(), loc="outside lower center", ncols=2)
         save_figure(figure, path)
-
-
-def paper_upper_bound(lower_bound: float, states: int) -> float:
-    return lower_bound + BITS_PER_COMPONENT * states + 1
 
 
 def _height(point: Point, plot: str) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from lqglink.synthesis.rate_problem import Quantizer, RateProblem, packet_to_packet
 from lqglink.synthesis.regulator import Regulator
-from lqglink.synthesis.solvers import best_quantizer, solver_order
+from lqglink.synthesis.solvers import QUICKEST_FIRST, best_quantizer, solver_order
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.gaussian import length_shares
 from lqglink_common.coders.registry import make_coder
@@ -37,6 +37,9 @@ class Drafts:
         """The excess cost with unlimited bits. It may be infinite."""
         return -self._problem(interval, self.loss).allowance
 
+    def least_cost(self, interval: int) -> float:
+        return self.regulator.min_cost + self.waiting(interval)
+
     def at(self, interval: int, allowance: float, weighted_for_loss: bool = True) -> Design:
         """The design that the formula says costs `allowance` more than waiting does."""
         answer = self._solved(interval, allowance, self.loss * weighted_for_loss)
@@ -63,7 +66,7 @@ class Drafts:
     def _solved(self, interval: int, allowance: float, loss: float) -> _Answer:
         if (key := (interval, allowance, loss)) not in self._answers:
             problem = self._problem(interval, loss).allowing(allowance)
-            solvers = ["riccati", "clarabel"]
+            solvers = QUICKEST_FIRST
             if self.solver != QUICK:
                 solvers = solver_order(self.solver, problem, self.regulator.min_cost)
             self._answers[key] = best_quantizer(problem, solvers)
@@ -71,7 +74,7 @@ class Drafts:
 
     def _design(self, interval: int, quantizer: Quantizer, solver: str) -> Design:
         regulator = self.regulator
-        least_cost = regulator.min_cost + self.waiting(interval)
+        least_cost = self.least_cost(interval)
         return Design(
             model=regulator.model,
             K=regulator.K,

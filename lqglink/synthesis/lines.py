@@ -34,7 +34,7 @@ def best_for_line(drafts: Drafts, brief: Brief, baud: int) -> Design:
     best: Design | None = None
     for interval, delay, room in _schedules(brief, baud, drafts.regulator.model.dt):
         these = replace(drafts, delay=delay)
-        least_cost = drafts.regulator.min_cost + these.waiting(interval)
+        least_cost = these.least_cost(interval)
         finest = _CLOSE_ENOUGH * least_cost / (drafts.regulator.min_cost or 1.0)
         if not _can_beat(best, least_cost):
             break

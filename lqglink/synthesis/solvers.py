@@ -9,6 +9,7 @@ from lqglink.synthesis.rate_problem import Quantizer, RateProblem, silent_quanti
 from lqglink_common.errors import InputError, unknown_name
 
 SOLVERS = ("auto", "mosek", "clarabel", "scs", "riccati")
+QUICKEST_FIRST = ["riccati", "clarabel"]
 
 # `auto` starts with the paper's program where that is quick and exact.
 _PROGRAM_STATES = 8
@@ -31,7 +32,7 @@ def solver_order(solver: str, problem: RateProblem, min_cost: float) -> list[str
         and len(linear.quiet_rows(problem.A, problem.noise_root)) == 0
     )
     if not program_suits:
-        return ["riccati", "clarabel"]
+        return QUICKEST_FIRST
     return ["mosek"] * mosek_is_licensed() + ["clarabel", "riccati"]
 
 

@@ -18,9 +18,10 @@ from lqglink.synthesis.lossy import LossSearch
 from lqglink.synthesis.regulator import regulate
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.registry import choose_coder, make_coder
+from lqglink_common.covariances import input_deviations
 from lqglink_common.design import EVENTS, Design, Model
 from lqglink_common.errors import InputError
-from lqglink_common.moments import MAX_DIMENSION, dimension, input_deviations
+from lqglink_common.moments import MAX_DIMENSION, dimension
 
 log = logging.getLogger("lqglink")
 
@@ -192,7 +193,7 @@ def _searched_within(
 
 
 def _check_reach(drafts: Drafts, cost: float, interval: int) -> None:
-    least_cost = drafts.regulator.min_cost + drafts.waiting(interval)
+    least_cost = drafts.least_cost(interval)
     if cost > least_cost:
         return
     conditions = _conditions(drafts, interval)

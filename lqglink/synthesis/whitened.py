@@ -11,6 +11,7 @@ import numpy as np
 
 from lqglink.synthesis import linear
 from lqglink_common.arrays import Floats
+from lqglink_common.covariances import stationary_covariance
 
 _LEAST_ERROR = 1e-9  # as a share of the greatest: below it, a direction is round-off
 _NEWTON_STEPS = 60
@@ -90,10 +91,6 @@ def frame_of(A: Floats, noise_root: Floats, weight_root: Floats, rows: Floats) -
 
 def _summed(A: Floats, terms: Floats) -> Floats:
     """X = A·X·Aᵀ + terms, for one matrix or a stack."""
-    for _ in range(48):
-        terms, A = terms + A @ terms @ A.T, A @ A
-        if (size := np.vdot(A, A)) < 1e-14:
-            return terms
-        if not size < 1e30:
-            break
-    raise linear.Unsolved("the filter is not stable")
+    if (total := stationary_covariance(A, terms)) is None:
+        raise linear.Unsolved("the filter is not stable")
+    return total

@@ -1,1 +1,1 @@
-"""The plant: emulators, hardware drivers, and the process around them."""
+"""The plant: its emulators, and the process around those or a device."""

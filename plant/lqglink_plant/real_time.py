@@ -7,7 +7,7 @@ from time import perf_counter
 
 import numpy as np
 
-from lqglink_common.design import is_well_past
+from lqglink_common.design import LATE_TO_WARN, is_well_past
 from lqglink_common.net.sockets import LONGEST_WAIT, NOBLOCK, Waiter
 from lqglink_common.records.format import InputSource
 from lqglink_common.timing import PACKET_PATIENCE, delay_option, duration
@@ -154,7 +154,9 @@ class RealTime(Pace):
         if (seconds := now - self._origin - sample * self._dt) > 0:
             self._last_overdue, self._overdue = seconds, max(seconds, self._overdue)
             self._overdue_count, self._overdue_at = self._overdue_count + (not self._hold_up), now
-            if is_well_past(self._overdue_count, self._node.next_sample - self._first, 0.05):
+            if is_well_past(
+                self._overdue_count, self._node.next_sample - self._first, LATE_TO_WARN
+            ):
                 self._recorder.warn_once("late", self._lateness())
 
     def _lateness(self) -> str:

@@ -12,7 +12,7 @@ from lqglink_common.coders.bits import append_bits, write_bits
 from lqglink_common.coders.registry import write_codeword
 from lqglink_common.compiled import kernel, portable
 from lqglink_common.design import Design
-from lqglink_common.kalman import LinkFilter, new_filter
+from lqglink_common.kalman import LinkFilter, new_filter, restart_at_rest
 from lqglink_common.set_points import Schedule
 from lqglink_common.wire.packets import (
     WINDOW,
@@ -58,6 +58,14 @@ def new_sending(design: Design, seed: int, coder: Coder, schedule: Schedule) -> 
         kept=np.full(layout.repeats + 1, -layout.repeats - 1, _KEPT),
         codewords=np.zeros((layout.repeats + 1, len(coder.buffer)), np.uint8),
     )
+
+
+def restart(end: Sending, settling: Floats) -> None:
+    """Forget all that was sent."""
+    restart_at_rest(end.link, settling)
+    end.encoder.under_way.fill(0.0)
+    end.observer.state[end.observer.own_states :] = 0.0
+    end.kept["number"] = -len(end.kept)
 
 
 @portable

@@ -11,6 +11,8 @@ from lqglink_common.compiled import bind
 from lqglink_common.design import Design, checked_design
 from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError
+from lqglink_common.kalman import settling_gain
+from lqglink_common.loads import restarts
 from lqglink_common.set_points import Schedule
 from lqglink_common.steering import command
 from lqglink_common.wire.packets import (
@@ -27,6 +29,7 @@ from lqglink_sensor.sending import (
     measure,
     needs_sync,
     new_sending,
+    restart,
     send,
     write_packet,
 )
@@ -46,6 +49,7 @@ class Sensor:
         self._design = design
         self._coder = coder = make_coder(checked_design("Sensor", design).code_sigmas, design.coder)
         self._end = end = new_sending(design, checked_seed(seed), coder, self._schedule)
+        self._settling = settling_gain(design) if restarts(design) else None
         self._measurement = values = np.zeros(design.model.outputs)
         self._packet = end.packet.data
         self._coast = bind(coast, end.encoder, end.link, end.observer, then=(0, 0))
@@ -60,8 +64,7 @@ class Sensor:
         or that is not finite, raises InputError and does not count as a sample. A `set_point`
         holds from this sample on; give the controller the same one in the same sample.
         """
-        if set_point is not None:
-            command(self._end.link.steering, self._design, set_point)
+        command(self._end.link.steering, self._design, set_point)
         try:
             values = np.asarray(measurement).reshape(len(self._measurement))
             np.copyto(self._measurement, values)
@@ -75,15 +78,21 @@ class Sensor:
         self.sample += 1
         return self._packet[:size].tobytes() if size else None
 
-    def skip(self, samples: int = 1) -> None:
+    def skip(self, samples: int = 1, set_point: ArrayLike | None = None) -> None:
         """Let samples pass that were not measured."""
+        command(self._end.link.steering, self._design, set_point)
         samples = checked_skip(samples, self.sample)
         self._coast(self.sample, samples)
         self.sample += samples
 
     def resync(self) -> int:
-        """Make a coder that learns start afresh. Give the result to `Controller.resync`."""
+        """Start afresh: a coder that learns, or the filters of a design with a load and limits.
+
+        Give the result to `Controller.resync`.
+        """
         self._coder.reset()
+        if self._settling is not None:
+            restart(self._end, self._settling)
         return first_packet_from(self._end.layout.interval, self.sample)
 
 
@@ -149,6 +158,6 @@ class TwoWaySensor(Sensor):
         self.announced = UNANNOUNCED
 
     def _sync(self, sample: int) -> Sync:
-        self.coder.reset()
+        self.resync()
         self.announced = first_packet_from(self._interval, sample)
         return Sync(self.announced)

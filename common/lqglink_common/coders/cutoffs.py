@@ -8,6 +8,7 @@ import numpy as np
 from lqglink_common.arrays import Bytes, Floats, Ints
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.bits import INVALID, is_padded_codeword, read_omega, write_omega
+from lqglink_common.coders.counts import count_limit
 from lqglink_common.compiled import kernel
 from lqglink_common.errors import InputError
 
@@ -41,7 +42,7 @@ def alphabet_size(cutoffs: Sequence[int]) -> int:
 
 def checked_cutoffs(cutoffs: Sequence[int], precision: int) -> Ints:
     values = CoderSettings(cutoffs=cutoffs, precision=precision).cutoffs or ()  # type: ignore[arg-type]
-    most = min(MAX_ALPHABET, 2 ** (precision // 2) - 1)
+    most = min(MAX_ALPHABET, count_limit(precision))
     if alphabet_size(values) > most:
         raise InputError(
             f"the cutoffs give an alphabet of {alphabet_size(values):,} symbols, and the limit at "

@@ -13,8 +13,9 @@ from lqglink_common.arrays import Floats
 class Driver(ABC):  # noqa: B024
     """Subclass this and run `lqglink plant DESIGN --driver module:Class`.
 
-    Each `--driver-option NAME=VALUE` reaches the constructor as a string keyword. Every sample
-    calls `read` once and then `apply` once, in the device's own units. Neither may block for long.
+    Each `--driver-option NAME=VALUE` reaches the constructor as a string keyword. A sample
+    calls `read` and then `apply`, in the device's own units. Neither may block for long. In real
+    time a few reads come first, and a sample that is skipped calls neither.
     The driver of `lqglink sensor` needs only `read`, and that of `lqglink controller` only `apply`.
     A driver may count damaged or lost replies in `line_errors`, which the summary then shows.
     """

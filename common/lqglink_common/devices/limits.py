@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from lqglink_common.arrays import Floats
 from lqglink_common.design import Model
-from lqglink_common.errors import InputError, RunError, Tripped, one_or_each
+from lqglink_common.errors import InputError, RunError, Tripped, one_or_each, option_name
 
 Vector = Sequence[float] | None
 
@@ -29,7 +29,7 @@ class Guard:
     def __init__(self, limits: Limits, model: Model, emulated: bool = False) -> None:
         def vector(name: str, size: int, default: float) -> list[float]:
             given = getattr(limits, name)
-            option = f"--{name.replace('_', '-')}"
+            option = option_name(name)
             values = one_or_each(option, [default] if given is None else given, size)
             if not all(math.isfinite(value) or value == default for value in values):
                 raise InputError(f"{option} must be finite")
@@ -61,13 +61,20 @@ class Guard:
         self.safe_deviation = self._deviation(self.safe)
 
     def check_set_points(self, model: Model, rests: Floats) -> None:
-        """Before anything moves. Each row starts with a state that the plant is to rest at."""
+        """Before anything moves. Each row has a state to rest at, and the input that holds it."""
         states = rests[:, : model.states]
         farthest = abs(states if model.C is None else states @ model.C.T).max(axis=0)
         for name, value, reach in zip(self._names, farthest, self._reach, strict=True):
             if value > reach:
                 raise InputError(
                     f"the set-point takes {name} to {value:.4g}, and --state-limit is {reach:g}"
+                )
+        for row in rests[:, model.states :].min(axis=0), rests[:, model.states :].max(axis=0):
+            wanted = (row + self._offset).tolist()
+            if row.any() and self._clipped(wanted) != wanted:
+                steady = ", ".join(f"{value:.4g}" for value in wanted)
+                raise InputError(
+                    f"the set-point takes a steady input of {steady}, past the device's limits"
                 )
 
     def narrow(self, reach: float) -> None:

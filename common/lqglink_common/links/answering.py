@@ -7,7 +7,7 @@ from lqglink_common.errors import ProtocolError
 from lqglink_common.links.base import Bye, Echo, Incoming, Joined, Outgoing
 from lqglink_common.links.framed import KEEPALIVE_SECONDS, FramedLink, new_nonce
 from lqglink_common.links.session import Session
-from lqglink_common.net.server import absence_of, note_refusal
+from lqglink_common.net.absence import absence_of, note_refusal
 from lqglink_common.wire import frames
 from lqglink_common.wire.frames import NO_NONCE, Hello, Kind, Note
 from lqglink_common.wire.packets import Resync, Sync

@@ -8,7 +8,7 @@ from lqglink_common.errors import ProtocolError
 from lqglink_common.links.base import Bye, Echo, Incoming, Joined, Outgoing
 from lqglink_common.links.framed import KEEPALIVE_SECONDS, FramedLink, new_nonce
 from lqglink_common.links.session import NO_EPOCH, Session
-from lqglink_common.net.client import note_rival, refusal, silence_of
+from lqglink_common.net.absence import note_rival, refusal, silence_of
 from lqglink_common.wire import frames
 from lqglink_common.wire.frames import NO_NONCE, Hello, Kind, Note
 from lqglink_common.wire.packets import Resync, Sync

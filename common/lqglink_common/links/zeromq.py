@@ -4,8 +4,9 @@ from dataclasses import asdict
 
 from lqglink_common.errors import ProtocolError
 from lqglink_common.links.base import Bye, Echo, Incoming, Joined, Link, Outgoing, Terms
+from lqglink_common.net.absence import refusal
 from lqglink_common.net.addresses import Address
-from lqglink_common.net.client import Client, refusal
+from lqglink_common.net.client import Client
 from lqglink_common.net.server import Server
 from lqglink_common.net.station import Station
 from lqglink_common.net.traffic import RESENDING

@@ -1,6 +1,5 @@
 """The connecting end. It says hello again on every new connection, and while its seat is taken."""
 
-import logging
 import math
 from collections.abc import Callable
 from time import perf_counter
@@ -8,8 +7,9 @@ from time import perf_counter
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from lqglink_common.errors import InputError, ProtocolError, RunError
-from lqglink_common.net.addresses import Address, LinkAddress
+from lqglink_common.errors import ProtocolError
+from lqglink_common.net.absence import note_rival, refusal, silence_of
+from lqglink_common.net.addresses import Address
 from lqglink_common.net.authentication import present_key
 from lqglink_common.net.sockets import NOBLOCK, Frame, bare_send, discard_rest
 from lqglink_common.net.station import Station
@@ -19,36 +19,6 @@ from lqglink_common.wire.messages import MAX_MESSAGE_BYTES, Message
 
 _HELLO_PERIOD = 0.25
 _KEY_FAILURES = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-
-
-def silence_of(
-    station: Station,
-    peer: str,
-    address: LinkAddress,
-    ever_admitted: bool,
-    turned_away: bool,
-    hint: str | None = None,
-) -> str:
-    """What to say of a peer that has been away for the whole time-out."""
-    place, seconds, role = f"the {peer} at {address}", station.timeout, station.role
-    if turned_away:
-        return f"{place} turned this {role} away for {seconds:g} s: another {role} holds the link"
-    if ever_admitted:
-        return f"{place} has been quiet for {seconds:g} s" + (f"; {hint}" if hint else "")
-    hint = hint or "start it, or check the address"
-    return f"{place} did not answer within {seconds:g} s; {hint}"
-
-
-def note_rival(station: Station, peer: str) -> None:
-    waiting = f"another {station.role} holds the link to the {peer}; waiting for its seat"
-    station.recorder.event("turned_away", waiting, logging.WARNING)
-
-
-def refusal(
-    station: Station, peer: str, address: LinkAddress, ever_admitted: bool, reason: str
-) -> Exception:
-    kind = RunError if ever_admitted else InputError
-    return kind(f"the {peer} at {address} refused this {station.role}: {reason}")
 
 
 class Client:

@@ -1,7 +1,7 @@
 """Parts for a pump: a compiled loop that moves messages between ZeroMQ and an end.
 
 Three interpreters that take turns on a processor run cold, which doubles the time of a sample. A
-pump calls pyzmq's own libzmq from compiled code instead. It holds no rule of the link. It moves
+pump calls pyzmq's own libzmq from compiled code instead. It calls the ends' own rules. It moves
 only plain data, and hands any other message to the node, which could do all the work alone.
 """
 

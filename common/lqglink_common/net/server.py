@@ -1,6 +1,5 @@
 """The binding end of a connection. It has one seat for each role, which a live peer keeps."""
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from time import perf_counter
@@ -8,7 +7,8 @@ from time import perf_counter
 import zmq
 
 from lqglink_common.errors import ProtocolError
-from lqglink_common.net.addresses import Address, LinkAddress, cannot_listen, parse_address
+from lqglink_common.net.absence import absence_of, note_refusal
+from lqglink_common.net.addresses import Address, cannot_listen, parse_address
 from lqglink_common.net.authentication import demand_keys, key_of
 from lqglink_common.net.sockets import (
     NOBLOCK,
@@ -34,24 +34,6 @@ class _Seat:
     connection: int  # A peer chooses its routing id, so that alone does not prove who it is.
     answers_probes: bool
     unanswered: list[float] = field(default_factory=list)  # when each probe was sent
-
-
-def absence_of(
-    station: Station, role: str, address: LinkAddress, ever_heard: bool, hint: str | None
-) -> str:
-    """What to say of a peer that has been away for the whole time-out."""
-    if ever_heard:
-        quiet = f"the {role} on {address} has been quiet for {station.timeout:g} s"
-        return f"{quiet}; {hint}" if hint else quiet
-    hint = hint or "start it, or check its address and keys"
-    return f"no {role} joined {address} within {station.timeout:g} s; {hint}"
-
-
-def note_refusal(station: Station, reason: str) -> str:
-    """Returns the hint for `absence_of`."""
-    station.recorder.count("refused")
-    station.recorder.event("refused", f"refused a peer: {reason}", logging.WARNING)
-    return f"one was refused: {reason}"
 
 
 class Server:

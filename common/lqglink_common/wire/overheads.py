@@ -1,5 +1,6 @@
 """What each kind of link adds to a packet, and how long a serial line takes over it."""
 
+import math
 from typing import Literal
 
 from lqglink_common.wire.zmtp import Size
@@ -29,6 +30,12 @@ def line_bytes(packet: Size, keyed: bool) -> Size:
 
 def line_seconds(size: float, baud: int) -> float:
     return _BITS_PER_BYTE * size / baud
+
+
+def frame_samples(baud: int, dt: float) -> int:
+    """The delay that the shortest frame with keys adds."""
+    seconds = line_seconds(line_bytes(SHORTEST_PACKET, keyed=True), baud)
+    return math.ceil(seconds / dt - NO_DELAY) if dt else 0
 
 
 def line_room(seconds: float, baud: int, keyed: bool = True) -> int:

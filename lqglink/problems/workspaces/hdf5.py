@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from lqglink.problems.expressions import refuse_if_large
+from lqglink.problems.sizes import refuse_if_large
 from lqglink.problems.workspaces.variables import (
     CELLS,
     MAX_BYTES,

@@ -16,7 +16,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from lqglink.problems.expressions import refuse_if_large
+from lqglink.problems.sizes import refuse_if_large
 from lqglink.problems.workspaces.variables import (
     CELLS,
     MAX_BYTES,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lqglink.problems.expressions import refuse_if_large
+from lqglink.problems.sizes import refuse_if_large
 from lqglink_common.design import MAX_STATES
 from lqglink_common.errors import InputError
 

@@ -97,10 +97,18 @@ bool lqglink_controller_step(lqglink_controller *controller, lqglink_real input[
 /* Lets samples pass for which no input is wanted. */
 void lqglink_controller_skip(lqglink_controller *controller, int64_t samples);
 
+#if LQGLINK_REMINDS
+/* With a load and limits, an outage leaves the ends apart. Call both, with no packet between the
+ * two calls, to start their filters afresh. The serial link does this by itself. */
+void lqglink_sensor_resync(lqglink_sensor *sensor);
+void lqglink_controller_resync(lqglink_controller *controller);
+#endif
+
 #if LQGLINK_TRACKED
 /* The set-point from the next step on, in place of the one that is built in. Give both ends the
  * same one for the same sample. Returns false, and changes nothing, if the plant cannot hold it. */
-bool lqglink_sensor_set_point(lqglink_sensor *sensor, const lqglink_real set_point[LQGLINK_TRACKED]);
+bool lqglink_sensor_set_point(lqglink_sensor *sensor,
+                              const lqglink_real set_point[LQGLINK_TRACKED]);
 bool lqglink_controller_set_point(lqglink_controller *controller,
                                   const lqglink_real set_point[LQGLINK_TRACKED]);
 #endif

@@ -193,7 +193,7 @@ static void pass(lqglink_controller *controller, int64_t samples, lqglink_real i
     controller->sample += samples;
     int64_t last = controller->sample - 1 - LQGLINK_DELAY;
     bool is_at_rest = controller->expected == 0 && !LQGLINK_TRACKED;
-    int64_t left_out = last - first > LQGLINK_LONGEST_COAST ? last - first - LQGLINK_LONGEST_COAST : 0;
+    int64_t beyond = last - first - LQGLINK_LONGEST_COAST, left_out = beyond > 0 ? beyond : 0;
     for (int i = 0; first + i < last && i < LQGLINK_LONGEST_COAST && !is_at_rest; i++) {
         act(controller, first + i, first + i + left_out + LQGLINK_DELAY, input);
     }
@@ -224,5 +224,13 @@ bool lqglink_controller_set_point(lqglink_controller *controller,
                                   const lqglink_real set_point[LQGLINK_TRACKED])
 {
     return lqglink_command(&controller->aim, set_point);
+}
+#endif
+
+#if LQGLINK_REMINDS
+void lqglink_controller_resync(lqglink_controller *controller)
+{
+    lqglink_restart_at_rest(LQGLINK_AIM_OF(controller), controller->sample, controller->estimate);
+    memset(controller->taken, 0, sizeof controller->taken);
 }
 #endif

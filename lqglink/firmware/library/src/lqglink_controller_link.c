@@ -162,6 +162,9 @@ static void hear_note(lqglink_controller_link *link, uint8_t kind, const lqglink
     if (kind == LQGLINK_KIND_SYNC && note->epoch != link->line.epoch) {
         link->line.epoch = note->epoch;
         link->next = note->value;
+#if LQGLINK_REMINDS
+        lqglink_controller_resync(&link->controller);
+#endif
         link->is_synced = true;
         link->trusts_clock = false; /* The sensor may have started afresh. */
     } else if (kind == LQGLINK_KIND_BYE) {
@@ -269,11 +272,12 @@ static void hear(lqglink_controller_link *link, const lqglink_frame *frame)
     }
 }
 
-/* After too long a silence, a header could have come round. */
+/* After too long a silence, a header could have come round, or the filters need a restart. */
 static bool needs_sync(const lqglink_controller_link *link)
 {
     int64_t present = link->controller.sample - LQGLINK_DELAY - LQGLINK_HEARTBEAT;
-    return !link->is_synced || lqglink_first_packet_from(present) >= link->next + LQGLINK_WINDOW;
+    return !link->is_synced ||
+           lqglink_first_packet_from(present) >= link->next + LQGLINK_MOST_UNHEARD;
 }
 
 static void tend(lqglink_controller_link *link)

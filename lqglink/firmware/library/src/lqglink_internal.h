@@ -58,6 +58,8 @@ extern LQGLINK_ROM lqglink_real lqglink_B[LQGLINK_STATES][LQGLINK_INPUTS];
 extern LQGLINK_ROM lqglink_real lqglink_limits[2][LQGLINK_INPUTS];
 #if LQGLINK_REMINDS
 extern LQGLINK_ROM lqglink_real lqglink_reminder[LQGLINK_RANK][LQGLINK_LOADS];
+extern LQGLINK_ROM lqglink_real lqglink_reach[LQGLINK_LOADS];
+extern LQGLINK_ROM lqglink_real lqglink_settling[LQGLINK_STATES][LQGLINK_INPUTS];
 #endif
 #if LQGLINK_TRACKED
 extern LQGLINK_ROM int64_t lqglink_starts[LQGLINK_SET_POINTS];
@@ -117,16 +119,19 @@ void lqglink_control_and_predict(lqglink_real estimate[], lqglink_real input[]);
 /* lqglink_steering.c */
 
 #if LQGLINK_TRACKED
+#define LQGLINK_COMMANDED UINT32_MAX /* in place of the next change */
 #define LQGLINK_AIM_OF(end) (&(end)->aim)
 bool lqglink_command(lqglink_aim *aim, const lqglink_real set_point[]);
 #else
 #define LQGLINK_AIM_OF(end) NULL
 #endif
 #if LQGLINK_STEERS
-void lqglink_steer(lqglink_aim *aim, int64_t sample, lqglink_real input[], lqglink_real predicted[]);
+void lqglink_steer(lqglink_aim *aim, int64_t sample, lqglink_real input[],
+                   lqglink_real predicted[]);
 #endif
 #if LQGLINK_REMINDS
 void lqglink_remind(const lqglink_real estimate[], lqglink_real sign, lqglink_real values[]);
+void lqglink_restart_at_rest(const lqglink_aim *aim, int64_t sample, lqglink_real estimate[]);
 #endif
 
 /* Packets, and the ways into the two ends that the serial link takes. */

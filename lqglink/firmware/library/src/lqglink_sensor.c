@@ -191,3 +191,13 @@ bool lqglink_sensor_set_point(lqglink_sensor *sensor, const lqglink_real set_poi
     return lqglink_command(&sensor->aim, set_point);
 }
 #endif
+
+#if LQGLINK_REMINDS
+void lqglink_sensor_resync(lqglink_sensor *sensor)
+{
+    lqglink_restart_at_rest(LQGLINK_AIM_OF(sensor), sensor->sample, sensor->estimate);
+    memset(sensor->under_way, 0, sizeof sensor->under_way);
+    memset(sensor->state + LQGLINK_STATES - LQGLINK_LOADS, 0, LQGLINK_LOADS * sizeof(lqglink_real));
+    sensor->kept_count = 0;
+}
+#endif

@@ -22,7 +22,15 @@ void lqglink_sensor_link_init(lqglink_sensor_link *link, const lqglink_link_setu
 static void end_run(lqglink_sensor_link *link, lqglink_status status)
 {
     lqglink_line *line = &link->line;
+#if LQGLINK_TRACKED
+    const lqglink_aim aim = link->sensor.aim;
+#endif
     lqglink_sensor_init(&link->sensor, line->setup.seed);
+#if LQGLINK_TRACKED
+    if (aim.next_change == LQGLINK_COMMANDED) { /* The controller keeps its own too. */
+        link->sensor.aim = aim;
+    }
+#endif
     memset(line->run, 0, sizeof line->run);
     line->has_session = link->has_clock = link->is_asked = false;
     link->status = (uint8_t)status;
@@ -88,6 +96,9 @@ static void sync_ahead(lqglink_sensor_link *link, int64_t wanted)
     uint32_t time = (uint32_t)lqglink_line_time(line, SYNC_BYTES);
     int64_t soonest = link->sensor.sample + (time ? time / (uint32_t)LQGLINK_PERIOD + 2 : 0);
     link->first = link->announced = lqglink_first_packet_from(wanted > soonest ? wanted : soonest);
+#if LQGLINK_REMINDS
+    lqglink_sensor_resync(&link->sensor);
+#endif
     line->epoch = (uint8_t)(line->epoch % 255 + 1);
     lqglink_line_send_note(line, LQGLINK_KIND_SYNC, link->first);
 }

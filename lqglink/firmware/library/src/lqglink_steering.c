@@ -1,4 +1,4 @@
-/* What stands between K x and the input: a set-point's shift, and the limits. Both ends apply it. */
+/* What stands between K x and the input at both ends: a set-point's shift, and the limits. */
 #include "lqglink_internal.h"
 
 #if LQGLINK_TRACKED
@@ -37,7 +37,7 @@ bool lqglink_command(lqglink_aim *aim, const lqglink_real set_point[])
     for (int i = 0; i < LQGLINK_INPUTS; i++) {
         aim->shift[i] = lqglink_row_times(lqglink_shift_gain[i], set_point, LQGLINK_TRACKED);
     }
-    aim->next_change = LQGLINK_SET_POINTS;
+    aim->next_change = LQGLINK_COMMANDED;
     return true;
 }
 
@@ -53,6 +53,12 @@ static void follow_the_schedule(lqglink_aim *aim, int64_t sample)
 #endif
 
 #if LQGLINK_STEERS
+/* What is no number stays so. */
+static lqglink_real within(lqglink_real value, lqglink_real least, lqglink_real most)
+{
+    return value < least ? least : value > most ? most : value;
+}
+
 /* Turns K x into this sample's input, and (A + BK) x into the prediction that goes with it. */
 void lqglink_steer(lqglink_aim *aim, int64_t sample, lqglink_real input[], lqglink_real predicted[])
 {
@@ -63,8 +69,7 @@ void lqglink_steer(lqglink_aim *aim, int64_t sample, lqglink_real input[], lqgli
         /* No input takes effect within the first delay, so no set-point does either. */
         lqglink_real plain = input[i];
         lqglink_real wanted = aim && sample >= LQGLINK_DELAY ? plain + aim->shift[i] : plain;
-        lqglink_real least = lqglink_limits[0][i], most = lqglink_limits[1][i];
-        input[i] = wanted < least ? least : wanted > most ? most : wanted;
+        input[i] = within(wanted, lqglink_limits[0][i], lqglink_limits[1][i]);
         for (int j = 0; j < LQGLINK_STATES; j++) {
             predicted[j] += lqglink_B[j][i] * (input[i] - plain);
         }
@@ -78,8 +83,21 @@ void lqglink_steer(lqglink_aim *aim, int64_t sample, lqglink_real input[], lqgli
 void lqglink_remind(const lqglink_real estimate[], lqglink_real sign, lqglink_real values[])
 {
     const lqglink_real *loads = estimate + LQGLINK_STATES - LQGLINK_LOADS;
-    for (int i = 0; i < LQGLINK_RANK; i++) {
-        values[i] += sign * lqglink_row_times(lqglink_reminder[i], loads, LQGLINK_LOADS);
+    for (int j = 0; j < LQGLINK_LOADS; j++) {
+        lqglink_real size = within(loads[j], -lqglink_reach[j], lqglink_reach[j]);
+        for (int i = 0; i < LQGLINK_RANK; i++) {
+            values[i] += sign * lqglink_reminder[i][j] * size;
+        }
+    }
+}
+
+/* There it stays until the next packet, so the two ends need not do this at the same time. */
+void lqglink_restart_at_rest(const lqglink_aim *aim, int64_t sample, lqglink_real estimate[])
+{
+    bool is_aimed = aim && sample > LQGLINK_DELAY;
+    for (int i = 0; i < LQGLINK_STATES; i++) {
+        estimate[i] =
+            is_aimed ? lqglink_row_times(lqglink_settling[i], aim->shift, LQGLINK_INPUTS) : 0;
     }
 }
 #endif
