@@ -7,8 +7,9 @@ BIN := .venv/bin
 demo: .venv/installed
 	$(BIN)/lqglink run pendulum
 
+# ALL=1 adds the slow tests.
 test: .venv/installed-dev$(EXTRAS)
-	$(BIN)/pytest --numprocesses 4 --dist worksteal
+	$(BIN)/pytest --numprocesses 4 --dist worksteal $(if $(ALL),,-m 'not slow')
 
 lint: .venv/installed-dev$(EXTRAS)
 	$(BIN)/ruff check .

@@ -32,11 +32,16 @@ REFERENCE_DATA = ROOT.parent / "shared" / "data"
 LQGLINK = [sys.executable, "-m", "lqglink"]
 CODERS = ["gaussian", "adaptive", "markov", "envelope"]
 SAME = ["steps", "total_bits", "cost", "excess_cost", "packets", "lost_packets", "payload_bytes"]
-PATIENCE = 120  # seconds; long enough for a first compilation on a busy machine
+PATIENCE = 300  # seconds; long enough for a first compilation on a busy machine
 
 needs_reference_data = pytest.mark.skipif(
     not REFERENCE_DATA.is_dir(), reason="the reference data is not beside this checkout"
 )
+
+
+def slow_but(quick, cases):
+    """Parameters, of which `make test` runs only these."""
+    return [pytest.param(case, marks=[pytest.mark.slow] * (case not in quick)) for case in cases]
 
 
 def require(condition, reason):

@@ -113,6 +113,7 @@ def scanned(problem, tried, figure, **target):
 
 
 @pytest.mark.parametrize(("states", "dt", "excess"), [(8, 1e-2, 30), (12, 1e-3, 5), (8, 1e-4, 5)])
+@pytest.mark.slow
 def test_auto_is_as_good_as_a_scan(states, dt, excess):
     problem, tried = chain(states, dt), np.unique(np.geomspace(20, 1000, 40).round())
     best = min(scanned(problem, tried, predicted_bits, excess=excess))

@@ -186,6 +186,7 @@ class TwoWayLink:
 
 @pytest.mark.parametrize("coder", CODERS)
 @given(OUTAGES)
+@pytest.mark.slow
 def test_no_outage_leads_to_a_wrong_decoding(design, coder, outages):
     link = TwoWayLink(design, coder)
     for lost in outages:

@@ -66,6 +66,7 @@ def test_a_stable_plant_waits_safely_for_its_sensor(nodes):
 
 
 @pytest.mark.parametrize("options", [{"excess": 3000, "interval": 80}, {"excess": 10_000}])
+@pytest.mark.slow
 def test_a_designs_own_silences_do_not_trip_the_watchdog(design_file, options):
     ran = cli_json(
         f"run {design_file('spring', **options)} --realtime --steps 170 --on-silence stop"
@@ -89,6 +90,7 @@ class Terminal:
 
 
 @pytest.mark.parametrize("command", ["plant", "run"])
+@pytest.mark.slow
 def test_a_paused_terminal_does_not_hold_the_loop(nodes, command):
     options = f"--realtime --json --out out {OPTIONS} --driver-option read=chatter"
     if command == "plant":
@@ -107,6 +109,7 @@ def test_a_paused_terminal_does_not_hold_the_loop(nodes, command):
     assert "watchdog" not in {event["kind"] for event in result["events"]}
 
 
+@pytest.mark.slow
 def test_a_suspended_supervisor_does_not_hold_the_loop(spawn, design_file):
     options = f"--realtime --json {OPTIONS} --driver-option read=chatter"
     run = spawn([*LQGLINK, "run", design_file("spring"), *options.split()])

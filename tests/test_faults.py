@@ -27,6 +27,7 @@ def assert_in_control(samples=60):
     ("pace", "coder"),
     [("", "adaptive"), ("--realtime", "gaussian"), ("--realtime", "markov")],
 )
+@pytest.mark.slow
 def test_killed_nodes_rejoin(nodes, pace, coder):
     option = f"--coder {coder}"
     nodes.start_all(pace, option, option)
@@ -92,6 +93,7 @@ def test_a_frozen_controller_is_outlived_for_longer_than_the_headers_counter(nod
 
 
 @pytest.mark.parametrize("pace", ["", "--realtime"])
+@pytest.mark.slow
 def test_a_sensor_that_goes_quiet_is_named(nodes, pace):
     nodes.start("plant", pace).wait_for("is ready")
     sensor = nodes.start("sensor").wait_for("is ready")

@@ -12,7 +12,7 @@ from boards import PROGRAMS, CController, CSensor, Firmware, gcc, tool, write
 from lqglink.firmware.round_off import float_advice, float_excess
 from lqglink.problems.schedules import schedule_of
 from lqglink_plant.emulator import LinearEmulator
-from support import SAMPLES
+from support import SAMPLES, slow_but
 
 SEED = 2**62 + 12345
 
@@ -73,7 +73,7 @@ class BadLink:
         return self._due.pop(sample, [])
 
 
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize("name", slow_but(["rank 1", "set-points, a load, limits"], DESIGNS))
 def test_the_c_ends_give_the_same_packets_and_inputs(name):
     design = DESIGNS[name]()
     firmware = Firmware(design, "folder")
@@ -185,6 +185,7 @@ def test_float_that_is_too_coarse_is_warned_of(pendulum):
     ("name", "is_float", "frames"),
     [("rank 1", True, 1_000_000), ("rank 4, repeats, interval", False, 100_000)],
 )
+@pytest.mark.slow
 def test_random_and_damaged_frames_cause_no_fault(name, is_float, frames):
     write(DESIGNS[name](), "folder", is_float)
     sanitizers = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]

@@ -25,6 +25,8 @@ from support import (
 )
 from test_firmware import DESIGNS
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def _cortex():

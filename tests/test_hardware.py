@@ -12,6 +12,7 @@ import pytest
 import lqglink
 from lqglink_common.devices.limits import Guard, Limits
 from lqglink_plant.cartpole import linearised_cartpole, rate_of_change
+from lqglink_plant.emulator import Upsets
 from lqglink_plant.loading import open_driver
 from support import EXAMPLES, cli, cli_json, refusal, require_module, wait_until
 
@@ -118,7 +119,7 @@ def test_senseless_limits_are_refused(design, limits, words):
     ],
 )
 def test_a_driver_that_cannot_start_is_refused(design, name, words):
-    assert words in refusal(open_driver, name, {}, design.model, 0, 1.0)
+    assert words in refusal(open_driver, name, {}, design.model, 0, Upsets())
 
 
 def test_the_cart_poles_linear_model_is_its_derivative():
@@ -127,6 +128,7 @@ def test_the_cart_poles_linear_model_is_its_derivative():
 
 
 @pytest.mark.parametrize(("name", "steps", "angle"), [("cartpole", 6000, 2), ("mujoco", 1500, 1)])
+@pytest.mark.slow
 def test_nonlinear_pendulums_stay_up_for_a_minute(design_file, name, steps, angle):
     if name == "mujoco":
         require_module("mujoco", "mujoco")

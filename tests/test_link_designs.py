@@ -111,6 +111,7 @@ def test_events_are_designed_alike_each_time_and_keep_their_heartbeat(pendulum):
     [{"loss": 0.15}, {"loss": 0.05, "delay_ms": 10, "interval": 2}, {"interval": "events"}],
     ids=["loss", "all", "events"],
 )
+@pytest.mark.slow
 def test_random_plants_meet_their_target(seed, options):
     problem = random_plant(seed)
     periodic = options | {"interval": 2 if options.get("interval") == 2 else 1}
@@ -155,6 +156,7 @@ def test_what_cannot_be_done_is_refused_with_the_cause(pendulum, options, words)
     assert words in refusal(lqglink.solve, pendulum, **options)
 
 
+@pytest.mark.slow
 def test_a_target_that_only_the_formula_allows_is_refused():
     options = {"loss": 0.1, "delay_ms": 10, "interval": 2}
     least = lqglink.solve(random_plant(2), 1e5, **options).least_cost
@@ -268,6 +270,7 @@ def test_lateness_past_all_use_is_named_as_delay_and_not_as_loss():
     assert "design with --delay 1000" in notice
 
 
+@pytest.mark.slow
 def test_a_budget_is_kept_under_heavy_loss_on_a_loop_that_is_nearly_deadbeat():
     design = lqglink.solve(random_plant(1), bitrate=900, loss=0.2)
     result = lqglink.simulate(design)

@@ -43,6 +43,7 @@ def far_controller(nodes, round_trip, plant):
 
 
 @pytest.mark.parametrize("interval", [1, 3, "events"])
+@pytest.mark.slow
 def test_a_delay_covers_a_far_controller(nodes, design_file, interval):
     nodes.design = design_file(cost=60, delay_ms=50, interval=interval)
     with far_controller(nodes, 0.03, "--steps 400") as running:
@@ -65,6 +66,7 @@ def test_without_a_delay_a_far_controller_stops_before_the_first_input(nodes, de
 
 
 @pytest.mark.parametrize(("fault", "status"), [("dawdle", 1), ("dawdle_once", 0)])
+@pytest.mark.slow
 def test_a_slow_driver_stops_a_start_and_one_slow_reply_does_not(design_file, fault, status):
     shutil.copy(rigs.__file__, ".")
     options = f"{rigs.OPTIONS} --driver-option read={fault} --driver-option after=1 --steps 100"
@@ -73,6 +75,7 @@ def test_a_slow_driver_stops_a_start_and_one_slow_reply_does_not(design_file, fa
     assert "round trip" in done.stdout
 
 
+@pytest.mark.slow
 def test_in_real_time_a_run_has_the_link_of_its_design_and_says_when_it_is_worse(design_file):
     path = design_file("spring", excess=300, delay_ms=30, loss=0.1)
     ran = cli_json(f"run {path} --realtime --steps 300")
@@ -133,6 +136,7 @@ def test_a_design_file_keeps_its_link_when_its_target_changes(design_file):
     assert (changed["target_cost"], kept) == (40, ["events", 2, 0.05, 40])
 
 
+@pytest.mark.slow
 def test_a_sweep_plots_bytes_against_cost():
     options = "--interval events --delay 20 --points 2 --steps 20000 --format svg --out out"
     tight, loose = cli_json(f"sweep pendulum {options}")["points"]

@@ -13,7 +13,7 @@ from boards import CController, CSensor, Firmware
 from lqglink.results.statistics import Average
 from lqglink_common.design_file import fingerprint
 from lqglink_plant.emulator import LinearEmulator, Upsets
-from support import SAME, refusal
+from support import SAME, refusal, slow_but
 
 LINKS = {
     "plain": {"cost": 24},
@@ -214,7 +214,7 @@ def test_a_load_on_the_side_that_has_no_limit_costs_hardly_any_bits():
     assert rates[1] < rates[0] + 0.07
 
 
-@pytest.mark.parametrize("link", ["tcp", "udp"])
+@pytest.mark.parametrize("link", slow_but(["udp"], ["tcp", "udp"]))
 def test_nodes_restart_their_filters_after_an_outage_under_load(nodes, link):
     lqglink.save_design(motor(excess=80, delay_ms=20), "motor.json")
     nodes.design, nodes.common = "motor.json", "--set-point 1"

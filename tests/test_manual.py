@@ -2,7 +2,8 @@
 
 Each page's untagged `sh` and `python` blocks run in order in one folder. A block tagged with a
 file name is written there first. The tags `field` and `remote` are run in test_two_hosts.py,
-`qemu` in test_firmware_targets.py, and `setup` marks what installs or changes the machine.
+`qemu` in test_firmware_targets.py, and `cmake` here if that is installed. `setup` marks what
+installs or changes the machine.
 """
 
 import json
@@ -31,10 +32,12 @@ RUNNERS = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}
 
 
 def runnable(page):
-    return [block for block in blocks_of(page) if block.language in RUNNERS and not block.tag]
+    tags = ("", "cmake") if shutil.which("cmake") else ("",)
+    return [block for block in blocks_of(page) if block.language in RUNNERS and block.tag in tags]
 
 
 @pytest.mark.parametrize("page", list(filter(runnable, PAGES)), ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_examples_run(page):
     shutil.copytree(EXAMPLES, "examples")
     for block in blocks_of(page):
@@ -69,7 +72,9 @@ def test_the_manual_and_the_command_line_have_the_same_options():
         for name in parameter.opts + parameter.secondary_opts
         if name.startswith("--")
     }
-    text = re.sub(r"```sh setup.*?```", "", "".join(p.read_text() for p in PAGES), flags=re.S)
+    text = re.sub(
+        r"```sh (setup|cmake).*?```", "", "".join(p.read_text() for p in PAGES), flags=re.S
+    )
     assert set(re.findall(r"(?<![\w-])--[A-Za-z][\w-]*", text)) - {"--help", "--version"} == options
 
 

@@ -62,6 +62,7 @@ def test_a_port_in_use_is_refused(nodes):
 
 
 @pytest.mark.parametrize("pace", ["", "--realtime"])
+@pytest.mark.slow
 def test_strangers_and_a_second_sensor_do_not_disturb_a_live_loop(nodes, pace):
     _, first, _ = nodes.start_all(plant=pace)
     nodes.advance(10)

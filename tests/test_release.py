@@ -9,6 +9,8 @@ import pytest
 import lqglink
 from support import PACKAGES, ROOT
 
+pytestmark = pytest.mark.slow
+
 RELEASE = "6ac9b09"
 
 

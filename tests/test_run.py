@@ -10,7 +10,7 @@ import pytest
 
 import lqglink
 from lqglink_common.records.reader import Record
-from support import CODERS, LQGLINK, SAME, cli, cli_json, last_recorded_sample, wait_until
+from support import CODERS, LQGLINK, SAME, cli, cli_json, last_recorded_sample, slow_but, wait_until
 
 
 def assert_run_equals_simulate(path, coder="gaussian", drop=0.0, steps=1500, extra=""):
@@ -20,7 +20,7 @@ def assert_run_equals_simulate(path, coder="gaussian", drop=0.0, steps=1500, ext
     return ran
 
 
-@pytest.mark.parametrize("coder", CODERS)
+@pytest.mark.parametrize("coder", slow_but(["gaussian"], CODERS))
 def test_run_equals_simulate(design_file, coder):
     ran = assert_run_equals_simulate(design_file(cost=23), coder)
     assert (ran["missed_deadlines"], ran["counts"], ran["notices"]) == (0, {}, [])
@@ -38,6 +38,7 @@ def test_with_an_interval_and_loss(design_file, coder):
     assert (ran["traffic"]["resync"]["bytes"] > 0) == (coder == "adaptive")
 
 
+@pytest.mark.slow
 def test_with_noisy_outputs(design_file):
     ran = assert_run_equals_simulate(design_file("pendulum-outputs", cost=60), steps=20_000)
     assert abs(ran["excess_cost"] - (60 - ran["min_cost"])) < 2 * ran["excess_cost_ci"]

@@ -58,6 +58,7 @@ def test_a_client_that_returns_with_a_fixed_routing_id_is_welcomed(nodes):
 
 
 @pytest.mark.parametrize("role", ["sensor", "controller"])
+@pytest.mark.slow
 def test_a_frozen_peer_loses_its_seat_and_then_waits_for_it(nodes, role):
     nodes.start_all("--realtime")
     nodes.advance(10)
@@ -75,6 +76,7 @@ def test_a_frozen_peer_loses_its_seat_and_then_waits_for_it(nodes, role):
     assert lqglink.read_columns("out")["packet_used"][-100:-50].mean() > 0.5
 
 
+@pytest.mark.slow
 def test_a_name_that_cannot_be_found_is_tried_again_and_is_no_bad_input(nodes):
     """The look-up is replaced, so that no question leaves this machine."""
     Path("sitecustomize.py").write_text("""
@@ -97,6 +99,7 @@ socket.getaddrinfo = getaddrinfo
     assert nodes.running["controller"].finish()["steps"] == 50
 
 
+@pytest.mark.slow
 def test_compiling_does_not_count_against_the_timeout(design_file, tmp_path):
     command = f"run {design_file()} --steps 100 --timeout 3"
     uncached = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}

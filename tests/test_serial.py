@@ -58,6 +58,7 @@ def command(design_file):
 
 
 @pytest.mark.parametrize(("request_number", "seconds"), [(1, 2.0), (50, 0.3)])
+@pytest.mark.slow
 def test_a_board_may_reset(command, request_number, seconds):
     Board(lambda board, n, reply: board.reset(seconds) or b"" if n == request_number else reply)
     ran = cli_json(f"{command} --realtime --steps 150 --watchdog 1")

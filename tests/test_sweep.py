@@ -29,6 +29,7 @@ def test_a_point_is_a_simulation_and_a_failed_one_loses_no_other(pendulum, desig
         assert Path(f"figure.{suffix}").read_bytes().startswith(start)
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_on_a_dask_cluster(pendulum, design):
     from distributed import Client, LocalCluster
 

@@ -62,6 +62,7 @@ def test_run_gives_the_simulated_bits_over_any_link(design_file, link, keys, eac
     ],
     ids=["events", "a coder that learns"],
 )
+@pytest.mark.slow
 def test_lockstep_neither_stalls_nor_misreads_on_a_bad_route(
     nodes, design_file, design, ends, options
 ):
@@ -78,6 +79,7 @@ def test_lockstep_neither_stalls_nor_misreads_on_a_bad_route(
 
 
 @pytest.mark.parametrize("keys", ["", "--keys keys"])
+@pytest.mark.slow
 def test_on_a_noisy_line_no_wrong_symbol_is_used(nodes, keys):
     generate_keys(Path("keys"), ROLES)
     nodes.common = keys
@@ -88,6 +90,7 @@ def test_on_a_noisy_line_no_wrong_symbol_is_used(nodes, keys):
     assert 8 < 0.7 * cable.damaged < result.counts["controller"]["bad_frames"] <= 2 * cable.damaged
 
 
+@pytest.mark.slow
 def test_on_a_serial_line_either_end_may_be_replugged_or_restarted(nodes):
     def goes_on():
         nodes.advance(30, "controller")
@@ -114,6 +117,7 @@ def test_on_a_serial_line_either_end_may_be_replugged_or_restarted(nodes):
         nodes.interrupt()
 
 
+@pytest.mark.slow
 def test_lockstep_outruns_a_slow_lines_pace_and_outlives_a_replug(nodes, design_file):
     nodes.design = design_file(baud=2400)
     with Cable(2400) as cable:
@@ -128,6 +132,7 @@ def test_lockstep_outruns_a_slow_lines_pace_and_outlives_a_replug(nodes, design_
     assert "has gone" in sensor.stderr
 
 
+@pytest.mark.slow
 def test_no_frame_queues_even_when_codewords_are_long(nodes, design_file):
     generate_keys(Path("keys"), ROLES)
     nodes.design, nodes.common = design_file(baud=2400), "--keys keys"
@@ -143,6 +148,7 @@ def test_no_frame_queues_even_when_codewords_are_long(nodes, design_file):
     assert result.error is None
 
 
+@pytest.mark.slow
 def test_a_design_for_a_line_runs_on_one_in_real_time(design_file):
     generate_keys(Path("keys"), ROLES)
     result = cli_json(f"run {design_file(baud=2400)} --realtime --steps 500 --keys keys --out out")
@@ -258,6 +264,7 @@ def test_an_echo_that_is_slow_does_not_hold_up_the_next(monkeypatch):
     assert seconds == pytest.approx(0.27, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_line_on_top_of_delay_and_loss(pendulum):
     design = lqglink.solve(pendulum, baud=9600, delay_ms=15, loss=0.1)
     assert (design.interval, design.delay_samples, design.loss) == (1, 3, 0.1)

@@ -16,6 +16,8 @@ from lqglink_common.net.keys import ROLES, generate_keys
 from manual import blocks_of, shell_environment
 from support import PATIENCE, ROOT, cli, require_namespaces, require_tool
 
+pytestmark = pytest.mark.slow
+
 FIELD, REMOTE, REBOOTED = (f"lqglink-test-{name}-{os.getpid()}" for name in ("a", "b", "c"))
 ETHERNET_HEADER = 14
 RIG = ROOT / "examples" / "stand_in_rig.py"

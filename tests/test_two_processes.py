@@ -79,6 +79,7 @@ def report(*places):
         ("tcp", {"cost": 30, "interval": "events"}, 0),
     ],
 )
+@pytest.mark.slow
 def test_a_rig_with_its_own_clock_is_balanced(spawn, design_file, link, options, ppm):
     """Ten times the drift of a poor crystal, so that it comes to several samples in a short run."""
     design = design_file(**options)
@@ -143,6 +144,7 @@ def test_when_the_link_is_cut_the_actuator_goes_safe(spawn, design_file):
 
 
 @pytest.mark.parametrize("link", ["udp", "tcp"])
+@pytest.mark.slow
 def test_a_stable_plant_survives_stalls_and_restarts(spawn, design_file, link):
     pair = Pair(spawn, design_file("spring"), far=f"{link}://{free_address()}")
 
@@ -205,6 +207,7 @@ def test_a_link_that_is_slower_than_the_design_stops_before_the_first_input(spaw
     assert {u for _, u in calls()} == {SAFE, "stop"}
 
 
+@pytest.mark.slow
 def test_a_latency_that_rises_does_not_pass_for_a_slow_clock(spawn, design_file):
     far = f"udp://{free_address()}"
     with Route(far) as route:
@@ -216,6 +219,7 @@ def test_a_latency_that_rises_does_not_pass_for_a_slow_clock(spawn, design_file)
     assert report().latency_ms["p99"] > 40
 
 
+@pytest.mark.slow
 def test_a_run_whose_controller_left_early_has_failed(spawn, design_file):
     pair = Pair(spawn, design_file("spring"))
     sensor, controller = pair.start_both("--steps 600")

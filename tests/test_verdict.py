@@ -24,6 +24,7 @@ from support import cli, cli_json
         ("run pendulum --input-min -1 --input-max 1", "the loop diverged"),
     ],
 )
+@pytest.mark.slow
 def test_a_loop_out_of_control_fails_and_its_report_opens_with_why(design_file, command, words):
     name, example, options = command.split(maxsplit=2)
     done = cli(f"{name} {design_file(example)} {options} --json --out out", status=1)
