@@ -121,6 +121,7 @@ def test_auto_is_as_good_as_a_scan(states, dt, excess):
 
 
 @pytest.mark.parametrize("coder", [{"table_bytes": 24}, {"coder": "adaptive", "cutoffs": [9]}])
+@pytest.mark.slow
 def test_auto_passes_over_intervals_that_the_coder_cannot_serve(coder):
     design = solve(chain(8, 1e-2), excess=30, interval="auto", **coder)
     assert (design.rank, design.interval > 30) == (1, True)
@@ -140,6 +141,7 @@ def test_a_budget_near_the_least_rate_finds_the_best_interval(pendulum):
     assert solve(pendulum, bitrate=12, interval="auto").target_cost < 1.005 * best
 
 
+@pytest.mark.slow
 def test_a_budget_searches_every_interval():
     def excess(design):
         return design.target_cost - design.min_cost

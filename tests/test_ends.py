@@ -15,7 +15,7 @@ from lqglink_controller.controller import TwoWayController
 from lqglink_controller.receiving import REJECTIONS
 from lqglink_sensor.sensor import TwoWaySensor
 from peers import Relay
-from support import CODERS, refusal
+from support import CODERS, refusal, slow_but
 
 OUTAGES = st.lists(st.sampled_from([0, 0, 0, 1, 2, 62, 63, 64, 127, 128, 129, 256]), max_size=8)
 
@@ -41,6 +41,7 @@ def inputs_of(design, arrivals):
         ("pendulum-outputs", {"cost": 60, "interval": 3, "coder": "adaptive"}),
     ],
 )
+@pytest.mark.slow
 def test_a_loop_of_ones_own_gives_the_packets_and_inputs_of_the_three_processes(
     nodes, design_file, example, options
 ):
@@ -77,7 +78,7 @@ def test_age_counts_from_the_newest_measurement_used(pendulum):
     assert ages == [0, 1, 2, 3, 4, 5, 0, 1, 2, 0]
 
 
-@pytest.mark.parametrize("coder", CODERS)
+@pytest.mark.parametrize("coder", slow_but(CODERS[:2], CODERS))
 def test_early_and_repeated_packets_change_nothing(design, coder):
     design = with_coder(design, coder)
     packets = packets_of(design, 300)
@@ -108,7 +109,7 @@ def test_a_one_way_link_outlives_any_outage(design, outages):
             assert controller._coder.symbols.tolist() == sensor._coder.symbols.tolist()
 
 
-@pytest.mark.parametrize("coder", CODERS[1:])
+@pytest.mark.parametrize("coder", slow_but(["adaptive"], CODERS[1:]))
 def test_after_a_loss_a_learning_coder_decodes_nothing_until_it_is_resynchronised(design, coder):
     design = with_coder(design, coder)
     sensor, controller = lqglink.Sensor(design), lqglink.Controller(design)
@@ -151,7 +152,7 @@ def test_bad_arguments_are_refused(design, pendulum):
     assert "to skip" in refusal(controller.skip, -1)
 
 
-@pytest.mark.parametrize("coder", CODERS)
+@pytest.mark.parametrize("coder", slow_but(CODERS[:2], CODERS))
 @given(st.lists(st.binary(max_size=60), max_size=10))
 def test_any_bytes_leave_the_input_finite(design, coder, packets):
     controller = lqglink.Controller(with_coder(design, coder))
@@ -184,7 +185,7 @@ class TwoWayLink:
         return sample
 
 
-@pytest.mark.parametrize("coder", CODERS)
+@pytest.mark.parametrize("coder", slow_but(CODERS[:2], CODERS))
 @given(OUTAGES)
 @pytest.mark.slow
 def test_no_outage_leads_to_a_wrong_decoding(design, coder, outages):
@@ -199,7 +200,7 @@ def test_no_outage_leads_to_a_wrong_decoding(design, coder, outages):
             link.resynchronise()
 
 
-@pytest.mark.parametrize("coder", CODERS)
+@pytest.mark.parametrize("coder", slow_but(CODERS[:2], CODERS))
 def test_duplicates_are_dropped_and_do_no_harm(design, coder):
     link, packets = TwoWayLink(design, coder), []
     for sample in range(200):
@@ -208,7 +209,7 @@ def test_duplicates_are_dropped_and_do_no_harm(design, coder):
         assert {link.deliver(packet) for packet in packets[-60::7]} == {"duplicate"}
 
 
-@pytest.mark.parametrize("coder", CODERS)
+@pytest.mark.parametrize("coder", slow_but(CODERS[:2], CODERS))
 @given(st.lists(st.binary(min_size=1, max_size=60), max_size=10))
 def test_the_link_recovers_from_any_bytes(design, coder, packets):
     link = TwoWayLink(design, coder)

@@ -137,6 +137,7 @@ def test_ctrl_z_does_not_suspend_a_node(nodes):
     more_calls(10)
 
 
+@pytest.mark.slow
 def test_a_stalled_disk_does_not_hold_a_lockstep_loop(nodes):
     nodes.start_all(f"{OPTIONS} --driver-option read=stall_the_disk")
     more_calls(30)
@@ -165,12 +166,14 @@ def test_a_driver_call_that_hangs_ends_the_run_safely(nodes, pace, call, fault, 
     assert "has not returned" in nodes.report().verdict
 
 
+@pytest.mark.slow
 def test_run_reports_a_call_that_cannot_be_interrupted(design_file):
     command = f"run {design_file('spring')} {OPTIONS} --driver-option read=hang_in_a_library"
     assert "Error: the watchdog tripped: the driver's read has not" in cli(command, 1).stderr
 
 
 @pytest.mark.parametrize("coder", ["gaussian", "adaptive"])
+@pytest.mark.slow
 def test_after_a_stall_samples_are_skipped_and_the_ends_stay_in_step(nodes, coder):
     plant, _, _ = nodes.start_all(f"--realtime {OPTIONS}", f"--coder {coder}", f"--coder {coder}")
     more_calls(50)
@@ -182,7 +185,7 @@ def test_after_a_stall_samples_are_skipped_and_the_ends_stay_in_step(nodes, code
     times = np.array([time for time, _ in calls()[:-2]])
     assert (times[10:] - times[:-10]).min() > 0.07
     assert result.skipped_samples >= 25
-    assert any("held up for" in event["text"] for event in result.events)
+    assert "skipped" in {event["kind"] for event in result.events}
     assert np.isfinite(result.cost)
     columns = lqglink.read_columns("out")
     assert (columns["packet_used"] + columns["packet_late"])[-60:-5].mean() > 0.7
@@ -190,6 +193,7 @@ def test_after_a_stall_samples_are_skipped_and_the_ends_stay_in_step(nodes, code
     assert result.counts.get("controller", {}).get("out_of_sync", 0) <= 1
 
 
+@pytest.mark.slow
 def test_an_emulators_time_runs_on_through_a_stall(nodes):
     plant, _, _ = nodes.start_all("--realtime")
     nodes.advance(10)

@@ -45,6 +45,7 @@ def test_killed_nodes_rejoin(nodes, pace, coder):
 
 
 @pytest.mark.parametrize("pace", ["", "--realtime"])
+@pytest.mark.slow
 def test_a_plant_that_is_restarted_takes_up_the_run(nodes, pace):
     plant, _, _ = nodes.start_all(pace)
     nodes.advance(20)
@@ -73,6 +74,7 @@ def test_a_lockstep_run_outlives_a_broken_connection_with_its_cost_unchanged(nod
     assert costs.mean() == pytest.approx(expected.cost, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_frozen_controller_is_outlived_for_longer_than_the_headers_counter(nodes):
     _, _, controller = nodes.start_all("--realtime", "--coder adaptive", "--coder adaptive")
     nodes.advance(20)
@@ -117,6 +119,7 @@ def test_a_killed_node_loses_at_most_its_last_second(nodes):
 
 
 @pytest.mark.parametrize(("pace", "status"), [("--realtime", 0), ("", 1)])
+@pytest.mark.slow
 def test_a_full_disk_is_reported_and_stops_only_a_lockstep_run(nodes, pace, status):
     plant = nodes.start("plant", f"{pace} --steps {400 if pace else 10**6}").wait_for("is ready")
     resource.prlimit(plant.popen.pid, resource.RLIMIT_FSIZE, (8000, 8000))

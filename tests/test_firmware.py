@@ -154,6 +154,7 @@ def excess_cost(design, sensor, controller, samples):
     return np.mean(np.sum(errors @ design.G * errors, axis=1))
 
 
+@pytest.mark.slow
 def test_float_at_either_end_meets_the_cost(design):
     firmware, target = (
         Firmware(design, "folder", is_float=True),

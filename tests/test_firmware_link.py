@@ -130,6 +130,7 @@ RUNNING = ("running", "running")
         ("events", {"drift": -0.002, "loss": 0.05}),
     ],
 )
+@pytest.mark.slow
 def test_two_boards_hold_the_plant(firmware, name, faults):
     boards, design = Boards(firmware(name), **faults), firmware(name).design
     assert boards.run(40) == RUNNING

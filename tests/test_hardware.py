@@ -137,6 +137,7 @@ def test_nonlinear_pendulums_stay_up_for_a_minute(design_file, name, steps, angl
     assert 0.01 < abs(lqglink.read_columns(result["records"])[f"x{angle}"]).max() < 0.3
 
 
+@pytest.mark.slow
 def test_mujocos_own_clipping_is_counted_and_recorded(design_file):
     require_module("mujoco", "mujoco")
     command = "run mujoco --X0 [0,0,400,0] --driver mujoco --out out --json"
@@ -162,6 +163,7 @@ def test_a_loop_closes_through_a_serial_port(spawn, design_file):
 
 
 @pytest.mark.parametrize("interval", [1, 3])
+@pytest.mark.slow
 def test_a_plant_of_ones_own_needs_only_pyzmq_and_msgpack(spawn, nodes, design_file, interval):
     script = EXAMPLES / "own_plant.py"
     tree = ast.parse(script.read_text())

@@ -113,6 +113,7 @@ def test_without_its_authenticator_a_link_admits_nobody(nodes, monkeypatch, auth
 
 @pytest.mark.parametrize("keys", ["", "--keys keys"])
 @pytest.mark.parametrize("impaired", [False, True])
+@pytest.mark.slow
 def test_reported_bytes_equal_what_a_relay_sees(nodes, keys, impaired):
     generate_keys(Path("keys"), ROLES)
     nodes.common, coder = keys, "--coder adaptive" * impaired

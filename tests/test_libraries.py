@@ -69,6 +69,7 @@ def test_an_error_of_moseks_own_falls_back(pendulum, monkeypatch):
 
 
 @pytest.mark.parametrize("module", ["numpy", "numba", "cvxpy"])
+@pytest.mark.slow
 def test_ctrl_c_while_a_library_loads_prints_no_traceback(spawn, module):
     command = spawn(["env", "PYTHONPROFILEIMPORTTIME=1", *LQGLINK, "design", "pendulum"])
     while f" {module}." not in command.stderr:

@@ -98,6 +98,7 @@ def test_with_events_a_dead_sensor_is_noticed_after_the_heartbeat(nodes, design_
     assert 100 < columns["sample"][-1] - last_packet <= 125
 
 
+@pytest.mark.slow
 def test_in_lockstep_nodes_rejoin_a_run_with_events(nodes, design_file):
     nodes.design = design_file("spring", excess=100, interval="events", delay_ms=20)
     nodes.start_all()

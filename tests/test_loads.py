@@ -21,7 +21,7 @@ LINKS = {
     "loss": {"cost": 24, "loss": 0.1},
     "events, delay, loss": {"cost": 45, "interval": "events", "delay_ms": 20, "loss": 0.05},
 }
-every_link = pytest.mark.parametrize("link", LINKS)
+every_link = pytest.mark.parametrize("link", slow_but(["loss", "events, delay, loss"], LINKS))
 
 
 @functools.cache
@@ -191,6 +191,7 @@ def test_a_limited_motor_settles_as_plain_lqg_does_for_no_more_bits(load):
     assert bits[is_clipped].mean() <= 1.1 * bits[400:].mean()
 
 
+@pytest.mark.slow
 def test_lost_packets_do_not_part_the_ends_ideas_of_the_limits():
     design = motor(excess=50, loss=0.2)
     design = replace(design, repeats=0)

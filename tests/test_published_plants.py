@@ -24,6 +24,7 @@ def expected_values():
 
 
 @pytest.mark.parametrize(("name", "min_cost", "bits", "rank", "tolerance"), list(expected_values()))
+@pytest.mark.slow
 def test_design_and_simulation(name, min_cost, bits, rank, tolerance):
     design = lqglink.solve(lqglink.load_problem(REFERENCE_DATA / name))
     assert design.min_cost == pytest.approx(EXACT_MIN_COST.get(name, min_cost), rel=1e-6, abs=5e-7)

@@ -91,6 +91,7 @@ def test_every_export_holds_the_same_columns_and_all_the_bits(pendulum):
     assert columns["cost"].mean() == pytest.approx(result.cost)
 
 
+@pytest.mark.slow
 def test_the_page_shows_a_fatal_trip_and_what_the_plant_ran_with(nodes):
     plant, _, controller = nodes.start_all("--realtime --on-silence stop --input-max 7.25")
     nodes.advance(20)

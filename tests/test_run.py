@@ -31,6 +31,7 @@ def test_run_equals_simulate(design_file, coder):
 
 
 @pytest.mark.parametrize("coder", ["gaussian", "adaptive"])
+@pytest.mark.slow
 def test_with_an_interval_and_loss(design_file, coder):
     ran = assert_run_equals_simulate(design_file(cost=30, interval=4), coder, drop=0.1)
     assert ran["packets"] == 375
@@ -54,6 +55,7 @@ def test_latency_slows_a_lockstep_loop_and_changes_nothing_else(design_file):
     assert ran["latency_ms"]["median"] >= 20
 
 
+@pytest.mark.slow
 def test_in_real_time_late_packets_are_predicted_over(design_file):
     ran = cli_json(f"run {design_file('spring')} --realtime --steps 200 --latency 15 --drop 0.1")
     assert ran["loop_seconds"] > 1.5

@@ -66,6 +66,7 @@ def test_a_board_may_reset(command, request_number, seconds):
     assert (ran["skipped_samples"] >= 25) == (request_number > 1)
 
 
+@pytest.mark.slow
 def test_a_board_may_take_its_port_away_while_it_resets(command):
     def behaviour(board, number, reply):
         if number != 50:
@@ -98,6 +99,7 @@ def test_a_damaged_reply_is_counted_and_asked_for_again_at_once(command):
     assert ran["counts"]["plant"]["line_errors"] == pytest.approx(board.requests // 20, abs=3)
 
 
+@pytest.mark.slow
 def test_a_board_that_falls_silent_is_named(command):
     Board(lambda _board, number, reply: reply * (number < 50))
     assert "the device on tty has not answered for 0." in cli(command, status=1).stderr

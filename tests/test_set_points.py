@@ -152,7 +152,7 @@ def test_a_step_costs_no_bits_and_the_cost_counts_from_it(options):
     assert moved.total_bits == pytest.approx(rest.total_bits, rel=0.01)
     assert moved.excess_cost == pytest.approx(rest.excess_cost, rel=0.05)
     assert moved.set_point_cost > 3
-    assert moved.cost - moved.set_point_cost == pytest.approx(rest.cost, rel=0.05)
+    assert moved.cost - moved.set_point_cost == pytest.approx(rest.cost, abs=rest.cost_ci)
 
 
 def test_a_large_step_is_no_fault_but_one_that_is_never_reached_is(motor):

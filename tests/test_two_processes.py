@@ -129,6 +129,7 @@ def test_a_rig_with_its_own_clock_is_balanced(spawn, design_file, link, options,
         assert report(record).verdict != result.verdict or "under control" not in result.verdict
 
 
+@pytest.mark.slow
 def test_when_the_link_is_cut_the_actuator_goes_safe(spawn, design_file):
     with Cable() as cable:
         pair = Pair(spawn, design_file(cost=30, interval="events"), cable.near, cable.far)
@@ -197,6 +198,7 @@ def test_a_fault_at_one_end_ends_both(spawn, design_file, failing, options, name
     assert report().verdict.startswith("The run failed")
 
 
+@pytest.mark.slow
 def test_a_link_that_is_slower_than_the_design_stops_before_the_first_input(spawn, design_file):
     with Cable(2400, paced=True) as cable:
         pair = Pair(spawn, design_file("spring", interval=4, excess=30), cable.near, cable.far)
