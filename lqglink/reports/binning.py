@@ -35,14 +35,14 @@ class Bins:
 
 
 class BinnedRun:
-    def __init__(self, recorded: RecordedRun) -> None:
+    def __init__(self, recorded: RecordedRun, by_packets: bool = True) -> None:
         first, stop = sample_span(recorded)
         # A whole number of packets to a bin, or their count would beat against its width.
         interval = recorded.design.stride
-        self.width = -(-(stop - first) // _MOST_BINS)
+        self.width = finest = -(-(stop - first) // _MOST_BINS)
         if recorded.design.heartbeat:  # Events come at random, so a bin needs a good few.
             interval = min(math.ceil(5 / recorded.design.event_rate), max(1, (stop - first) // 21))
-        if stop - first > 20 * interval:
+        if by_packets and stop - first > 20 * interval:
             self.width = -(-self.width // interval) * interval
         self.edges = np.append(np.arange(first, stop, self.width), stop)
         self.dt = recorded.design.model.dt
@@ -59,6 +59,13 @@ class BinnedRun:
                 block["packets"] = block["payload_bytes"] > 0
             for name, values in block.items():
                 self._add(name, places[starts], starts, values.astype(np.float64))
+
+        # A response needs all the detail that a plot can show.
+        self.fine: BinnedRun = BinnedRun(recorded, False) if self.width > 2 * finest else self
+
+    @property
+    def times(self) -> Floats:
+        return (self.edges[:-1] + self.edges[1:] - 1) / 2 * self.unit
 
     def label_time(self, axes: Any) -> None:
         axes.set_xlabel("Plant time (s)" if self.dt else "Sample")

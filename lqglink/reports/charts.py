@@ -24,7 +24,7 @@ class Charts:
         self._columns, self._tally, self._result = binned.columns, tally, result
         self._model, self._width = tally.design.model, binned.width
         self._binned, self.faults = binned, Faults(binned, tally)
-        self._time = (binned.edges[:-1] + binned.edges[1:] - 1) / 2 * self._binned.unit
+        self._time = binned.times
 
     def bitrate(self, figure: "Figure") -> bool:
         if "bits" not in self._columns:
@@ -60,7 +60,7 @@ class Charts:
         return True
 
     def signals(self, figure: "Figure") -> bool:
-        model = self._model
+        model, fine = self._model, self._binned.fine
         tracked_first = dict.fromkeys([*(model.track or ()), *range(model.states)])
         states = sorted(list(tracked_first)[:MOST_STATES])
         names = {f"x{index}": model.state_names[index] for index in states}
@@ -73,11 +73,11 @@ class Charts:
         panels = figure.subplots(len(shown), sharex=True, squeeze=False).flat
         marks: dict[str, Any] = {}
         for axes, column in zip(panels, shown, strict=True):
-            bins, colour = self._columns[column], COLOURS[column.startswith("u")]
+            bins, colour = fine.columns[column], COLOURS[column.startswith("u")]
             axes.fill_between(
-                self._time, bins.least, bins.most, color=colour, alpha=0.3, linewidth=0
+                fine.times, bins.least, bins.most, color=colour, alpha=0.3, linewidth=0
             )
-            axes.plot(self._time, bins.mean, color=colour, linewidth=0.8)
+            axes.plot(fine.times, bins.mean, color=colour, linewidth=0.8)
             self._aims(axes, column)
             axes.set_title(label_text(names[column]), loc="left", fontsize=10)
             self.faults.mark(axes)

@@ -109,6 +109,8 @@ def _sections(recorded: RecordedRun, tally: Tally, result: Result) -> list[Secti
             + ".",
         ),
     ]
+    if model.track:  # Then the response is what a reader looks for first.
+        plan.sort(key=lambda entry: entry[1] != charts.signals)
     sections = []
     for heading, draw, caption, excuse in plan:
         image = _image(draw)

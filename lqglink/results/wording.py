@@ -64,7 +64,7 @@ def setup_lines(design: Design, info: RunInfo) -> list[Line]:
         lines.append(("Driver", info.driver + noise + load))
     if info.limits is not None:
         given = [f"{key.replace('_', ' ')} {numbers(value)}" for key, value in info.limits.items()]
-        lines.append(("Limits", "; ".join(given) or "none were given; the safe input is 0"))
+        lines.append(("Device limits", "; ".join(given) or "none were given; the safe input is 0"))
     if info.watchdog is not None:
         lines.append(
             ("Watchdog", f"{info.watchdog:g} s, then the safe input, and {info.on_silence}")
