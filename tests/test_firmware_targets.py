@@ -59,6 +59,13 @@ def test_the_board_keeps_to_events_delay_and_loss():
 
 
 @pytest.mark.usefixtures("_cortex")
+def test_the_board_follows_a_set_point_under_a_load():
+    options = "--set-point 10 --plant-load 3 --steps 600 --out out"
+    cli_json(f"run {SAMPLES / 'design-v2-rig.json'} --qemu {options}")
+    assert lqglink.read_columns("out")["x0"][300:].mean() == pytest.approx(10, abs=0.02)
+
+
+@pytest.mark.usefixtures("_cortex")
 def test_a_board_that_dies_fails_the_run(spawn, design_file):
     run = spawn([*LQGLINK, "run", design_file(cost=23), "--qemu", "--out", "out"])
     wait_until(lambda: last_recorded_sample("out", "sensor") > 0, "the loop")

@@ -45,6 +45,7 @@ def test_a_version_1_problem_and_design_still_agree():
         ("design-v2-events.json", "84caaf3a3e0b96d1", 352),
         ("design-v2-baud.json", "0438aaec786c36a0", 1803),
         ("design-v2-tables.json", "24b55d3d5258ef3a", 17058),
+        ("design-v2-rig.json", "f68bc75c61c56366", 2541),
     ],
 )
 def test_a_stored_design_keeps_its_fingerprint_and_its_bits(name, digest, bits):
@@ -59,7 +60,7 @@ def test_a_design_stored_without_its_least_cost_gets_the_right_one():
     assert stored.min_cost * 1.01 < stored.least_cost == pytest.approx(solved.least_cost)
 
 
-@pytest.mark.parametrize("name", ["run-v1", "run-v2", "run-v2-two-processes"])
+@pytest.mark.parametrize("name", ["run-v1", "run-v2", "run-v2-two-processes", "run-v2-rig"])
 def test_stored_records_open_whole(name):
     result = result_of(SAMPLES / name).as_dict()
     for key, value in json.loads((SAMPLES / f"{name}.json").read_text()).items():

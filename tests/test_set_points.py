@@ -91,6 +91,7 @@ def test_with_more_inputs_than_tracked_states_the_rest_is_the_cheapest():
         "t\tr\r\n0\t0,5\r\n0,25\t1,25\r\n1\t\u22121000\r\n".encode("utf-16"),
         b'"time","angle"\r"0","0,5"\r"0,25","1,25"\r"1","-1000"',
         b"# numpy.savetxt\n0.0e+00 5.0e-01\n2.5e-01 1.25\n1 -1000\n",
+        b"note,angle,time,more\nfirst,0.5,0,x\n,1.25,0.25,\n,-1000,1,\n",
         b"0, .5\n0.1, .5\n0.25, .5\n0.25, 1.25\n\n0.995, -1000\n",
     ],
 )
@@ -116,7 +117,9 @@ def test_a_csv_is_read_as_spreadsheets_save_it(motor, content):
         ("sample,angle\n0,1\n", "in seconds"),
         ("time (s),angle (deg)\n0,1\n", "column 2 is for angle (rad)"),
         ("time,speed\n0,1\n", "column 2 is for angle (rad)"),
-        ("angle,time\n0,1\n", "column 1 is for time"),
+        ("speed,r\n0,1\n", "column 1 is for time"),
+        ("a,b,angle\n0,1,2\n", 'the title "time"'),
+        ("time,angle\n0,0,5\n", "but has 3 cells"),
         ("0 s;1 rad\n1;2\n", "line 1 has '0 s'"),
         ("0,1\n" * 100_001, "100,000 rows"),
     ],

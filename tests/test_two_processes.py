@@ -13,6 +13,7 @@ import pytest
 
 import lqglink
 from lqglink.results.recorded import RecordedRun
+from lqglink.studies.fitting import fit_noise
 from lqglink_common.net.keys import ROLES, generate_keys
 from lqglink_controller.following import SensorClock
 from rigs import SAFE, calls
@@ -286,6 +287,21 @@ def test_a_driver_at_one_end_alone_is_refused(spawn, design_file, nodes):
     nodes.start("controller", "--keys keys")
     pair.start("sensor").finish(2)
     assert "the sensor has a --driver" in pair.running["sensor"].stderr
+
+
+@pytest.mark.slow
+def test_a_rig_follows_a_set_point_and_its_records_can_be_fitted(spawn, design_file):
+    design = design_file("motor", excess=60, delay_ms=10)
+    rig = spawn([sys.executable, EXAMPLES / "stand_in_rig.py", design, "probe", "motor"])
+    wait_until(Path("motor").exists, "the rig's ports")
+    pair, options = Pair(spawn, design), "--set-point 5 --driver serial --driver-option port="
+    controller = pair.start("controller", f"{options}motor --safe-input 0")
+    pair.start("sensor", f"{options}probe --steps 600").finish()
+    controller.finish(), rig.finish()
+    assert lqglink.read_columns("out")["x0"][300:].mean() == pytest.approx(5, abs=0.02)
+    assert report().clipped_samples > 20
+    fitted = fit_noise(RecordedRun(["out"])).model
+    assert 0.5 < fitted.W[1, 1] / lqglink.load_design(design).model.W[1, 1] < 3
 
 
 def test_a_burst_of_old_packets_does_not_move_the_clock():

@@ -80,15 +80,18 @@ def _read(path: Path, design: Design) -> Floats:
     delimiter = next((mark for mark in ";\t," if mark in last_line), " ")
     rows = _rows(text, delimiter)
     first = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells)), len(rows))
+    titles = rows[first - 1][1] if first else []
+    order, numbers = _order(titles, design), []
+    widest = len(titles) if _has_every_name(titles, names) else len(order)
     for line, cells in rows[first:]:
-        if len(cells) != 1 + len(names):
+        if not max(order) < len(cells) <= widest:
             raise InputError(f"line {line} must have {_columns(names)}, but has {len(cells)} cells")
-        for cell in filter(lambda cell: not _NUMBER.fullmatch(cell), cells):
-            raise InputError(f"line {line} has {cell!r:.40}, which is not a plain number")
-    numbers = [cell for _, cells in rows[first:] for cell in cells]
+        for cell in (cells[column] for column in order):
+            if not _NUMBER.fullmatch(cell):
+                raise InputError(f"line {line} has {cell!r:.40}, which is not a plain number")
+            numbers.append(cell)
     _check_commas(numbers, delimiter)
-    table = np.array([float(cell.replace(",", ".")) for cell in numbers])
-    return table.reshape(-1, 1 + len(names))[:, _order(rows[first - 1][1] if first else [], design)]
+    return np.reshape([float(cell.replace(",", ".")) for cell in numbers], (-1, len(order)))
 
 
 def _rows(text: str, delimiter: str) -> list[_Row]:
@@ -122,14 +125,19 @@ def _order(titles: list[str], design: Design) -> list[int]:
     """The time's column and then the states'. A title must not say that a column is another."""
     names, model = tracked_names(design), design.model
     order = list(range(1 + len(names)))
-    if len(titles) != len(order):
+    given = list(map(bare_name, titles))
+    if _has_every_name(titles, names):
+        order[1:] = [given.index(bare_name(name)) for name in names]
+        others = [column for column in range(len(titles)) if column not in order[1:]]
+        times = [column for column in others if given[column] in ("t", "time")] or others
+        if len(times) > 1:
+            raise InputError('give the column of times the title "time"')
+        order[0] = times[0]
+    elif len(titles) != len(order):
         return order
-    given, wanted = ([bare_name(name) for name in each] for each in (titles, names))
-    unit = _OTHER_TIMES.search(titles[0])
-    if model.dt and (unit or given[0] in ("sample", "samples", "k")):
-        raise InputError(f"the times must be in seconds, and their title is {titles[0]!r:.40}")
-    if sorted(given[1:]) == sorted(set(wanted)):
-        order[1:] = [given.index(name, 1) for name in wanted]
+    time = titles[order[0]]
+    if model.dt and (_OTHER_TIMES.search(time) or bare_name(time) in ("sample", "samples", "k")):
+        raise InputError(f"the times must be in seconds, and their title is {time!r:.40}")
     states = set(map(bare_name, model.state_names))
     for column, name in zip(order, ["time", *names], strict=True):
         units = {
@@ -140,6 +148,11 @@ def _order(titles: list[str], design: Design) -> list[int]:
                 f"column {column + 1} is for {name}, but its title is {titles[column]!r:.40}"
             )
     return order
+
+
+def _has_every_name(titles: list[str], names: list[str]) -> bool:
+    given, wanted = list(map(bare_name, titles)), set(map(bare_name, names))
+    return len(wanted) == len(names) < len(given) and all(given.count(n) == 1 for n in wanted)
 
 
 def _columns(names: list[str]) -> str:
