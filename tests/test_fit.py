@@ -129,6 +129,19 @@ def test_a_wrong_model_is_named():
     assert "A, B or dt is off" in fit_noise(recorded).notices[0]
 
 
+def test_a_reversed_actuator_is_not_taken_for_a_load():
+    design = solved("spring", track=0, input_min=-5, input_max=5)
+    lqglink.simulate(design, 3000, set_point=1, out="true")
+    rows = np.concatenate(list(RecordedRun(["true"]).blocks("plant")))
+    recorder = Recorder("plant")
+    recorder.begin(Path("out"), design, RunInfo("rig", 0, simulated=True, set_point=[[0, 1]]))
+    recorder.add_block({"sample": rows["sample"], "state": -rows["state"], "input": rows["input"]})
+    recorder.close("done", None, {})
+    fit = fit_noise(RecordedRun(["out"]))
+    assert fit.model.load is None
+    assert "the sign and size of B" in fit.notices[-1]
+
+
 def test_too_little_is_refused_and_no_other_file_is_replaced(design):
     lqglink.simulate(design, 150, out="out")
     assert "149 usable samples" in refusal(fit_noise, RecordedRun(["out"]))

@@ -161,13 +161,16 @@ def test_a_step_costs_no_bits_and_the_cost_counts_from_it(options):
 def test_a_large_step_is_no_fault_but_one_that_is_never_reached_is(motor):
     result = lqglink.simulate(motor, 2000, set_point=[[0, 0], [5, 100], [19.9, 0]])
     assert (result.verdict, result.notices) == ("The loop was under control.", [])
-    weak = lqglink.simulate(motor, 2000, set_point=10, plant_load=-12.5)
-    assert "times its target and had an input at its limit" in weak.verdict
+    with pytest.raises(lqglink.RunError, match="an input was at its limit for"):
+        lqglink.simulate(motor, 2000, set_point=10, plant_load=-12.5)
+    assert "had an input at its limit" in lqglink.simulate(motor, 200, set_point=100).verdict
+    assert "at 1000 s" in lqglink.simulate(motor, 200, set_point=[[1000, 1]]).notices[0]
 
 
 def test_a_step_does_not_hide_a_loop_that_costs_too_much(motor):
     noisy = lqglink.simulate(motor, 20_000, set_point=10, noise_scale=10)
     assert "times its target between the set-point's steps" in noisy.verdict
+    assert noisy.settled_cost > 5 * noisy.target_cost
     assert lqglink.simulate(motor, 1000).set_point_cost == 0
 
 

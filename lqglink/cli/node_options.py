@@ -51,8 +51,8 @@ Watchdog = Annotated[
     float | None,
     option(
         "Device",
-        "Go safe after this long without an input that rests on a measurement, or in a call of "
-        "the driver. Default 0.5, or three samples if longer.",
+        "Go safe after this long in a call of the driver, or where it applies inputs, without one "
+        "that rests on a measurement. Default 0.5, or three samples if longer.",
         metavar="SECONDS",
     ),
 ]
@@ -60,7 +60,7 @@ OnSilence = Annotated[
     str | None,
     option(
         "Device",
-        "After that, stop or wait; auto, the default, stops an unstable plant.",
+        "After that, stop or wait; auto, the default, waits only if the plant comes to rest.",
         metavar="POLICY",
     ),
 ]
@@ -73,8 +73,10 @@ OwnDriver = Annotated[
 ]
 OperatingPoint = Annotated[str | None, _vector("The reading where the model's state is zero.")]
 OperatingInput = Annotated[str | None, _vector("The input at the operating point.")]
-InputMin = Annotated[str | None, _vector("The least input to apply.")]
-InputMax = Annotated[str | None, _vector("The greatest input to apply.")]
+InputMin = Annotated[
+    str | None, _vector("The least input to apply. The sensor knows only the problem's input_min.")
+]
+InputMax = Annotated[str | None, _vector("The greatest, likewise.")]
 StateLimit = Annotated[
     str | None, _vector("Stop if a reading strays this far from the operating point.")
 ]

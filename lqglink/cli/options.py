@@ -70,7 +70,7 @@ Source = Annotated[
 Json = Annotated[
     bool, option(None, "Print one JSON object, and nothing else, to standard output.", "--json")
 ]
-Seed = Annotated[int, option(None, "Seeds the dither, the emulated noise and --drop.")]
+Seed = Annotated[int, option(None, "Seeds the dither, and any emulated noise or loss.")]
 Steps = Annotated[int, option(None, "The number of samples.")]
 Drop = Annotated[
     float | None,
@@ -81,7 +81,9 @@ Drop = Annotated[
 Latency = Annotated[
     float | None,
     option(
-        "Faults", "Delay the measured link by this long. Default: the design's delay.", metavar="MS"
+        "Faults",
+        "Delay the measured link by this long. Default: the design's delay, or none with hardware.",
+        metavar="MS",
     ),
 ]
 NoiseScale = Annotated[

@@ -118,7 +118,7 @@ def simulate(
 
 
 def _advised(result: Result, design: Design) -> Result:
-    if result.error:
+    if result.error or result.notices:  # Those come first.
         return result
     return replace(
         result, notices=result.notices + interval_advice(design, result.bits_per_sample or 0)

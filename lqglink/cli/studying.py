@@ -65,7 +65,11 @@ def sweep(
     ] = None,
     excess: Annotated[
         str | None,
-        option(None, "The same in percent above the minimum. Default 0.1:100.", metavar="LIST"),
+        option(
+            None,
+            "The same in percent above the minimum. Default: 0.1% to 100% above what the link allows.",
+            metavar="LIST",
+        ),
     ] = None,
     points: Annotated[int, option(None, "The number of points in a range.")] = DEFAULT_POINTS,
     interval: IntervalText = None,

@@ -71,6 +71,14 @@ def wire_check(tally: Tally, wire_bytes: int | None) -> list[str]:
     return notices
 
 
+def set_point_check(tally: Tally) -> list[str]:
+    schedule, dt = tally.info.set_point, tally.design.model.dt
+    if not (schedule and tally.tracking and 0 <= tally.tracking.last_sample < schedule[0][0]):
+        return []
+    first = f"{schedule[0][0] * dt:g} s" if dt else f"sample {schedule[0][0]:.0f}"
+    return [f"The run ended before the set-point's first change, which is at {first}."]
+
+
 def model_check(tally: Tally, has_failed: bool) -> list[str]:
     # In these cases the verdict has the likelier cause.
     if tally.stillness.samples > tally.samples["plant"] / 2 or tally.divergence.runaway:

@@ -12,8 +12,8 @@ from lqglink_common.kalman import feedback
 from lqglink_sensor.observer import new_observer
 
 NO_LOAD_EXPLAINS = (
-    "The plant has a steady offset. Check the operating point and input, and that `load` is above "
-    "0 for each input that has one."
+    "The plant has a steady offset that `load` would not remove. Check the sign and size of B, the "
+    "wiring, the operating point and the limits, and any input whose `load` is 0."
 )
 
 _FEWEST = 100  # samples
@@ -24,7 +24,9 @@ _FOLLOWING = 20  # samples, in which the load that we advise is followed
 
 
 class Offset(NamedTuple):
-    load: Floats | None  # the steady one that explains it, if one does
+    load: (
+        Floats | None
+    )  # the steady one that explains it, if there is one that the input can counter
     variances: Floats  # to give as the problem's `load`
     noise_ratio: float  # of the noise about the offset, to the model's
 
@@ -68,6 +70,8 @@ class Offsets:
         inverse[distinct] = np.linalg.pinv(effect[:, distinct])
         load = inverse @ whitener @ mean
         explains = np.sum((effect @ load) ** 2) > _EXPLAINED * np.sum((whitener @ mean) ** 2)
+        least, most = model.input_range
+        explains &= (least <= -load).all() & (-load <= most).all()
         return Offset(load if explains else None, np.sum(inverse**2, 1) / _FOLLOWING**2, ratio)
 
 

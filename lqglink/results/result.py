@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from lqglink.results.checks import link_check, model_check, wire_check
+from lqglink.results.checks import link_check, model_check, set_point_check, wire_check
 from lqglink.results.tally import Tally
 from lqglink.results.traffic import Traffic, bytes_through, plant_link_bytes, traffic_of, wire_bytes
 from lqglink.results.verdict import failure_of, verdict_of
@@ -88,6 +88,7 @@ class Result:
     tracking_error: list[float] | None = field(repr=False)
     tracking_error_ci: list[float | None] | None = field(repr=False)
     set_point_cost: float | None = field(repr=False)
+    settled_cost: float | None = field(repr=False)
     clipped_samples: int | None = field(repr=False)
 
     def as_dict(self) -> dict[str, Any]:
@@ -151,6 +152,7 @@ def result_of(
             *notices,
             *link_check(tally),
             *wire_check(tally, on_the_wire),
+            *set_point_check(tally),
             *model_check(tally, has_failed=bool(error)),
         ],
         error=error,
@@ -183,6 +185,7 @@ def result_of(
         tracking_error=[error.mean or 0.0 for error in errors] or None,
         tracking_error_ci=[error.half_width for error in errors] or None,
         set_point_cost=tally.tracking.steps_cost if tally.tracking else None,
+        settled_cost=tally.tracking.settled.mean if tally.tracking else None,
         clipped_samples=tally.clipped_samples
         if design.model.has_limits and samples["plant"]
         else None,

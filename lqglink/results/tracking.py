@@ -33,6 +33,7 @@ class Tracking:
             Average(),
             _AT_REST * design.target_cost,
         )
+        self.last_sample = -1
         self._meter, self._states = CostMeter(design, schedule), design.K.shape[1]
         gains = plain(design.K), feedback(design, 1.0)
         fixed = *gains, new_steering(design, schedule), np.zeros(self._states)
@@ -47,6 +48,7 @@ class Tracking:
     def add(self, rows: Block, costs: Floats, whole: NDArray[np.bool] | slice) -> None:
         """`whole` picks the rows that have both a state and an input."""
         samples, set_points = plain(rows["sample"]), self._meter.set_points
+        self.last_sample = int(samples[-1])
         errors = rows["state"][:, self._track] - set_points.values[set_points.places(samples)]
         for average, values in zip(self.errors, errors[whole].T, strict=True):
             average.add(values)

@@ -21,6 +21,11 @@ def failure_of(tally: Tally) -> str | None:
         if count > tally.samples[role] / 2:
             share = count / tally.samples[role]
             return f"the loop was open for {share:.0%} of its samples: {_why_open(tally, role)}"
+    if tally.clipped_samples > tally.samples["plant"] / 2 and (overcost := _overcost(tally)):
+        return (
+            f"an input was at its limit for {tally.clipped_samples / tally.samples['plant']:.0%} of "
+            f"the samples, and the loop {overcost}; check the load, the limits and the sign of B"
+        )
     return None
 
 
@@ -37,16 +42,13 @@ def verdict_of(tally: Tally, error: str | None, cut_short: Sequence[str]) -> str
         if not any(tally.open_samples.values()):
             return f"Without the {absent}'s record, it is not known whether the state was held."
     turns = [event.kind for event in sorted(tally.events) if event.kind in ("watchdog", "resumed")]
-    cost, target, faults = tally.cost.mean, tally.design.target_cost, []
+    cost, faults = tally.cost.mean, []
     if turns[-1:] == ["watchdog"]:
         faults.append("ended with its watchdog tripped")
     if count := max(tally.open_samples.values()):
         faults.append(f"was open for {count:,} of {max(tally.samples.values()):,} samples")
-    tracking = tally.tracking
-    if times := _well_over(tally.cost, target + ((tracking and tracking.steps_cost) or 0.0)):
-        faults.append(f"cost {times:.3g} times its target")
-    elif tracking and (times := _well_over(tracking.settled, target)):
-        faults.append(f"cost {times:.3g} times its target between the set-point's steps")
+    if overcost := _overcost(tally):
+        faults.append(overcost)
     if tally.clipped_samples > tally.samples["plant"] / 2:
         share = tally.clipped_samples / tally.samples["plant"]
         faults.append(f"had an input at its limit for {share:.0%} of its samples")
@@ -59,6 +61,15 @@ def verdict_of(tally: Tally, error: str | None, cut_short: Sequence[str]) -> str
         unknown = "The driver reads outputs, so whether the state was held is not known."
         return f"{verdict if faults else 'The loop was closed.'} {unknown}"
     return verdict
+
+
+def _overcost(tally: Tally) -> str | None:
+    tracking, target = tally.tracking, tally.design.target_cost
+    if times := _well_over(tally.cost, target + ((tracking and tracking.steps_cost) or 0.0)):
+        return f"cost {times:.3g} times its target"
+    if tracking and (times := _well_over(tracking.settled, target)):
+        return f"cost {times:.3g} times its target between the set-point's steps"
+    return None
 
 
 def _well_over(costs: Average, target: float) -> float | None:

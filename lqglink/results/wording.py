@@ -94,9 +94,11 @@ def result_lines(result: Result) -> list[Line]:
     lines += _allowance_lines(result)
     if result.cost is not None:
         aim = f"target {result.target_cost:.6g}, minimum {result.min_cost:.6g}"
-        if result.set_point_cost and result.set_point_cost > 1e-3 * result.target_cost:
+        if has_steps := (result.set_point_cost or 0) > 1e-3 * result.target_cost:
             aim += f"; the set-point's steps add {result.set_point_cost:.4g}"
         lines.append(("Cost", f"{with_interval(result.cost, result.cost_ci, 5)} ({aim})"))
+        if has_steps and result.settled_cost is not None:
+            lines.append(("Between steps", f"a cost of {result.settled_cost:.4g}"))
     if result.excess_cost is not None:
         excess = with_interval(result.excess_cost, result.excess_cost_ci, 4)
         lines.append(

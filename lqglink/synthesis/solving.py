@@ -202,10 +202,11 @@ def _check_reach(drafts: Drafts, cost: float, interval: int) -> None:
             f"no design can control this plant with {conditions}: it grows faster than packets get "
             "through, whatever they hold"
         )
+    percent = 100 * (least_cost / (drafts.regulator.min_cost or math.nan) - 1)
     advice = " or use --interval auto" * (interval > 1)
     raise InputError(
         f"{conditions} cannot meet the cost target {cost:.6g}: the least cost that it allows is "
-        f"{least_cost:.6g}; raise the target{advice}"
+        f"{least_cost:.6g}; raise the target past that (--excess {percent:.4g}){advice}"
     )
 
 
