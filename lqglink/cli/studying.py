@@ -67,7 +67,7 @@ def sweep(
         str | None,
         option(
             None,
-            "The same in percent above the minimum. Default: 0.1% to 100% above what the link allows.",
+            "In percent above the minimum. Default: 0.1 to 100 above the least cost.",
             metavar="LIST",
         ),
     ] = None,

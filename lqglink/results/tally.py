@@ -16,11 +16,13 @@ from lqglink_common.arrays import Floats
 from lqglink_common.coders.registry import coder_class
 from lqglink_common.design import Design
 from lqglink_common.divergence import Divergence
+from lqglink_common.loads import extended
 from lqglink_common.records.format import InputSource, PacketFate, RunInfo
 from lqglink_common.records.reader import Event
 
 # The first packets still show the initial state, which the steady-state design does not describe.
 _SETTLING_PACKETS = 50
+_ENOUGH_FOR_OFFSETS = 50_000  # samples
 
 
 class Packets:
@@ -96,7 +98,11 @@ class Tally:
 
     def add_simulated(self, blocks: Blocks) -> Blocks:
         """Add every role's rows, up to where the loop runs away. Returns those."""
-        costs = self._meter.costs(blocks["plant"], self._follow(blocks["plant"]))
+        model, rows = self.design.model, blocks["plant"]
+        # An emulator's offset never changes, so the replay goes on only if the costs need it.
+        is_skipped = self.samples["plant"] > _ENOUGH_FOR_OFFSETS and extended(model).C is None
+        costs = self._meter.costs(rows, None if is_skipped else self._follow(rows))
+        self._count_clipped(rows)
         kept = self.divergence.add(blocks["plant"]["sample"], costs[0])
         if self.divergence.runaway:
             last = blocks["plant"]["sample"][kept - 1]
@@ -117,6 +123,7 @@ class Tally:
         # A device is not read in a skipped sample, and with no plant node either may be missing.
         measured, has_input = ~np.isnan(rows["state"][:, 0]), ~np.isnan(rows["input"][:, 0])
         estimates = self._follow(rows)
+        self._count_clipped(rows)
         if self.info.state_known:
             costs = self._meter.costs(rows, estimates)
             self._add_costs(rows, costs, measured & has_input)
@@ -145,11 +152,13 @@ class Tally:
     def _follow(self, rows: Block) -> Floats:
         """Returns the sensor's own estimates."""
         self.offsets.add(replayed := self._replay.over(rows))
+        return replayed.estimates
+
+    def _count_clipped(self, rows: Block) -> None:
         if self.design.model.has_limits:
             least, most = self.design.model.input_range
             is_clipped = (rows["input"] <= least) | (rows["input"] >= most)
             self.clipped_samples += int(np.count_nonzero(is_clipped.any(axis=1)))
-        return replayed.estimates
 
     def _add_costs(self, rows: Block, costs: Floats, whole: NDArray[np.bool] | slice) -> None:
         self.cost.add(costs[0, whole])

@@ -22,9 +22,10 @@ def failure_of(tally: Tally) -> str | None:
             share = count / tally.samples[role]
             return f"the loop was open for {share:.0%} of its samples: {_why_open(tally, role)}"
     if tally.clipped_samples > tally.samples["plant"] / 2 and (overcost := _overcost(tally)):
+        share = tally.clipped_samples / tally.samples["plant"]
         return (
-            f"an input was at its limit for {tally.clipped_samples / tally.samples['plant']:.0%} of "
-            f"the samples, and the loop {overcost}; check the load, the limits and the sign of B"
+            f"an input was at its limit for {share:.0%} of the samples, and the loop {overcost}; "
+            "check the load, the limits and the sign of B"
         )
     return None
 
