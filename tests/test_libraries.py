@@ -83,3 +83,14 @@ def test_help_shows_no_type_after_a_flag(command):
     text = cli(f"{command} --help").stdout
     assert "--help" in text
     assert "bool" not in text.lower()
+
+
+def test_a_kernel_that_is_cached_does_not_wait_for_the_lock(design_file):
+    script = (
+        "import sys, filelock, lqglink\n"
+        "design = lqglink.load_design(sys.argv[1])\n"
+        "filelock.FileLock.acquire = lambda *_, **__: sys.exit('it took the lock')\n"
+        "lqglink.Sensor(design)"
+    )
+    lqglink.Sensor(lqglink.load_design(design_file()))
+    subprocess.run([sys.executable, "-c", script, design_file()], check=True)

@@ -8,9 +8,12 @@ import numpy as np
 import pytest
 
 import lqglink
+from lqglink.launch.local_run import local_run
 from lqglink_common import timing
 from lqglink_common.net.addresses import parse_link_address
 from lqglink_common.net.keys import ROLES, generate_keys
+from lqglink_common.node import NodeSettings
+from lqglink_plant.node import PlantSettings
 from support import SAME, charts_of, cli, cli_json, page_of, refusal, wait_until
 from wires import Cable, Route
 
@@ -290,3 +293,10 @@ def test_a_line_on_top_of_delay_and_loss(pendulum):
 )
 def test_a_line_that_will_not_do(pendulum, options, named):
     assert named in refusal(lqglink.solve, pendulum, **options)
+
+
+@pytest.mark.parametrize(("dt", "latency_ms"), [(0.01, 90), (0.05, 100)])
+def test_run_adds_the_latency_that_the_line_does_not_spend(dt, latency_ms):
+    design = lqglink.solve(lqglink.Problem(0.9, 1, 1, 1, 1, dt=dt), excess=300, delay_ms=100)
+    planned = local_run(NodeSettings(design), PlantSettings(realtime=True), "serial", None, None)
+    assert planned.latency_ms == latency_ms
