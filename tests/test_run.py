@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import time
 from pathlib import Path
 
 import psutil
@@ -122,3 +123,15 @@ def test_a_killed_node_fails_the_run_by_name(endless, role):
     run.finish(1)
     assert f"the {role} was killed by signal 9" in run.stderr
     assert json.loads(run.stdout)["steps"] > 0
+
+
+@pytest.mark.slow
+def test_a_sensor_that_lags_past_the_end_is_no_interruption(spawn, design_file):
+    run = spawn([*LQGLINK, "run", design_file("spring", excess=1e6), "--out", "out"])
+    wait_until(lambda: last_recorded_sample("out", "plant") > 0, "the first samples")
+    children = {child.cmdline()[-1]: child for child in psutil.Process(run.popen.pid).children()}
+    children["sensor"].suspend()
+    wait_until(lambda: not is_alive(children["plant"]), "the plant's end")
+    time.sleep(1.5)
+    children["sensor"].resume()
+    run.finish()

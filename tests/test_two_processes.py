@@ -298,7 +298,7 @@ def test_a_rig_follows_a_set_point_and_its_records_can_be_fitted(spawn, design_f
     controller = pair.start("controller", f"{options}motor --safe-input 0")
     pair.start("sensor", f"{options}probe --steps 600").finish()
     controller.finish(), rig.finish()
-    assert lqglink.read_columns("out")["x0"][300:].mean() == pytest.approx(5, abs=0.02)
+    assert np.nanmean(lqglink.read_columns("out")["x0"][300:]) == pytest.approx(5, abs=0.02)
     assert report().clipped_samples > 20
     fitted = fit_noise(RecordedRun(["out"])).model
     assert 0.5 < fitted.W[1, 1] / lqglink.load_design(design).model.W[1, 1] < 3

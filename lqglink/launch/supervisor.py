@@ -60,7 +60,9 @@ def supervise(
     return Ending(
         result_of_outcomes(run.settings.design, ended, ROLES, error),
         error,
-        any(outcome.interrupted for outcome in ended),
+        ended[
+            0
+        ].interrupted,  # A sensor with nothing to send may lag, and be stopped after the end.
         next((outcome.record.parent for outcome in ended if outcome.record), None),
     )
 
