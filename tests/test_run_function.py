@@ -34,7 +34,11 @@ def test_a_driver_is_found_where_the_caller_found_it_and_its_failure_is_raised(d
     assert len(lqglink.read_columns("out")["u0"]) == 20
 
 
-def test_ctrl_c_makes_the_device_safe(design_file):
+def test_ctrl_c_makes_the_device_safe(design_file, request):
+    # A shell starts its background jobs with this signal ignored.
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
+
     def interrupt():
         wait_until(lambda: len(calls()) > 10, "some inputs")
         os.kill(os.getpid(), signal.SIGINT)
