@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import lqglink
+from lqglink.results.recorded import RecordedRun
 from lqglink_common.net.keys import ROLES, generate_keys
 from manual import blocks_of, shell_environment
 from support import PATIENCE, ROOT, cli, require_namespaces, require_tool
@@ -270,4 +271,6 @@ def test_the_units_commands_run_with_the_example_settings(hosts, spawn, design_f
         running.append(spawn([*on(host), "sh", "-c", command], env=shell_environment() | settings))
     for process in running:
         process.finish()
-    assert len(lqglink.read_columns("runs")["sample"]) == 50
+    recorded = RecordedRun(["runs"])
+    skipped = recorded.tally().counts["sensor"]["skipped_samples"]  # The last ones leave no row.
+    assert 50 - skipped <= len(lqglink.read_columns("runs")["sample"]) <= 50

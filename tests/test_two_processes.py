@@ -96,7 +96,9 @@ def test_a_rig_with_its_own_clock_is_balanced(spawn, design_file, link, options,
         alone = pair.start("sensor", f"{serial}probe --steps 1000", ppm).finish()
         controller.finish()
     truth, result = rig.finish(), report()
-    assert (result.steps, result.link, result.excess_cost, result.error) == (1000, link, None, None)
+    assert (result.link, result.excess_cost, result.error) == (link, None, None)
+    # A sensor that is held up at the very end has no rows for the samples that it skips.
+    assert 1000 - result.counts.get("sensor", {}).get("skipped_samples", 0) <= result.steps <= 1000
     assert truth["seconds"] > 9
     assert truth["cost"] < 5 * result.target_cost
     assert result.cost == pytest.approx(truth["cost"], rel=0.2)
