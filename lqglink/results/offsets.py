@@ -24,9 +24,7 @@ _FOLLOWING = 20  # samples, in which the load that we advise is followed
 
 
 class Offset(NamedTuple):
-    load: (
-        Floats | None
-    )  # the steady one that explains it, if there is one that the input can counter
+    load: Floats | None  # the steady one that explains it, if the input can counter that
     variances: Floats  # to give as the problem's `load`
     noise_ratio: float  # of the noise about the offset, to the model's
 

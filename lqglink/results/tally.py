@@ -69,8 +69,8 @@ class Tally:
         self.events: list[Event] = []
         self._last_sensor_sample = -1
         self.offsets, self.clipped_samples = Offsets(design), 0
-        self.tracking = Tracking(design, info.set_point) if design.model.track else None
-        self._meter = CostMeter(design, info.set_point)
+        self._meter = meter = CostMeter(design, info.set_point)
+        self.tracking = Tracking(design, info.set_point, meter) if design.model.track else None
         self._replay = Replay(design.model, design.sensor_gain, info.state_known)
 
     @property

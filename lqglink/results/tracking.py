@@ -25,16 +25,13 @@ class Tracking:
     `settled` has the real cost of the samples in which such a response has come to rest.
     """
 
-    def __init__(self, design: Design, schedule: Schedule) -> None:
+    def __init__(self, design: Design, schedule: Schedule, meter: CostMeter) -> None:
         self._model, self._track = design.model, list(design.model.track or ())
         self.errors = [Average() for _ in self._track]
-        self.settled, self._steps, self._at_rest = (
-            Average(),
-            Average(),
-            _AT_REST * design.target_cost,
-        )
+        self.settled, self._steps = Average(), Average()
+        self._at_rest = _AT_REST * design.target_cost
         self.last_sample = -1
-        self._meter, self._states = CostMeter(design, schedule), design.K.shape[1]
+        self._meter, self._states = meter, design.K.shape[1]
         gains = plain(design.K), feedback(design, 1.0)
         fixed = *gains, new_steering(design, schedule), np.zeros(self._states)
         self._respond = bind(_respond, *fixed, then=(np.zeros(0, np.int64), *gains))

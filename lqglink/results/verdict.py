@@ -21,10 +21,9 @@ def failure_of(tally: Tally) -> str | None:
         if count > tally.samples[role] / 2:
             share = count / tally.samples[role]
             return f"the loop was open for {share:.0%} of its samples: {_why_open(tally, role)}"
-    if tally.clipped_samples > tally.samples["plant"] / 2 and (overcost := _overcost(tally)):
-        share = tally.clipped_samples / tally.samples["plant"]
+    if (clipped := _saturation(tally)) and (overcost := _overcost(tally)):
         return (
-            f"an input was at its limit for {share:.0%} of the samples, and the loop {overcost}; "
+            f"an input was at its limit for {clipped:.0%} of the samples, and the loop {overcost}; "
             "check the load, the limits and the sign of B"
         )
     return None
@@ -50,8 +49,7 @@ def verdict_of(tally: Tally, error: str | None, cut_short: Sequence[str]) -> str
         faults.append(f"was open for {count:,} of {max(tally.samples.values()):,} samples")
     if overcost := _overcost(tally):
         faults.append(overcost)
-    if tally.clipped_samples > tally.samples["plant"] / 2:
-        share = tally.clipped_samples / tally.samples["plant"]
+    if share := _saturation(tally):
         faults.append(f"had an input at its limit for {share:.0%} of its samples")
     if (still := tally.stillness.samples) >= _STILL_SAMPLES:
         faults.append(f"ended on {still:,} equal readings, so its sensor may be stuck")
@@ -62,6 +60,12 @@ def verdict_of(tally: Tally, error: str | None, cut_short: Sequence[str]) -> str
         unknown = "The driver reads outputs, so whether the state was held is not known."
         return f"{verdict if faults else 'The loop was closed.'} {unknown}"
     return verdict
+
+
+def _saturation(tally: Tally) -> float | None:
+    """The share of samples with an input at its limit, if that is most of them."""
+    clipped, samples = tally.clipped_samples, tally.samples["plant"]
+    return clipped / samples if clipped > samples / 2 else None
 
 
 def _overcost(tally: Tally) -> str | None:
