@@ -28,7 +28,6 @@ def test_run_equals_simulate(design_file, coder):
     for role in ("sensor", "controller"):
         (record,) = map(Record, Path(ran["records"]).glob(f"{role}*"))
         assert sum(map(len, record.blocks())) == 1500
-        assert (record.pumped > 1000) == (coder != "envelope")
 
 
 @pytest.mark.parametrize("coder", ["gaussian", "adaptive"])

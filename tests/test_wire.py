@@ -3,7 +3,6 @@ import socket
 import sys
 
 import msgpack
-import numpy as np
 import pytest
 import zmq
 from hypothesis import given
@@ -13,10 +12,9 @@ from lqglink import ProtocolError
 from lqglink_common.devices.serial_frames import pack_frame, take_frame
 from lqglink_common.net.addresses import Address, parse_address
 from lqglink_common.net.traffic import TrafficMeter
-from lqglink_common.wire import messages, plain_values
+from lqglink_common.wire import messages
 from support import refusal
 
-finite = st.floats(-1e300, 1e300)
 any_msgpack = st.recursive(
     st.none()
     | st.booleans()
@@ -60,20 +58,6 @@ def test_any_frame_is_a_message_or_a_protocol_error(frames):
 def test_values_that_could_harm_the_loop_are_refused(message):
     with pytest.raises(ProtocolError):
         messages.unpack_values(msgpack.packb(message), 1)
-
-
-@given(st.integers(0, 53), st.integers(-1, 0), st.lists(finite, min_size=1, max_size=20))
-def test_a_pump_writes_and_reads_what_msgpack_does(exponent, offset, values):
-    sample, (frame, scratch) = 2**exponent + offset, np.zeros((2, 400), np.uint8)
-    size = plain_values.write_values(frame, sample, np.array(values), sample)
-    assert frame[:size].tobytes() == msgpack.packb([sample, values, sample])
-    size = plain_values.write_values(frame, sample, np.array(values), plain_values.NO_AGE)
-    assert frame[:size].tobytes() == msgpack.packb([sample, values])
-    read = np.zeros(len(values))
-    assert plain_values.read_values(frame[:size], read, scratch) == sample
-    assert read.tolist() == values
-    for cut in range(size):
-        assert plain_values.read_values(frame[:cut], read, scratch) == plain_values.NO_SAMPLE
 
 
 @given(st.binary(max_size=20), st.lists(st.floats(width=32, allow_nan=False), max_size=5))

@@ -5,7 +5,6 @@ import logging
 import math
 import os
 import signal
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,9 +12,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from time import perf_counter
 from typing import Any, ClassVar, NoReturn, Self
-
-import numpy as np
-from numpy.typing import NDArray
 
 from lqglink_common.coders.base import Coder
 from lqglink_common.design import Design
@@ -38,7 +34,6 @@ DEFAULT_TIMEOUT = 30.0
 RUNS_FOLDER = Path("runs")
 
 _STATUS_PERIOD = 0.25
-_SAMPLE_UNDER_WAY = 0.00015  # seconds, from the sensor to the plant on one machine
 
 Status = dict[str, Any]
 
@@ -180,17 +175,6 @@ class Node(ABC):
         if self._info is None:
             raise RunError(f"the {peer} stopped before the loop had closed")
         self.finished = True
-
-    def pump_times(self) -> tuple[float, float]:
-        """The time on the record's clock: now, and when a pump must let the node do its chores."""
-        return perf_counter() - self.started, self._status_due - self.started
-
-    def record_pumped(self, rows: NDArray[np.void], next_sample: int) -> None:
-        if self._info and self._info.realtime and perf_counter() >= self._status_due:
-            time.sleep(_SAMPLE_UNDER_WAY)  # The nodes may share a core, and the chores can wait.
-        self.recorder.rows += rows.tobytes()
-        self.recorder.pumped += len(rows)
-        self.next_sample = next_sample
 
     def do_chores(self, now: float) -> None:
         """Call this after every wait. Most calls return at once."""

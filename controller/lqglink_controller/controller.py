@@ -131,11 +131,6 @@ class TwoWayController(Controller):
         self.sample = sample + 1
         return fate
 
-    def catch_up(self) -> None:
-        """With a pump, which has driven the kernels."""
-        self.sample = int(self._end.now["sample"])
-        self.age = self.sample - 1 - int(self._end.now["measured"])
-
     def last_input(self) -> list[float]:
         return self._input.tolist()
 

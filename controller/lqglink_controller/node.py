@@ -2,21 +2,14 @@
 
 from time import perf_counter
 
-import numpy as np
-from numpy.typing import NDArray
-
 from lqglink_common.errors import RunError
 from lqglink_common.links.base import Bye, Echo
-from lqglink_common.links.zeromq import ListeningLink
 from lqglink_common.net.addresses import Address, LinkAddress
 from lqglink_common.net.plant_client import PlantClient
-from lqglink_common.net.pumping import suits_a_pump
 from lqglink_common.net.sockets import Waiter
 from lqglink_common.node import NodeSettings
-from lqglink_common.records.format import PacketFate
 from lqglink_common.wire.packets import Sync, is_due
 from lqglink_controller.linked import NO_PACKET, LinkedController, Sizes
-from lqglink_controller.pump import ControllerPump
 
 
 class ControllerNode(LinkedController):
@@ -33,27 +26,17 @@ class ControllerNode(LinkedController):
         self._lost: int | None = None  # in lockstep, a sample to act on once back in sync
 
     def _open(self) -> None:
-        design, plant = self.settings.design, self.station.locate(self._plant_address)
+        plant = self.station.locate(self._plant_address)
         self._open_link(has_device=False)
         self._plant = PlantClient(self, plant, 0, self._on_plant_welcome)
         self._plant.may_join = True
-        self._pump = None
-        link, is_plain = self._link, suits_a_pump(design, self._controller.coder)
-        if isinstance(link, ListeningLink) and is_plain and not self._impairment:
-            sockets = link.server, self._plant.client
-            self._pump = ControllerPump(self._controller, *sockets, design.model)
 
     def _loop(self) -> None:
-        plant, controller = self._plant, self._controller
+        plant = self._plant
         self._sensor_heard_at = plant.heard_at = self.started
         waiter = Waiter(self._link.pollable, plant.socket)
         while not self.finished:
             patience = self._next_arrival - perf_counter()
-            is_plain = self._pump and plant.connected and self._link.connected
-            is_in_step = controller.sample == self.next_sample
-            if self._pump and is_plain and is_in_step and not controller.needs_resync:
-                self._turn(self._pump)
-                patience = 0
             for source, _ in waiter.wait(patience):
                 if source is not plant.socket:
                     self._hear_sensor()
@@ -61,26 +44,6 @@ class ControllerNode(LinkedController):
                     self._hear_plant()
             self._take_arrivals(now := perf_counter())
             self.do_chores(now)
-
-    def _turn(self, pump: ControllerPump) -> None:
-        rows, rejection = pump.turn(self._plant.takes_ages, *self.pump_times())
-        if len(rows):
-            self.record_pumped(rows, self._controller.sample)
-            self._count_pumped(rows)
-        if rejection:
-            self._reject(rejection)
-        elif pump.has_left_the_link_a_frame:
-            self._hear_sensor()
-        elif self._plant.client.unread:
-            self._hear_plant()
-
-    def _count_pumped(self, rows: NDArray[np.void]) -> None:
-        fates, last = rows["status"].tobytes(), self.started + float(rows["time"][-1])
-        for fate in (PacketFate.MISSING, PacketFate.LATE, PacketFate.TOO_LATE):
-            self._count_fate(fate, fates.count(fate))
-        if fates.count(PacketFate.MISSING) < len(fates):
-            self._sensor_heard_at = last
-        self._plant.note_sample(self.next_sample - 1, last)
 
     def _hear_plant(self) -> None:
         if tick := self._plant.receive():

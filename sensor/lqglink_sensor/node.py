@@ -4,17 +4,14 @@ import math
 from time import perf_counter
 
 from lqglink_common.links.base import Echo
-from lqglink_common.links.zeromq import ConnectingLink
 from lqglink_common.net.addresses import Address, LinkAddress
 from lqglink_common.net.plant_client import PlantClient
-from lqglink_common.net.pumping import suits_a_pump
-from lqglink_common.net.sockets import LONGEST_WAIT, Waiter
+from lqglink_common.net.sockets import Waiter
 from lqglink_common.node import NodeSettings
 from lqglink_common.wire.packets import Resync, is_due
 from lqglink_sensor.linked import LinkedSensor
-from lqglink_sensor.pump import SensorPump
 from lqglink_sensor.repeating import Repeater
-from lqglink_sensor.sending import UNANNOUNCED, is_fresh
+from lqglink_sensor.sending import is_fresh
 
 _MOST_BACKLOG = 256  # measurements taken at one go
 
@@ -29,42 +26,18 @@ class SensorNode(LinkedSensor):
         self._open_link(has_device=False)
         self._plant = PlantClient(self, plant, design.model.outputs, self._on_plant_welcome)
         self._plant.on_echo = lambda number: self._link.send(Echo(number))
-        self._pump = None
-        if isinstance(self._link, ConnectingLink) and suits_a_pump(design, self._sensor.coder):
-            sockets = self._plant.client, self._link.pollable
-            self._pump = SensorPump(self._sensor, *sockets, design.model)
 
     def _loop(self) -> None:
         plant = self._plant
         plant.heard_at = self.started
         waiter, self._backlog = Waiter(self._link.pollable, plant.socket), Waiter(plant.socket)
         while not self.finished:
-            patience = LONGEST_WAIT
-            if self._pump and plant.connected and self._link.connected and self._is_announced:
-                self._turn(self._pump)
-                patience = 0
-            for source, _ in waiter.wait(patience):
+            for source, _ in waiter.wait():
                 if source is plant.socket:
                     self._hear_plant()
                 else:
                     self._hear_controller()
             self.do_chores(perf_counter())
-
-    @property
-    def _is_announced(self) -> bool:
-        return self._sensor.announced != UNANNOUNCED
-
-    def _turn(self, pump: SensorPump) -> None:
-        rows = pump.turn(self._plant.realtime, *self.pump_times())
-        if len(rows):
-            self.record_pumped(rows, self._sensor.sample)
-            self._plant.note_sample(self.next_sample - 1, self.started + float(rows["time"][-1]))
-            self._total_bits += sum(rows["bits"].tolist())
-            self._samples += len(rows)
-            if not self._is_announced:
-                self._give_up_packet()
-        if self._plant.client.unread:
-            self._hear_plant()
 
     def _on_plant_welcome(self, sample: int) -> None:
         self._link.loop_waits = not self._plant.realtime

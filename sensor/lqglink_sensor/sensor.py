@@ -147,12 +147,6 @@ class TwoWaySensor(Sensor):
     def is_announced_past(self, sample: int) -> bool:
         return sample < self.announced * self._interval
 
-    def catch_up(self, sample: int, announced: int) -> None:
-        """With a pump, which has driven the kernels up to here."""
-        if announced != self.announced:
-            self.last_quantized = (sample if announced == UNANNOUNCED else announced) - 1
-        self.sample, self.announced = sample, announced
-
     def lose_sync(self) -> None:
         """A message did not leave, or the controller is a new one."""
         self.announced = UNANNOUNCED

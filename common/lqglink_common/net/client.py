@@ -11,7 +11,7 @@ from lqglink_common.errors import ProtocolError
 from lqglink_common.net.absence import note_rival, refusal, silence_of
 from lqglink_common.net.addresses import Address
 from lqglink_common.net.authentication import present_key
-from lqglink_common.net.sockets import NOBLOCK, Frame, bare_send, discard_rest
+from lqglink_common.net.sockets import NOBLOCK, bare_send, discard_rest
 from lqglink_common.net.station import Station
 from lqglink_common.net.traffic import TrafficMeter
 from lqglink_common.wire import messages
@@ -36,7 +36,6 @@ class Client:
         self._station, self._recorder, self._hello = station, station.recorder, hello
         self._ever_admitted = self._handshake_failed = self._turned_away = False
         self._hello_due = math.inf
-        self.unread: Frame | None = None  # what a pump has read and left
         self.socket = station.new_socket(zmq.DEALER, self.address)
         self._recv, self._send = self.socket.recv, bare_send(self.socket)
         self._monitor = self.socket.get_monitor_socket(
@@ -81,7 +80,7 @@ class Client:
     def receive(self) -> bytes | Message | None:
         """Data, a set-up message to act on, or nothing."""
         try:
-            frame, self.unread = self.unread or self._recv(NOBLOCK, False), None
+            frame = self._recv(NOBLOCK, False)
         except zmq.Again:
             return None
         content = frame.bytes

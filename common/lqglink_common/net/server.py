@@ -51,7 +51,6 @@ class Server:
         self._identity, self._roles, self._on_join = identity, roles, on_join
         self.seats: dict[str, _Seat] = {}
         self._seat_of: dict[bytes, _Seat] = {}
-        self.unread: tuple[bytes, Frame | None] | None = None  # as far as a pump has read it
         self._last_refusal = ""
         self._keys = {role: security.public_key(role) for role in roles if security.encrypted}
         self.socket = station.new_socket(zmq.ROUTER, address)
@@ -78,11 +77,10 @@ class Server:
     def receive(self, flags: int = NOBLOCK) -> tuple[str, bytes | Message] | None:
         """A seated peer's role, and its data or set-up message: a hello if it has just joined."""
         try:
-            (routing_id, frame), self.unread = self.unread or (self._recv(flags), None), None
+            routing_id = self._recv(flags)
         except zmq.Again:
             return None
-        if frame is None:
-            frame = self._recv(NOBLOCK, False)
+        frame = self._recv(NOBLOCK, False)
         content = frame.bytes
         if frame.more or not 0 < len(content) <= MAX_MESSAGE_BYTES:
             discard_rest(self.socket)

@@ -39,7 +39,6 @@ class Record:
         self.ending: str | None = None  # None for a node that was killed or still runs
         self.error: str | None = None
         self.damaged = False
-        self.pumped = 0
         self.start_check: dict[str, float] = {}
         self._size: int | None = None
         try:
@@ -75,7 +74,6 @@ class Record:
                 self.start_check |= entry["figures"]
             elif entry["type"] == "end":
                 self.ending, self.error = entry["ending"], entry["error"]
-                self.pumped = entry.get("pumped", 0)
 
     def read_ending(self) -> str | None:
         if self.ending is None:

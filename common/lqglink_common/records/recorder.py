@@ -55,7 +55,6 @@ class Recorder:
         self.path: Path | None = None
         self.error: str | None = None
         self.rows = bytearray()  # Nodes append `pack_row(...)` to this, which is the quickest way.
-        self.pumped = 0  # the samples that a pump has served
         self.pack_row: Callable[..., bytes]
         self._role, self._current_sample = role, current_sample
         self._counts: Counter[str] = Counter()
@@ -116,9 +115,7 @@ class Recorder:
     def close(self, ending: str, error: str | None, traffic: dict[str, int]) -> None:
         if self._writer is not None:
             self._hand_over(traffic, math.inf)
-            self._queue.put(
-                format.pack_entry("end", ending=ending, error=error, pumped=self.pumped)
-            )
+            self._queue.put(format.pack_entry("end", ending=ending, error=error))
             self._queue.put(None)
             self._writer.join(None if self._may_wait else _CLOSING_SECONDS)
             if self._writer.is_alive():
