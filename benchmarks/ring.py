@@ -9,10 +9,10 @@ from multiprocessing.queues import SimpleQueue
 
 import zmq
 
-from lqglink_common.net.sockets import Socket, Waiter
+from lqglink_common.packets import PACKET_PATIENCE
 from lqglink_common.priority import Priority
 from lqglink_common.records.format import new_run_id
-from lqglink_common.timing import PACKET_PATIENCE
+from lqglink_common.transport.zeromq import Socket, Waiter
 
 _PAYLOAD = bytes(32)
 

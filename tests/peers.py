@@ -11,7 +11,7 @@ import zmq
 
 import lqglink
 from lqglink_common.coders.registry import make_coder
-from lqglink_common.wire.messages import identity
+from lqglink_common.protocol.messages import identity
 from support import PATIENCE, free_address
 
 

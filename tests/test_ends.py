@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import lqglink
 from lqglink_common.coders.base import CoderSettings
-from lqglink_common.wire.packets import Resync
+from lqglink_common.packets import Resync
 from lqglink_controller.controller import TwoWayController
 from lqglink_controller.receiving import REJECTIONS
 from lqglink_sensor.sensor import TwoWaySensor

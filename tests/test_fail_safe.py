@@ -15,7 +15,7 @@ import pytest
 
 import lqglink
 import rigs
-from lqglink_common.devices.watchdog import Watchdog
+from lqglink_common.protocol.watchdog import Watchdog
 from rigs import OPTIONS, SAFE, calls
 from support import LQGLINK, PATIENCE, cli, cli_json, last_recorded_sample, wait_until
 

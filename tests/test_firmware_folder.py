@@ -16,7 +16,8 @@ from lqglink.firmware.folder import MANIFEST
 from lqglink.firmware.round_off import float_advice
 from lqglink.firmware.sources import check_prefix
 from lqglink_common.coders.base import CoderSettings
-from lqglink_common.net.keys import ROLES, Security, generate_keys
+from lqglink_common.protocol.messages import ROLES
+from lqglink_common.transport.keys import Security, generate_keys
 from support import SAMPLES, cli, cli_json, refusal, require_tool
 
 HOSTILE = 'a */ int x = ; /* b ??/\n#error c\\\n\u202e \0 "d" <b>[e](f)</b> lqglink_g {{ h }} γ *\\'

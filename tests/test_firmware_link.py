@@ -17,7 +17,8 @@ from scipy.linalg import expm, logm
 import lqglink
 import rigs
 from boards import CLink, Firmware
-from lqglink_common.net.keys import ROLES, Security, generate_keys
+from lqglink_common.protocol.messages import ROLES
+from lqglink_common.transport.keys import Security, generate_keys
 from support import LQGLINK, PATIENCE, SAMPLES
 
 SECRET = bytes(range(32))

@@ -9,13 +9,12 @@ import zmq
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from zmq.utils import z85
 
-from lqglink_common.links.serial_line import frame_for_line
-from lqglink_common.links.session import Session
-from lqglink_common.net.keys import Security
-from lqglink_common.wire.frames import Hello, Kind, pack_hello
-from lqglink_common.wire.overheads import check_bytes
-from lqglink_common.wire.packets import Layout
-from lqglink_common.wire.seals import CONTROLLER, SENSOR, Seal
+from lqglink_common.packets import Layout
+from lqglink_common.protocol.frames import CONTROLLER, SENSOR, Hello, Kind, Seal, pack_hello
+from lqglink_common.protocol.session import Session
+from lqglink_common.serial_timing import check_bytes
+from lqglink_common.transport.keys import Security
+from lqglink_common.transport.serial_line import frame_for_line
 from manual import blocks_of
 from support import ROOT
 

@@ -9,9 +9,10 @@ import zmq
 from zmq.auth.thread import ThreadAuthenticator
 
 import lqglink
-from lqglink_common.net.addresses import Address, parse_address
-from lqglink_common.net.keys import ROLES, Security, generate_keys
 from lqglink_common.node import NodeSettings
+from lqglink_common.protocol.messages import ROLES
+from lqglink_common.transport.addresses import Address, parse_address
+from lqglink_common.transport.keys import Security, generate_keys
 from lqglink_plant.node import PlantNode, PlantSettings
 from peers import Relay, answer, dealer, hello
 from support import cli, refusal

@@ -21,9 +21,9 @@ import lqglink
 from lqglink.cli.main import build_app
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.registry import make_coder
-from lqglink_common.devices.serial_frames import pack_frame
+from lqglink_common.devices.serial_driver import pack_frame
 from lqglink_common.dither import draw_dither
-from lqglink_common.wire.packets import Layout, write_header
+from lqglink_common.packets import Layout, write_header
 from manual import PAGES, blocks_of, shell_environment
 from support import EXAMPLES, ROOT
 

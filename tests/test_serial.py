@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from lqglink_common.devices import serial_frames
+from lqglink_common.devices import serial_driver
 from support import LQGLINK, cli, cli_json
 
 
@@ -42,12 +42,12 @@ class Board(threading.Thread):
         received = bytearray()
         while True:
             received += os.read(self.ours, 4096)
-            while frame := serial_frames.take_frame(received):
+            while frame := serial_driver.take_frame(received):
                 if frame[0] == b"S":
                     return
                 if frame[0] == b"R":
                     self.requests += 1
-                    reply = serial_frames.pack_frame(b"M", frame[1], [0.01, 0.0])
+                    reply = serial_driver.pack_frame(b"M", frame[1], [0.01, 0.0])
                     reply = self.behaviour(self, self.requests, reply)
                     os.write(self.ours, reply)
 

@@ -9,10 +9,11 @@ import pytest
 
 import lqglink
 from lqglink.launch.local_run import local_run
-from lqglink_common import timing
-from lqglink_common.net.addresses import parse_link_address
-from lqglink_common.net.keys import ROLES, generate_keys
 from lqglink_common.node import NodeSettings
+from lqglink_common.protocol import round_trip
+from lqglink_common.protocol.messages import ROLES
+from lqglink_common.transport.addresses import parse_link_address
+from lqglink_common.transport.keys import generate_keys
 from lqglink_plant.node import PlantSettings
 from support import SAME, charts_of, cli, cli_json, page_of, refusal, wait_until
 from wires import Cable, Route
@@ -259,8 +260,8 @@ def test_an_echo_that_is_slow_does_not_hold_up_the_next(monkeypatch):
         now[0] += 0.01
         return [None, *(number for due, number in line if due <= now[0])][-1]
 
-    monkeypatch.setattr(timing, "perf_counter", lambda: now[0])
-    timer = timing.EchoTimer(listen, 30)
+    monkeypatch.setattr(round_trip, "perf_counter", lambda: now[0])
+    timer = round_trip.EchoTimer(listen, 30)
     seconds = timer.round_trip(
         lambda n: line.append((max(line[-1][0], now[0]) + 0.27, n)), "sensor"
     )

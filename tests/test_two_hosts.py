@@ -13,7 +13,8 @@ import pytest
 
 import lqglink
 from lqglink.results.recorded import RecordedRun
-from lqglink_common.net.keys import ROLES, generate_keys
+from lqglink_common.protocol.messages import ROLES
+from lqglink_common.transport.keys import generate_keys
 from manual import blocks_of, shell_environment
 from support import PATIENCE, ROOT, cli, require_namespaces, require_tool
 

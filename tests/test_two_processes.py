@@ -14,8 +14,9 @@ import pytest
 import lqglink
 from lqglink.results.recorded import RecordedRun
 from lqglink.studies.fitting import fit_noise
-from lqglink_common.net.keys import ROLES, generate_keys
-from lqglink_controller.following import SensorClock
+from lqglink_common.protocol.clock_recovery import SensorClock
+from lqglink_common.protocol.messages import ROLES
+from lqglink_common.transport.keys import generate_keys
 from rigs import SAFE, calls
 from support import (
     EXAMPLES,

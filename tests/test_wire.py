@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lqglink import ProtocolError
-from lqglink_common.devices.serial_frames import pack_frame, take_frame
-from lqglink_common.net.addresses import Address, parse_address
-from lqglink_common.net.traffic import TrafficMeter
-from lqglink_common.wire import messages
+from lqglink_common.devices.serial_driver import pack_frame, take_frame
+from lqglink_common.protocol import messages
+from lqglink_common.transport.addresses import Address, parse_address
+from lqglink_common.transport.tcp_traffic import TrafficMeter
 from support import refusal
 
 any_msgpack = st.recursive(

@@ -1,5 +1,7 @@
 """Array types, and the matrix products that kernels use."""
 
+from typing import TypeVar
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -8,6 +10,7 @@ from lqglink_common.compiled import kernel
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bytes = NDArray[np.uint8]
+Size = TypeVar("Size", int, Ints)  # of one packet, or of many
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 from lqglink_common.arrays import Floats
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.errors import InputError
-from lqglink_common.wire.overheads import frame_samples
+from lqglink_common.serial_timing import frame_samples
 
 MAX_STATES = 256
 MAX_INTERVAL = 1000  # samples, for the interval, the heartbeat and the delay alike

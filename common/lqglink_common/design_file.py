@@ -17,7 +17,7 @@ from lqglink_common.design import EVENTS, MAX_INTERVAL, MAX_REPEATS, MAX_STATES,
 from lqglink_common.errors import InputError, whole_number
 from lqglink_common.files import first_bytes, replacing
 from lqglink_common.loads import extended
-from lqglink_common.wire.overheads import MAX_BAUD
+from lqglink_common.serial_timing import MAX_BAUD
 
 FORMAT = "lqglink-design"
 VERSION = 2

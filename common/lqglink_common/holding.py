@@ -8,7 +8,7 @@ from lqglink_common.devices.driver import Driver
 from lqglink_common.devices.hangs import HangAlarm
 from lqglink_common.errors import Tripped
 from lqglink_common.node import Node
-from lqglink_common.timing import usual
+from lqglink_common.protocol.round_trip import usual
 
 _MOST_READS = 7
 

@@ -14,19 +14,20 @@ from time import perf_counter
 from typing import Any, ClassVar, NoReturn, Self
 
 from lqglink_common.coders.base import Coder
+from lqglink_common.context import Station
 from lqglink_common.design import Design
 from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError, RunError, Tripped
-from lqglink_common.net.addresses import LinkAddress
-from lqglink_common.net.keys import ROLES, Security
-from lqglink_common.net.sockets import LONGEST_WAIT
-from lqglink_common.net.station import Station
 from lqglink_common.priority import Priority
+from lqglink_common.protocol import messages
+from lqglink_common.protocol.messages import ROLES
 from lqglink_common.records.format import RunInfo
 from lqglink_common.records.recorder import Recorder, check_folder
+from lqglink_common.serial_timing import LinkKind
 from lqglink_common.set_points import Schedule
-from lqglink_common.wire import messages
-from lqglink_common.wire.overheads import LinkKind
+from lqglink_common.transport.addresses import LinkAddress
+from lqglink_common.transport.keys import Security
+from lqglink_common.transport.zeromq import LONGEST_WAIT
 
 log = logging.getLogger("lqglink")
 

@@ -15,10 +15,9 @@ from lqglink_common.errors import InputError, whole_number
 from lqglink_common.kalman import settling_gain
 from lqglink_common.loads import restarts
 from lqglink_common.moments import usable_age
-from lqglink_common.records.format import PacketFate
+from lqglink_common.packets import MAX_SAMPLE, PacketFate, checked_skip, first_packet_from
 from lqglink_common.set_points import Schedule
 from lqglink_common.steering import command
-from lqglink_common.wire.packets import MAX_SAMPLE, checked_skip, first_packet_from
 from lqglink_controller import receiving
 from lqglink_controller.receiving import REJECTIONS, UNKNOWN, new_receiving
 

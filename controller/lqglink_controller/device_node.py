@@ -9,29 +9,27 @@ from time import perf_counter
 
 from lqglink_common import holding
 from lqglink_common.devices.device import Device
-from lqglink_common.devices.limits import Guard
+from lqglink_common.devices.limits import DeviceSettings, Guard
 from lqglink_common.devices.loading import open_hardware
-from lqglink_common.devices.settings import DeviceSettings
-from lqglink_common.devices.watchdog import Watchdog
 from lqglink_common.divergence import Divergence
 from lqglink_common.errors import RunError
-from lqglink_common.links.base import Bye, Echo, Joined
-from lqglink_common.net.addresses import LinkAddress
-from lqglink_common.net.sockets import Waiter
 from lqglink_common.node import NodeSettings, Status
-from lqglink_common.records.format import InputSource, new_run_id
-from lqglink_common.set_points import set_points_of
-from lqglink_common.timing import (
+from lqglink_common.packets import PACKET_PATIENCE, Sync, is_due
+from lqglink_common.protocol.clock_recovery import SensorClock
+from lqglink_common.protocol.link import Bye, Echo, Joined
+from lqglink_common.protocol.round_trip import (
     FEWEST_TRIES,
     MOST_ECHOES,
-    PACKET_PATIENCE,
     EchoTimer,
     duration,
     too_slow,
 )
-from lqglink_common.wire.overheads import SHORTEST_PACKET
-from lqglink_common.wire.packets import Sync, is_due
-from lqglink_controller.following import SensorClock
+from lqglink_common.protocol.watchdog import Watchdog
+from lqglink_common.records.format import InputSource, new_run_id
+from lqglink_common.serial_timing import SHORTEST_PACKET
+from lqglink_common.set_points import set_points_of
+from lqglink_common.transport.addresses import LinkAddress
+from lqglink_common.transport.zeromq import Waiter
 from lqglink_controller.linked import NO_PACKET, LinkedController, Sizes
 
 _MOST_BACKLOG = 256  # messages taken at one go

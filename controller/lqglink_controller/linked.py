@@ -5,14 +5,13 @@ from abc import abstractmethod
 from time import perf_counter
 
 from lqglink_common.design import LATE_TO_WARN, is_well_past
-from lqglink_common.links.base import Bye, Echo, Joined, NumberedPacket, Terms
-from lqglink_common.links.opening import open_link
-from lqglink_common.net.addresses import LinkAddress
 from lqglink_common.node import Node, NodeSettings, Status
-from lqglink_common.records.format import PacketFate
-from lqglink_common.wire.packets import Resync, Sync, layout_of
+from lqglink_common.packets import PacketFate, Resync, Sync, layout_of
+from lqglink_common.protocol.impairment import Impairment
+from lqglink_common.protocol.link import Bye, Echo, Joined, NumberedPacket, Terms
+from lqglink_common.transport.addresses import LinkAddress
+from lqglink_common.transport.registry import open_link
 from lqglink_controller.controller import TwoWayController
-from lqglink_controller.impairment import Impairment
 from lqglink_controller.receiving import REJECTIONS
 
 Sizes = tuple[int, int, int]  # a packet's bits, the repeats' share, and its bytes

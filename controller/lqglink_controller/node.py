@@ -3,12 +3,12 @@
 from time import perf_counter
 
 from lqglink_common.errors import RunError
-from lqglink_common.links.base import Bye, Echo
-from lqglink_common.net.addresses import Address, LinkAddress
-from lqglink_common.net.plant_client import PlantClient
-from lqglink_common.net.sockets import Waiter
 from lqglink_common.node import NodeSettings
-from lqglink_common.wire.packets import Sync, is_due
+from lqglink_common.packets import Sync, is_due
+from lqglink_common.protocol.link import Bye, Echo
+from lqglink_common.protocol.plant_link import PlantClient
+from lqglink_common.transport.addresses import Address, LinkAddress
+from lqglink_common.transport.zeromq import Waiter
 from lqglink_controller.linked import NO_PACKET, LinkedController, Sizes
 
 

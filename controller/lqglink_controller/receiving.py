@@ -15,7 +15,6 @@ from lqglink_common.coders.bits import INVALID, position_of_last_one
 from lqglink_common.coders.registry import read_codeword, read_codeword_at
 from lqglink_common.compiled import kernel, portable
 from lqglink_common.design import Design
-from lqglink_common.devices.watchdog import Watchdog
 from lqglink_common.dither import draw_dither
 from lqglink_common.kalman import (
     LONGEST_COAST,
@@ -26,11 +25,10 @@ from lqglink_common.kalman import (
     subtract_dither,
 )
 from lqglink_common.loads import restarts
-from lqglink_common.records.format import PacketFate
-from lqglink_common.set_points import Schedule
-from lqglink_common.wire.packets import (
+from lqglink_common.packets import (
     WINDOW,
     Layout,
+    PacketFate,
     first_packet_from,
     is_due,
     is_packet,
@@ -38,6 +36,8 @@ from lqglink_common.wire.packets import (
     longest_packet,
     read_header,
 )
+from lqglink_common.protocol.watchdog import Watchdog
+from lqglink_common.set_points import Schedule
 from lqglink_controller.control_law import catch_up, control
 
 UNKNOWN = -1  # in place of the expected number

@@ -13,7 +13,7 @@ from lqglink.firmware.sources import DEFAULT_PREFIX, SECRET_ENDING, firmware_fil
 from lqglink.results.wording import table_words
 from lqglink.synthesis.drafts import table_figures
 from lqglink_common.design_file import load_design
-from lqglink_common.net.keys import Security
+from lqglink_common.transport.keys import Security
 
 _MEMORY = (
     "{flash_bytes:,} bytes of flash and {ram_bytes:,} of RAM, or {link_ram_bytes:,} with its link"

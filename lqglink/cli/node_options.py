@@ -5,8 +5,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from lqglink.cli.options import NoiseScale, PlantLoad, number_list, option, parse_upsets
-from lqglink_common.devices.limits import Limits
-from lqglink_common.devices.settings import DeviceSettings, SafetySettings
+from lqglink_common.devices.limits import DeviceSettings, Limits, SafetySettings
 from lqglink_common.errors import InputError, option_name
 from lqglink_common.node import DEFAULT_TIMEOUT
 from lqglink_plant.node import PlantSettings

@@ -26,16 +26,17 @@ from lqglink.results.recorded import result_of_outcomes
 from lqglink.results.result import Result
 from lqglink_common.compiled import load_compiler_for_a_node
 from lqglink_common.design_file import load_design
-from lqglink_common.net.addresses import (
+from lqglink_common.node import Node, NodeSettings, Outcome
+from lqglink_common.outlet import unblocked_output
+from lqglink_common.protocol.messages import ROLES
+from lqglink_common.transport.addresses import (
     LINK_PORT,
     PLANT_PORT,
     Address,
     parse_address,
     parse_link_address,
 )
-from lqglink_common.net.keys import ROLES, Security, generate_keys
-from lqglink_common.node import Node, NodeSettings, Outcome
-from lqglink_common.outlet import unblocked_output
+from lqglink_common.transport.keys import Security, generate_keys
 from lqglink_controller.device_node import ControllerWithDevice
 from lqglink_controller.node import ControllerNode
 from lqglink_plant.node import PlantNode

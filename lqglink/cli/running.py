@@ -34,9 +34,9 @@ from lqglink.results.result import Result
 from lqglink.simulation.simulate import DEFAULT_STEPS, simulate_watched
 from lqglink.synthesis.solving import interval_advice
 from lqglink_common.design import Design
-from lqglink_common.net.keys import Security
 from lqglink_common.node import DEFAULT_TIMEOUT, NodeSettings
 from lqglink_common.outlet import unblocked_output
+from lqglink_common.transport.keys import Security
 
 
 def run(

@@ -13,15 +13,15 @@ from lqglink_common.coders.gaussian import GaussianCoder
 from lqglink_common.coders.gaussian_model import Plan
 from lqglink_common.coders.table_fit import node_bytes, plan_within
 from lqglink_common.design import Design
-from lqglink_common.devices.watchdog import Watchdog
 from lqglink_common.errors import InputError
 from lqglink_common.kalman import feedback, new_filter, settling_gain
 from lqglink_common.loads import extended, must_agree
 from lqglink_common.moments import usable_age
+from lqglink_common.packets import MAX_SAMPLE, WINDOW, layout_of, longest_packet
+from lqglink_common.protocol import frames, messages
+from lqglink_common.protocol.watchdog import Watchdog
+from lqglink_common.serial_timing import DEFAULT_BAUD
 from lqglink_common.set_points import Schedule, rest_gain, set_points_of, shift_gain
-from lqglink_common.wire import frames, messages
-from lqglink_common.wire.overheads import DEFAULT_BAUD
-from lqglink_common.wire.packets import MAX_SAMPLE, WINDOW, layout_of, longest_packet
 from lqglink_controller.receiving import most_unheard
 from lqglink_sensor.encoder import new_encoder
 

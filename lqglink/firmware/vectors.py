@@ -12,13 +12,21 @@ from lqglink_common.coders.bits import MAX_MAGNITUDE
 from lqglink_common.design import Design
 from lqglink_common.dither import draw_dither
 from lqglink_common.errors import InputError
-from lqglink_common.links.serial_line import frame_for_line
-from lqglink_common.links.session import Session
+from lqglink_common.packets import MAX_SAMPLE, layout_of
+from lqglink_common.protocol.frames import (
+    CONTROLLER,
+    NO_NONCE,
+    NONCE_BYTES,
+    SENSOR,
+    Hello,
+    Kind,
+    Seal,
+    pack_hello,
+)
+from lqglink_common.protocol.session import Session
+from lqglink_common.serial_timing import check_bytes
 from lqglink_common.set_points import checked_set_point
-from lqglink_common.wire.frames import NO_NONCE, NONCE_BYTES, Hello, Kind, pack_hello
-from lqglink_common.wire.overheads import check_bytes
-from lqglink_common.wire.packets import MAX_SAMPLE, layout_of
-from lqglink_common.wire.seals import CONTROLLER, SENSOR, Seal
+from lqglink_common.transport.serial_line import frame_for_line
 from lqglink_controller.controller import Controller
 from lqglink_plant.emulator import LinearEmulator
 from lqglink_sensor.encoder import EVENT_THRESHOLD

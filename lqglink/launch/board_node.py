@@ -16,11 +16,11 @@ import numpy as np
 
 from lqglink.firmware.emulated import emulator_command
 from lqglink_common.errors import RunError
-from lqglink_common.links.framed import new_nonce
-from lqglink_common.net.addresses import Address, SerialAddress
-from lqglink_common.net.plant_client import PlantClient
-from lqglink_common.net.sockets import Waiter
 from lqglink_common.node import Node, NodeSettings, Status
+from lqglink_common.protocol.datagram import new_nonce
+from lqglink_common.protocol.plant_link import PlantClient
+from lqglink_common.transport.addresses import Address, SerialAddress
+from lqglink_common.transport.zeromq import Waiter
 
 _FIGURE_BYTES, _FIGURES = 3, 3
 _GREETING_PERIOD = 1.0

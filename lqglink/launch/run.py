@@ -19,12 +19,11 @@ from lqglink.results.result import Result
 from lqglink.simulation.simulate import upsets_of
 from lqglink_common.design import Design, checked_design
 from lqglink_common.devices.driver import Driver
-from lqglink_common.devices.limits import Limits
-from lqglink_common.devices.settings import SafetySettings
+from lqglink_common.devices.limits import Limits, SafetySettings
 from lqglink_common.errors import InputError, RunError, whole_number
-from lqglink_common.net.keys import Security
 from lqglink_common.node import DEFAULT_TIMEOUT, NodeSettings
-from lqglink_common.wire.packets import MAX_SAMPLE
+from lqglink_common.packets import MAX_SAMPLE
+from lqglink_common.transport.keys import Security
 from lqglink_plant.node import PlantSettings
 
 DEFAULT_RUN_STEPS = 20_000

@@ -17,9 +17,9 @@ from lqglink.launch.local_run import LocalRun, board_image, link_ends
 from lqglink.results.recorded import result_of_outcomes
 from lqglink.results.result import Result
 from lqglink_common.errors import InputError
-from lqglink_common.net.addresses import Address, LinkAddress, private_address
-from lqglink_common.net.keys import ROLES
 from lqglink_common.node import Outcome, Status
+from lqglink_common.protocol.messages import ROLES
+from lqglink_common.transport.addresses import Address, LinkAddress, private_address
 from lqglink_controller.node import ControllerNode
 from lqglink_plant.node import PlantNode
 from lqglink_sensor.node import SensorNode

@@ -15,8 +15,8 @@ from lqglink.problems.text_files import read_text
 from lqglink_common.arrays import Floats
 from lqglink_common.design import Design
 from lqglink_common.errors import InputError
+from lqglink_common.packets import MAX_SAMPLE
 from lqglink_common.set_points import Schedule, check_holdable, checked_set_point, tracked_names
-from lqglink_common.wire.packets import MAX_SAMPLE
 
 MAX_ROWS = 100_000
 

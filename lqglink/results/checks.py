@@ -7,8 +7,8 @@ from lqglink.results.offsets import NO_LOAD_EXPLAINS, Offset
 from lqglink.results.tally import Tally
 from lqglink.results.verdict import slow_driver
 from lqglink_common.design import LATE_TO_MENTION, is_well_past
-from lqglink_common.net.traffic import RESENDING
-from lqglink_common.wire.overheads import line_room
+from lqglink_common.serial_timing import line_room
+from lqglink_common.transport.tcp_traffic import RESENDING
 
 _FIT = "From the run's records, `lqglink fit` writes a problem file"
 _MISMATCH_FACTOR = 2.0

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from lqglink.results.costs import CostMeter
 from lqglink.results.recorded import RecordedRun
 from lqglink_common.errors import InputError
-from lqglink_common.records.format import InputSource, PacketFate
+from lqglink_common.packets import PacketFate, layout_of
+from lqglink_common.records.format import InputSource
 from lqglink_common.records.reader import Rows
-from lqglink_common.wire.overheads import check_bytes, line_bytes
-from lqglink_common.wire.packets import layout_of
-from lqglink_common.wire.zmtp import framing_bytes
+from lqglink_common.serial_timing import check_bytes, line_bytes
+from lqglink_common.transport.tcp_traffic import framing_bytes
 from lqglink_plant.loading import EMULATORS
 
 MAX_VALUES = 250_000_000

@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from lqglink_common.design import Design
+from lqglink_common.packets import PacketFate
 from lqglink_common.records import format
-from lqglink_common.records.format import InputSource, PacketFate, RunInfo
+from lqglink_common.records.format import InputSource, RunInfo
 from lqglink_common.records.reader import Record, Rows
 
 _PARTING_SECONDS = 0.5  # for a controller's goodbye to reach the sensor

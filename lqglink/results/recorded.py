@@ -13,8 +13,8 @@ from lqglink.results.tally import Tally
 from lqglink_common.design import Design
 from lqglink_common.design_file import fingerprint
 from lqglink_common.errors import InputError, unknown_name
-from lqglink_common.net.keys import ROLES
 from lqglink_common.node import Outcome
+from lqglink_common.protocol.messages import ROLES
 from lqglink_common.records.format import SUFFIX
 from lqglink_common.records.reader import Record, Rows
 

@@ -17,7 +17,8 @@ from lqglink_common.coders.registry import coder_class
 from lqglink_common.design import Design
 from lqglink_common.divergence import Divergence
 from lqglink_common.loads import extended
-from lqglink_common.records.format import InputSource, PacketFate, RunInfo
+from lqglink_common.packets import PacketFate
+from lqglink_common.records.format import InputSource, RunInfo
 from lqglink_common.records.reader import Event
 
 # The first packets still show the initial state, which the steady-state design does not describe.

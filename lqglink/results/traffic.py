@@ -4,8 +4,8 @@ from collections import Counter
 from typing import Any
 
 from lqglink.results.tally import Packets, Tally
-from lqglink_common.wire.packets import layout_of
-from lqglink_common.wire.zmtp import framing_bytes
+from lqglink_common.packets import layout_of
+from lqglink_common.transport.tcp_traffic import framing_bytes
 
 # Without the kernel's counters: IPv4 and TCP with timestamps, and one acknowledgement a segment.
 _TCP_IP_HEADER = 52

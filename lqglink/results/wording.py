@@ -9,9 +9,9 @@ import numpy as np
 from lqglink.results.result import Result
 from lqglink.results.traffic import LABELS
 from lqglink_common.design import Design
+from lqglink_common.packets import layout_of
 from lqglink_common.records.format import RunInfo
 from lqglink_common.set_points import tracked_names
-from lqglink_common.wire.packets import layout_of
 
 Line = tuple[str, str]
 

@@ -14,9 +14,8 @@ from lqglink_common.compiled import bind, portable
 from lqglink_common.design import Design
 from lqglink_common.errors import RunError
 from lqglink_common.moments import usable_age
-from lqglink_common.records.format import PacketFate
+from lqglink_common.packets import PacketFate, first_packet_from
 from lqglink_common.set_points import Schedule
-from lqglink_common.wire.packets import first_packet_from
 from lqglink_controller.receiving import (
     UNKNOWN,
     Receiving,

@@ -19,12 +19,12 @@ from lqglink_common.coders.registry import choose_coder
 from lqglink_common.design import Design, checked_design
 from lqglink_common.dither import checked_seed
 from lqglink_common.errors import RunError, whole_number
-from lqglink_common.net.keys import ROLES
+from lqglink_common.packets import MAX_SAMPLE
+from lqglink_common.protocol.impairment import check_impairment
+from lqglink_common.protocol.messages import ROLES
 from lqglink_common.records.format import RunInfo, new_run_id
 from lqglink_common.records.recorder import Recorder, check_unused_folder
 from lqglink_common.set_points import Schedule
-from lqglink_common.wire.packets import MAX_SAMPLE
-from lqglink_controller.impairment import check_impairment
 from lqglink_plant.emulator import AS_MODELLED, Upsets
 
 DEFAULT_STEPS = 400_000

@@ -10,8 +10,7 @@ from lqglink_common.compiled import kernel
 from lqglink_common.design import Design
 from lqglink_common.dither import is_dropped
 from lqglink_common.errors import InputError
-from lqglink_common.timing import PACKET_PATIENCE
-from lqglink_common.wire.packets import WINDOW
+from lqglink_common.packets import PACKET_PATIENCE, WINDOW
 
 # In place of a packet's size:
 NO_PACKET = 0

@@ -24,8 +24,8 @@ from lqglink_common.coders.registry import choose_coder, coder_class
 from lqglink_common.design import Model
 from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError, whole_number
-from lqglink_common.wire.packets import MAX_SAMPLE
-from lqglink_controller.impairment import check_impairment
+from lqglink_common.packets import MAX_SAMPLE
+from lqglink_common.protocol.impairment import check_impairment
 
 log = logging.getLogger("lqglink")
 

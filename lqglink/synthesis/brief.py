@@ -9,7 +9,7 @@ from lqglink.synthesis.solvers import check_solver
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.design import EVENTS, MAX_INTERVAL, check_coder_suits
 from lqglink_common.errors import InputError, whole_number
-from lqglink_common.wire.overheads import MAX_BAUD
+from lqglink_common.serial_timing import MAX_BAUD
 
 Interval = int | Literal["auto", "events"]
 

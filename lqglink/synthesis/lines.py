@@ -14,14 +14,14 @@ from lqglink.synthesis.trial import trial, trial_length
 from lqglink_common.coders.gaussian import length_shares
 from lqglink_common.design import MAX_INTERVAL, Design
 from lqglink_common.errors import InputError
-from lqglink_common.wire.overheads import (
+from lqglink_common.packets import layout_of
+from lqglink_common.serial_timing import (
     NO_DELAY,
     SHORTEST_PACKET,
     line_bytes,
     line_room,
     line_seconds,
 )
-from lqglink_common.wire.packets import layout_of
 
 _MOST_FULL = 0.97  # The two ends' baud rates may differ by this much.
 _MOST_OVERLONG = 1e-3  # the share of packets that may take longer than their interval

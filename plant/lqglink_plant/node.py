@@ -6,21 +6,20 @@ from time import perf_counter
 
 from lqglink_common import holding
 from lqglink_common.devices.device import Device
-from lqglink_common.devices.limits import Guard
-from lqglink_common.devices.settings import DeviceSettings
-from lqglink_common.devices.watchdog import Watchdog
+from lqglink_common.devices.limits import DeviceSettings, Guard
 from lqglink_common.divergence import Divergence
 from lqglink_common.errors import InputError, RunError
-from lqglink_common.net.addresses import Address
-from lqglink_common.net.sockets import BLOCK
 from lqglink_common.node import Node, NodeSettings, Status
+from lqglink_common.protocol.messages import Message
+from lqglink_common.protocol.plant_link import Peers
+from lqglink_common.protocol.watchdog import Watchdog
 from lqglink_common.records.format import new_run_id
 from lqglink_common.set_points import set_points_of
-from lqglink_common.wire.messages import Message
+from lqglink_common.transport.addresses import Address
+from lqglink_common.transport.zeromq import BLOCK
 from lqglink_plant.emulator import AS_MODELLED, Emulator, LinearEmulator, Upsets
 from lqglink_plant.loading import EMULATORS, open_driver
 from lqglink_plant.pacing import Lockstep, Pace
-from lqglink_plant.peers import Peers
 from lqglink_plant.real_time import RealTime
 
 

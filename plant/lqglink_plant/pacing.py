@@ -6,11 +6,11 @@ from collections import deque
 from time import perf_counter
 
 from lqglink_common.devices.device import Device
-from lqglink_common.net.sockets import BLOCK
 from lqglink_common.node import Node
-from lqglink_common.wire.packets import is_due
+from lqglink_common.packets import is_due
+from lqglink_common.protocol.plant_link import Peers
+from lqglink_common.transport.zeromq import BLOCK
 from lqglink_plant.emulator import Emulator
-from lqglink_plant.peers import Peers
 
 
 class Pace(ABC):

@@ -8,10 +8,10 @@ from time import perf_counter
 import numpy as np
 
 from lqglink_common.design import LATE_TO_WARN, is_well_past
-from lqglink_common.net.sockets import LONGEST_WAIT, NOBLOCK, Waiter
+from lqglink_common.packets import PACKET_PATIENCE, is_due
+from lqglink_common.protocol.round_trip import delay_option, duration
 from lqglink_common.records.format import InputSource
-from lqglink_common.timing import PACKET_PATIENCE, delay_option, duration
-from lqglink_common.wire.packets import is_due
+from lqglink_common.transport.zeromq import LONGEST_WAIT, NOBLOCK, Waiter
 from lqglink_plant.pacing import Pace
 from lqglink_plant.start_check import check_timing, measure_timing
 

@@ -7,17 +7,17 @@ from typing import NamedTuple
 from lqglink_common.design import Design
 from lqglink_common.devices.device import Device
 from lqglink_common.holding import time_reads
-from lqglink_common.net.sockets import BLOCK
 from lqglink_common.node import Node
-from lqglink_common.timing import (
-    PACKET_PATIENCE,
+from lqglink_common.packets import PACKET_PATIENCE
+from lqglink_common.protocol.plant_link import Peers
+from lqglink_common.protocol.round_trip import (
     EchoTimer,
     check_read_time,
     duration,
     read_figure,
     too_slow,
 )
-from lqglink_plant.peers import Peers
+from lqglink_common.transport.zeromq import BLOCK
 
 
 class Timing(NamedTuple):

@@ -5,19 +5,18 @@ from time import perf_counter
 
 from lqglink_common import holding
 from lqglink_common.devices.device import Device
-from lqglink_common.devices.limits import Guard
+from lqglink_common.devices.limits import DeviceSettings, Guard
 from lqglink_common.devices.loading import open_hardware
-from lqglink_common.devices.settings import DeviceSettings
-from lqglink_common.devices.watchdog import Watchdog
 from lqglink_common.divergence import Divergence
 from lqglink_common.errors import RunError
-from lqglink_common.links.base import Bye, Echo, Joined
-from lqglink_common.net.addresses import LinkAddress
-from lqglink_common.net.sockets import Waiter
 from lqglink_common.node import NodeSettings, Status
+from lqglink_common.packets import Resync
+from lqglink_common.protocol.link import Bye, Echo, Joined
+from lqglink_common.protocol.round_trip import check_read_time
+from lqglink_common.protocol.watchdog import Watchdog
 from lqglink_common.set_points import set_points_of
-from lqglink_common.timing import check_read_time
-from lqglink_common.wire.packets import Resync
+from lqglink_common.transport.addresses import LinkAddress
+from lqglink_common.transport.zeromq import Waiter
 from lqglink_sensor.linked import LinkedSensor
 
 _PARTING_SECONDS, _PARTING_BYTES = 2.0, 60  # and the time of these on a line

@@ -4,12 +4,12 @@ import math
 from abc import abstractmethod
 
 from lqglink_common.errors import RunError
-from lqglink_common.links.base import Bye, Echo, Joined, Terms
-from lqglink_common.links.opening import open_link
-from lqglink_common.net.addresses import LinkAddress, SerialAddress
 from lqglink_common.node import Node, NodeSettings, Status
-from lqglink_common.timing import duration
-from lqglink_common.wire.packets import Resync, Sync, is_due, layout_of
+from lqglink_common.packets import Resync, Sync, is_due, layout_of
+from lqglink_common.protocol.link import Bye, Echo, Joined, Terms
+from lqglink_common.protocol.round_trip import duration
+from lqglink_common.transport.addresses import LinkAddress, SerialAddress
+from lqglink_common.transport.registry import open_link
 from lqglink_sensor.sensor import TwoWaySensor
 
 _SYNC_BYTES = 10  # at the most, for any run that is likely

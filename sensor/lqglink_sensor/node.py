@@ -3,14 +3,14 @@
 import math
 from time import perf_counter
 
-from lqglink_common.links.base import Echo
-from lqglink_common.net.addresses import Address, LinkAddress
-from lqglink_common.net.plant_client import PlantClient
-from lqglink_common.net.sockets import Waiter
 from lqglink_common.node import NodeSettings
-from lqglink_common.wire.packets import Resync, is_due
+from lqglink_common.packets import Resync, is_due
+from lqglink_common.protocol.link import Echo
+from lqglink_common.protocol.plant_link import PlantClient
+from lqglink_common.protocol.round_trip import Repeater
+from lqglink_common.transport.addresses import Address, LinkAddress
+from lqglink_common.transport.zeromq import Waiter
 from lqglink_sensor.linked import LinkedSensor
-from lqglink_sensor.repeating import Repeater
 from lqglink_sensor.sending import is_fresh
 
 _MOST_BACKLOG = 256  # measurements taken at one go

@@ -13,8 +13,7 @@ from lqglink_common.coders.registry import write_codeword
 from lqglink_common.compiled import kernel, portable
 from lqglink_common.design import Design
 from lqglink_common.kalman import LinkFilter, new_filter, restart_at_rest
-from lqglink_common.set_points import Schedule
-from lqglink_common.wire.packets import (
+from lqglink_common.packets import (
     WINDOW,
     Layout,
     first_packet_from,
@@ -23,6 +22,7 @@ from lqglink_common.wire.packets import (
     longest_packet,
     write_header,
 )
+from lqglink_common.set_points import Schedule
 from lqglink_sensor.encoder import Encoder, new_encoder, sense
 from lqglink_sensor.observer import Observer, new_observer
 

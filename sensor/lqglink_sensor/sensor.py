@@ -13,15 +13,9 @@ from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError
 from lqglink_common.kalman import settling_gain
 from lqglink_common.loads import restarts
+from lqglink_common.packets import Resync, Sync, checked_skip, first_packet_from, is_due
 from lqglink_common.set_points import Schedule
 from lqglink_common.steering import command
-from lqglink_common.wire.packets import (
-    Resync,
-    Sync,
-    checked_skip,
-    first_packet_from,
-    is_due,
-)
 from lqglink_sensor.encoder import coast
 from lqglink_sensor.sending import (
     NOT_FINITE,

@@ -12,11 +12,11 @@ import numpy as np
 from lqglink_common.devices.driver import Driver, describe_failure, place_in_driver
 from lqglink_common.devices.hangs import FIRST_APPLY, FIRST_CALLS, FIRST_READ, HangAlarm, Hung
 from lqglink_common.devices.limits import Guard
-from lqglink_common.devices.watchdog import Watchdog
 from lqglink_common.errors import RunError, Tripped
+from lqglink_common.protocol.round_trip import duration
+from lqglink_common.protocol.watchdog import Watchdog
 from lqglink_common.records.format import InputSource
 from lqglink_common.records.recorder import Recorder
-from lqglink_common.timing import duration
 
 _WORTH_TELLING = 0.02  # seconds of a hold-up
 _FRESH, _HELD, _SAFE = map(int, (InputSource.FRESH, InputSource.HELD, InputSource.SAFE))

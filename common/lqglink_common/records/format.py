@@ -51,17 +51,6 @@ class RunInfo:
         return self.driver is not None and not self.simulated
 
 
-class PacketFate:
-    """The controller's `status` column. Plain integers, since compiled code writes them too."""
-
-    NOT_DUE = 0
-    USED = 1
-    MISSING = 2
-    # A second row, for a packet that came after its sample:
-    LATE = 3
-    TOO_LATE = 4  # to be of use
-
-
 class InputSource(IntEnum):
     """The plant's `status` column."""
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from lqglink_common.design_file import from_document
 from lqglink_common.errors import InputError
-from lqglink_common.net.keys import ROLES
+from lqglink_common.protocol.messages import ROLES
 from lqglink_common.records import format
 
 Rows = NDArray[np.void]

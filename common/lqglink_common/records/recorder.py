@@ -20,8 +20,8 @@ from numpy.typing import NDArray
 from lqglink_common.design import Design
 from lqglink_common.design_file import to_document
 from lqglink_common.errors import InputError, RunError
+from lqglink_common.protocol.messages import MAX_MESSAGE_BYTES
 from lqglink_common.records import format
-from lqglink_common.wire.messages import MAX_MESSAGE_BYTES
 
 log = logging.getLogger("lqglink")
 

@@ -8,8 +8,8 @@ from contextlib import suppress
 
 import zmq
 
-from lqglink_common.net.addresses import Address
-from lqglink_common.wire.zmtp import framing_bytes, handshake_bytes
+from lqglink_common.arrays import Size
+from lqglink_common.transport.addresses import Address
 
 RESENDING = (
     "It holds back all later packets until the lost one is through, often for 200 ms or more, and "
@@ -104,3 +104,24 @@ class TrafficMeter:
         header = (60 if self._address.is_ipv6 else 40) + (12 if options & _HAS_TIMESTAMPS else 0)
         self._totals.update(change, tcp_header_bytes=header * change["tcp_segments"])
         self._last_reading = reading
+
+
+_GREETING = 64
+_METADATA = 35  # Socket-Type and an empty Identity, the same for DEALER and ROUTER
+_CURVE_BOX = 33  # command name, nonce, authenticator and flags
+
+
+def framing_bytes(payload: Size, encrypted: bool) -> Size:
+    """One flag byte, then a length of one byte or, past 255, of eight."""
+    box = _CURVE_BOX if encrypted else 0
+    return box + 2 + 7 * (payload + box > 255)
+
+
+def handshake_bytes(encrypted: bool) -> int:
+    """Both directions of a new connection, up to the first message."""
+    hello, welcome, initiate, curve_ready, ready = 200, 168, 257, 30, 6
+    if encrypted:
+        commands = [hello, welcome, initiate + _METADATA, curve_ready + _METADATA]
+    else:
+        commands = [ready + _METADATA] * 2
+    return 2 * _GREETING + sum(size + framing_bytes(size, False) for size in commands)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from lqglink_common.compiled import bind
 from lqglink_common.dither import is_dropped
 from lqglink_common.errors import InputError
-from lqglink_common.wire.packets import Sync
+from lqglink_common.packets import Sync
 
 MAX_LATENCY_MS = 60_000
 

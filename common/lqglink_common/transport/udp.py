@@ -4,9 +4,9 @@ import errno
 import socket
 from typing import Any
 
-from lqglink_common.links.carrier import Arrival, Carrier
-from lqglink_common.net.addresses import Address, UdpAddress, cannot_listen
-from lqglink_common.net.station import Station
+from lqglink_common.context import Station
+from lqglink_common.transport.addresses import Address, UdpAddress, cannot_listen
+from lqglink_common.transport.base import Arrival, Carrier
 
 _LARGEST_DATAGRAM = 2**16
 

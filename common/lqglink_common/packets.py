@@ -18,6 +18,10 @@ MAX_SAMPLE = 2**53
 # half of its values mark packets that came before.
 WINDOW = 64
 
+# A packet gets this share of the last period before its input's deadline. The rest is for the way
+# to a predicted input.
+PACKET_PATIENCE = 0.6
+
 # Past either of these, a packet that is on time could be taken for another in one byte.
 _MOST_UNDER_WAY = 24  # packets
 _LONGEST_HEARTBEAT = 64  # samples
@@ -35,6 +39,17 @@ class Sync:
     """From the sensor: my coder is reset, and the next packet has this number."""
 
     packet: int
+
+
+class PacketFate:
+    """The controller's `status` column. Plain integers, since compiled code writes them too."""
+
+    NOT_DUE = 0
+    USED = 1
+    MISSING = 2
+    # A second row, for a packet that came after its sample:
+    LATE = 3
+    TOO_LATE = 4  # to be of use
 
 
 class Layout(NamedTuple):

@@ -1,15 +1,14 @@
 """From an address to the link that it names."""
 
-from lqglink_common.links.answering import AnsweringLink
-from lqglink_common.links.base import Link, Terms
-from lqglink_common.links.calling import CallingLink
-from lqglink_common.links.carrier import Carrier
-from lqglink_common.links.serial_line import SerialCarrier
-from lqglink_common.links.udp import UdpCarrier
-from lqglink_common.links.zeromq import ConnectingLink, ListeningLink
-from lqglink_common.net.addresses import LinkAddress, SerialAddress
-from lqglink_common.net.station import Station
-from lqglink_common.wire.messages import MAX_MESSAGE_BYTES
+from lqglink_common.context import Station
+from lqglink_common.protocol.datagram import AnsweringLink, CallingLink
+from lqglink_common.protocol.link import Link, Terms
+from lqglink_common.protocol.messages import MAX_MESSAGE_BYTES
+from lqglink_common.protocol.stream import ConnectingLink, ListeningLink
+from lqglink_common.transport.addresses import LinkAddress, SerialAddress
+from lqglink_common.transport.base import Carrier
+from lqglink_common.transport.serial_line import SerialCarrier
+from lqglink_common.transport.udp import UdpCarrier
 
 
 def open_link(station: Station, address: LinkAddress, terms: Terms) -> Link:

@@ -5,11 +5,10 @@ is read once at most, and only by a controller that has had its sync.
 """
 
 from lqglink_common.errors import ProtocolError
-from lqglink_common.links.base import ECHO_NUMBERS, Echo, NumberedPacket
-from lqglink_common.wire import frames
-from lqglink_common.wire.frames import Kind, Note
-from lqglink_common.wire.packets import WINDOW, Layout, header_span, read_header
-from lqglink_common.wire.seals import Seal
+from lqglink_common.packets import WINDOW, Layout, header_span, read_header
+from lqglink_common.protocol import frames
+from lqglink_common.protocol.frames import Kind, Note, Seal
+from lqglink_common.protocol.link import ECHO_NUMBERS, Echo, NumberedPacket
 
 NO_EPOCH = 0
 

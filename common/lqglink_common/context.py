@@ -12,10 +12,10 @@ from typing import TypeVar
 import zmq
 
 from lqglink_common.errors import NotYet, RunError
-from lqglink_common.net.addresses import Address
-from lqglink_common.net.keys import Security
-from lqglink_common.net.sockets import LONGEST_WAIT, Context, Socket
 from lqglink_common.records.recorder import Recorder
+from lqglink_common.transport.addresses import Address
+from lqglink_common.transport.keys import Security
+from lqglink_common.transport.zeromq import LONGEST_WAIT, Context, Socket
 
 log = logging.getLogger("lqglink")
 

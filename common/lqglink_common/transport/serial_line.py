@@ -14,11 +14,11 @@ from typing import Any
 import serial
 from cobs import cobs
 
+from lqglink_common.context import Station
 from lqglink_common.errors import InputError, NotYet
-from lqglink_common.links.carrier import Arrival, Carrier
-from lqglink_common.net.addresses import SerialAddress
-from lqglink_common.net.station import Station
-from lqglink_common.wire.overheads import line_seconds
+from lqglink_common.serial_timing import line_seconds
+from lqglink_common.transport.addresses import SerialAddress
+from lqglink_common.transport.base import Arrival, Carrier
 
 _END = b"\0"
 _READ_SECONDS = 0.05

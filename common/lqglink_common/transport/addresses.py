@@ -10,7 +10,7 @@ from dataclasses import astuple, dataclass, replace
 from typing import ClassVar
 
 from lqglink_common.errors import InputError, NotYet, whole_number
-from lqglink_common.wire.overheads import DEFAULT_BAUD, MAX_BAUD, LinkKind
+from lqglink_common.serial_timing import DEFAULT_BAUD, MAX_BAUD, LinkKind
 
 PLANT_PORT = 5600
 LINK_PORT = 5601

@@ -2,9 +2,9 @@
 
 import zmq
 
-from lqglink_common.net.sockets import Frame, Socket
-from lqglink_common.net.station import Station
+from lqglink_common.context import Station
 from lqglink_common.records.recorder import Recorder
+from lqglink_common.transport.zeromq import Frame, Socket
 
 _DOMAIN = "lqglink"
 

@@ -3,7 +3,7 @@
 import math
 from typing import Literal
 
-from lqglink_common.wire.zmtp import Size
+from lqglink_common.arrays import Size
 
 LinkKind = Literal["tcp", "udp", "serial"]
 LINK_KINDS: tuple[LinkKind, ...] = ("tcp", "udp", "serial")

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-from lqglink_common.net.addresses import LinkAddress
+from lqglink_common.transport.addresses import LinkAddress
 
 
 class Arrival(NamedTuple):

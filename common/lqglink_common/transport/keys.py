@@ -9,10 +9,9 @@ import zmq
 from zmq.utils import z85
 
 from lqglink_common.errors import InputError, unknown_name
-from lqglink_common.net.addresses import Address
-from lqglink_common.wire.seals import link_secret
-
-ROLES = ("plant", "sensor", "controller")
+from lqglink_common.protocol.frames import link_secret
+from lqglink_common.protocol.messages import ROLES
+from lqglink_common.transport.addresses import Address
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,0 @@
-"""The measured link: one small interface, and a file for each kind."""
