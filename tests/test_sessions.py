@@ -11,16 +11,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lqglink
-from lqglink_common.context import Station
+from lqglink_common.context import NodeContext
 from lqglink_common.errors import ProtocolError
 from lqglink_common.packets import Layout, Resync, Sync
 from lqglink_common.protocol import frames
-from lqglink_common.protocol.datagram import AnsweringLink, CallingLink
+from lqglink_common.protocol.datagram import DatagramClient, DatagramServer
 from lqglink_common.protocol.link import Bye, Echo, Joined, Terms
 from lqglink_common.protocol.messages import ROLES
 from lqglink_common.records.recorder import Recorder
 from lqglink_common.transport.addresses import SerialAddress, UdpAddress
-from lqglink_common.transport.base import Arrival, Carrier
+from lqglink_common.transport.base import Arrival, Transport
 from lqglink_common.transport.keys import Security, generate_keys
 from lqglink_common.transport.serial_line import Deframer, frame_for_line
 
@@ -31,17 +31,17 @@ every_link = pytest.mark.parametrize(
 )
 
 
-class End(Carrier):
+class End(Transport):
     pollable, is_unplugged = -1, False
 
     def __init__(self, bench, role, keys, has_device=False, **changes):
         self.address, self.inbox, self.sent, self.heard = bench.address, deque(), [], []
         self._bench, self.recorder = bench, Recorder(role)
         security = Security(keys and Path(keys))
-        station = Station(role, security, 30, 0, self.recorder, ExitStack(), bool, None)
+        context = NodeContext(role, security, 30, 0, self.recorder, ExitStack(), bool, None)
         terms = Terms(IDENTITY | changes, bench.layout, has_device)
-        kind = CallingLink if role == "sensor" else AnsweringLink
-        self.link = kind(station, self, terms, lambda: bench.now)
+        kind = DatagramClient if role == "sensor" else DatagramServer
+        self.link = kind(context, self, terms, lambda: bench.now)
 
     def put(self, frame, destination=None):
         if self.is_unplugged:
@@ -318,7 +318,7 @@ def test_a_hello_or_note_is_read_back_or_refused(start, size, data):
     body = start + data.draw(st.binary(min_size=size, max_size=size))
     for pack, unpack in (
         (frames.pack_hello, frames.unpack_hello),
-        (frames.pack_note, frames.unpack_note),
+        (frames.pack_control, frames.unpack_control),
     ):
         try:
             message = unpack(body)

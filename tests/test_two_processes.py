@@ -14,7 +14,7 @@ import pytest
 import lqglink
 from lqglink.results.recorded import RecordedRun
 from lqglink.studies.fitting import fit_noise
-from lqglink_common.protocol.clock_recovery import SensorClock
+from lqglink_common.protocol.clock_recovery import ClockRecovery
 from lqglink_common.protocol.messages import ROLES
 from lqglink_common.transport.keys import generate_keys
 from rigs import SAFE, calls
@@ -308,7 +308,7 @@ def test_a_rig_follows_a_set_point_and_its_records_can_be_fitted(spawn, design_f
 
 
 def test_a_burst_of_old_packets_does_not_move_the_clock():
-    clock = SensorClock(0.01)
+    clock = ClockRecovery(0.01)
     for sample in [*range(756), *range(1000, 1500)]:
         clock.note(sample, 10 if 500 <= sample < 1000 else 0.01 * sample)
         assert clock.start_of(sample) == pytest.approx(0.01 * sample)
@@ -318,7 +318,7 @@ def test_a_burst_of_old_packets_does_not_move_the_clock():
 @pytest.mark.parametrize("ppm", [-5000, -500, 0, 500, 5000])
 @pytest.mark.parametrize("gaps", [(1,), (4,), (1, 9, 40), (300,)])
 def test_the_clock_is_followed_through_jitter_and_stalls(ppm, gaps):
-    chance, clock, period = random.Random(ppm), SensorClock(0.01), 0.01 / (1 + ppm / 1e6)
+    chance, clock, period = random.Random(ppm), ClockRecovery(0.01), 0.01 / (1 + ppm / 1e6)
     sample, errors, stalled_until = 10**6, [], 0.0
     for _ in range(3000):
         sample += chance.choice(gaps)

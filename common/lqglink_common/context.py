@@ -31,7 +31,7 @@ _LARGEST_FRAME = 2**20
 
 
 @dataclass(frozen=True)
-class Station:
+class NodeContext:
     role: str
     security: Security
     timeout: float
@@ -39,7 +39,7 @@ class Station:
     recorder: Recorder
     on_close: ExitStack
     stop_requested: Callable[[], bool]
-    context: Context = field(default_factory=zmq.Context)
+    zmq_context: Context = field(default_factory=zmq.Context)
 
     def persist(self, attempt: Callable[[], Found]) -> Found:
         """Try again for as long as the time-out allows, while `attempt` raises NotYet."""
@@ -63,7 +63,7 @@ class Station:
         return found
 
     def new_socket(self, kind: int, address: Address) -> Socket:
-        socket = self.context.socket(kind)
+        socket = self.zmq_context.socket(kind)
         socket.linger = 500
         socket.rcvtimeo = round(1000 * LONGEST_WAIT)
         socket.sndhwm = 4096

@@ -15,7 +15,7 @@ _MOST_READS = 7
 
 def await_driver(node: Node, open_driver: Callable[[], Driver]) -> Driver:
     with node.breakable():
-        return node.station.persist(open_driver)
+        return node.context.persist(open_driver)
 
 
 def watch_for_hangs(node: Node, device: Device) -> None:
@@ -23,7 +23,7 @@ def watch_for_hangs(node: Node, device: Device) -> None:
         device.shut_down_beside()
         node.abandon(Tripped(f"{cause}, and cannot be interrupted"))
 
-    alarm = HangAlarm(on_stuck, node.station.stop_requested, node.on_close)
+    alarm = HangAlarm(on_stuck, node.context.stop_requested, node.on_close)
     # A little short of the peers' time-out, so that a silent device is the cause named.
     device.watch_calls(alarm, 0.9 * node.settings.timeout)
 

@@ -14,7 +14,7 @@ from time import perf_counter
 from typing import Any, ClassVar, NoReturn, Self
 
 from lqglink_common.coders.base import Coder
-from lqglink_common.context import Station
+from lqglink_common.context import NodeContext
 from lqglink_common.design import Design
 from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError, RunError, Tripped
@@ -86,7 +86,7 @@ class Node(ABC):
         self.on_abandoned: Callable[[Outcome], None] = lambda outcome: None
         self.started = 0.0  # when the loop did, so that no time-out counts the compiling before it
         self.recorder = Recorder(self.role, lambda: self.next_sample)
-        self.station = Station(
+        self.context = NodeContext(
             self.role,
             settings.security,
             settings.timeout,
@@ -105,7 +105,7 @@ class Node(ABC):
         # Either would freeze the loop with its last input held.
         self._handle("SIGTSTP", lambda *_: log.warning("A node cannot be suspended; use Ctrl-C."))
         self._handle("SIGTTOU", signal.SIG_IGN)
-        self.on_close.callback(self.station.context.term)
+        self.on_close.callback(self.context.zmq_context.term)
         try:
             self._open()
         except BaseException:

@@ -15,7 +15,7 @@ from lqglink_common.divergence import Divergence
 from lqglink_common.errors import RunError
 from lqglink_common.node import NodeSettings, Status
 from lqglink_common.packets import PACKET_PATIENCE, Sync, is_due
-from lqglink_common.protocol.clock_recovery import SensorClock
+from lqglink_common.protocol.clock_recovery import ClockRecovery
 from lqglink_common.protocol.link import Bye, Echo, Joined
 from lqglink_common.protocol.round_trip import (
     FEWEST_TRIES,
@@ -52,7 +52,7 @@ class ControllerWithDevice(LinkedController):
         self._guard.check_set_points(design.model, set_points_of(design, settings.set_point).rests)
         self._watchdog = Watchdog(design, own.safety.watchdog, own.safety.on_silence)
         self._divergence = Divergence(design, settings.set_point)
-        self._clock, self._added_latency = SensorClock(self._dt), latency_ms / 1000
+        self._clock, self._added_latency = ClockRecovery(self._dt), latency_ms / 1000
         self._way: float | None = None  # seconds, for the shortest packet
         self._timer, self._echo_sent = EchoTimer(self._await_echo, settings.timeout), 0
         self._last_echo: int | None = None
@@ -237,7 +237,7 @@ class ControllerWithDevice(LinkedController):
                 self._device.make_safe()
             at_rest = [0.0] * self.settings.design.model.outputs
             self._divergence.watch(self.next_sample, at_rest, self._device.applied)
-        if now - self._sensor_heard_at > self.settings.timeout + self.station.quiet_seconds:
+        if now - self._sensor_heard_at > self.settings.timeout + self.context.quiet_seconds:
             raise RunError(self._link.silence_message())
 
     def _status(self) -> Status:

@@ -40,7 +40,7 @@ class LinkedController(Node):
             settings.design, settings.seed, settings.set_point
         )
         terms = Terms(settings.identity(end.coder), layout_of(settings.design), has_device)
-        self._link = open_link(self.station, self._bind, terms)
+        self._link = open_link(self.context, self._bind, terms)
         self.address = self._link.address
 
     @abstractmethod

@@ -26,7 +26,7 @@ class ControllerNode(LinkedController):
         self._lost: int | None = None  # in lockstep, a sample to act on once back in sync
 
     def _open(self) -> None:
-        plant = self.station.locate(self._plant_address)
+        plant = self.context.locate(self._plant_address)
         self._open_link(has_device=False)
         self._plant = PlantClient(self, plant, 0, self._on_plant_welcome)
         self._plant.may_join = True
@@ -114,7 +114,7 @@ class ControllerNode(LinkedController):
         # The plant is silent while packets arrive, and the sensor while none is due.
         quiet = now - self._sensor_heard_at
         if plant.realtime:
-            quiet -= self.station.quiet_seconds
+            quiet -= self.context.quiet_seconds
             sensor_owes = design.rank > 0 and now - plant.heard_at < quiet / 2
         else:
             quiet = min(quiet, now - plant.heard_at)

@@ -18,9 +18,9 @@ from lqglink_common.protocol.frames import (
     NO_NONCE,
     NONCE_BYTES,
     SENSOR,
+    Checksum,
     Hello,
     Kind,
-    Seal,
     pack_hello,
 )
 from lqglink_common.protocol.session import Session
@@ -154,18 +154,20 @@ def _words(design: Design, data: Data, seed: int) -> list[Word]:
 
 
 def _conversation(design: Design, data: Data, seed: int) -> tuple[bytes, bytes]:
-    seal, theirs = Seal(check_bytes("serial", keyed=True), _SECRET), b"\xb2" * NONCE_BYTES
-    session_seal, layout = seal.for_session(_SENSOR_NONCE, theirs), layout_of(design)
-    sensor, controller = (Session(session_seal, side, layout) for side in (SENSOR, CONTROLLER))
+    checksum, theirs = Checksum(check_bytes("serial", keyed=True), _SECRET), b"\xb2" * NONCE_BYTES
+    session_checksum, layout = checksum.for_session(_SENSOR_NONCE, theirs), layout_of(design)
+    sensor, controller = (Session(session_checksum, side, layout) for side in (SENSOR, CONTROLLER))
 
     def hello(side: int, own: bytes, other: bytes) -> bytes:
-        return seal.close(pack_hello(Hello(Kind.HELLO, own, other, *data.terms, seed, b"")), side)
+        return checksum.close(
+            pack_hello(Hello(Kind.HELLO, own, other, *data.terms, seed, b"")), side
+        )
 
     heard = [hello(CONTROLLER, theirs, _SENSOR_NONCE)]
-    heard += [controller.note_frame(kind) for kind in (Kind.ALIVE, Kind.RESYNC)]
+    heard += [controller.control_frame(kind) for kind in (Kind.ALIVE, Kind.RESYNC)]
     said = [hello(SENSOR, _SENSOR_NONCE, other) for other in (NO_NONCE, theirs)]
     sensor.begin_epoch(0)
-    said.append(sensor.note_frame(Kind.SYNC))
+    said.append(sensor.control_frame(Kind.SYNC))
     if packet := Sensor(design, seed).step(np.zeros(design.model.outputs)):
         said.append(sensor.packet_frame(packet))
     return b"".join(map(frame_for_line, heard)), b"\0" + b"".join(map(frame_for_line, said))

@@ -11,7 +11,7 @@ from lqglink_common.divergence import Divergence
 from lqglink_common.errors import InputError, RunError
 from lqglink_common.node import Node, NodeSettings, Status
 from lqglink_common.protocol.messages import Message
-from lqglink_common.protocol.plant_link import Peers
+from lqglink_common.protocol.plant_link import PlantServer
 from lqglink_common.protocol.watchdog import Watchdog
 from lqglink_common.records.format import new_run_id
 from lqglink_common.set_points import set_points_of
@@ -48,7 +48,7 @@ class PlantNode(Node):
 
     def _open(self) -> None:
         design, seed, options = self.settings.design, self.settings.seed, self._options
-        bind = self.station.locate(self._bind)
+        bind = self.context.locate(self._bind)
         self._driver = driver = holding.await_driver(
             self,
             lambda: open_driver(
@@ -68,7 +68,9 @@ class PlantNode(Node):
         else:
             self._guard.narrow(emulator.input_reach)
         self.on_close.callback(device.shut_down)
-        self._peers = Peers(self.station, bind, self.settings, options.realtime, self._on_join)
+        self._peers = PlantServer(
+            self.context, bind, self.settings, options.realtime, self._on_join
+        )
         self.address = self._peers.address
         pace = RealTime if options.realtime else Lockstep
         self._pace: Pace = pace(self, self._peers, device, emulator)

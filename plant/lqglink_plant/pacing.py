@@ -8,7 +8,7 @@ from time import perf_counter
 from lqglink_common.devices.device import Device
 from lqglink_common.node import Node
 from lqglink_common.packets import is_due
-from lqglink_common.protocol.plant_link import Peers
+from lqglink_common.protocol.plant_link import PlantServer
 from lqglink_common.transport.zeromq import BLOCK
 from lqglink_plant.emulator import Emulator
 
@@ -16,7 +16,9 @@ from lqglink_plant.emulator import Emulator
 class Pace(ABC):
     """A command bears its measurement's sample number, and waits here for the design's delay."""
 
-    def __init__(self, node: Node, peers: Peers, device: Device, emulator: Emulator | None) -> None:
+    def __init__(
+        self, node: Node, peers: PlantServer, device: Device, emulator: Emulator | None
+    ) -> None:
         self.reading: list[float] = []  # the newest
         self.latency, self.missed = math.nan, 0
         self._node, self._peers, self._device, self._emulator = node, peers, device, emulator

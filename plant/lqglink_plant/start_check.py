@@ -9,7 +9,7 @@ from lqglink_common.devices.device import Device
 from lqglink_common.holding import time_reads
 from lqglink_common.node import Node
 from lqglink_common.packets import PACKET_PATIENCE
-from lqglink_common.protocol.plant_link import Peers
+from lqglink_common.protocol.plant_link import PlantServer
 from lqglink_common.protocol.round_trip import (
     EchoTimer,
     check_read_time,
@@ -28,7 +28,7 @@ class Timing(NamedTuple):
     controller_trip: float | None  # to the controller and straight back
 
 
-def measure_timing(node: Node, peers: Peers, device: Device) -> Timing:
+def measure_timing(node: Node, peers: PlantServer, device: Device) -> Timing:
     def listen() -> int | None:
         peers.receive(BLOCK)
         node.do_chores(perf_counter())

@@ -28,7 +28,7 @@ class LinkedSensor(Node):
         settings = self.settings
         self._sensor = TwoWaySensor(settings.design, settings.seed, settings.set_point)
         terms = Terms(settings.identity(self._sensor.coder), layout_of(settings.design), has_device)
-        self._link = open_link(self.station, self._link_address, terms)
+        self._link = open_link(self.context, self._link_address, terms)
 
     def _check_line(self) -> None:
         """For real time."""

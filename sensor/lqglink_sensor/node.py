@@ -7,7 +7,7 @@ from lqglink_common.node import NodeSettings
 from lqglink_common.packets import Resync, is_due
 from lqglink_common.protocol.link import Echo
 from lqglink_common.protocol.plant_link import PlantClient
-from lqglink_common.protocol.round_trip import Repeater
+from lqglink_common.protocol.round_trip import RetransmissionTimer
 from lqglink_common.transport.addresses import Address, LinkAddress
 from lqglink_common.transport.zeromq import Waiter
 from lqglink_sensor.linked import LinkedSensor
@@ -19,10 +19,10 @@ _MOST_BACKLOG = 256  # measurements taken at one go
 class SensorNode(LinkedSensor):
     def __init__(self, settings: NodeSettings, plant: Address, controller: LinkAddress) -> None:
         super().__init__(settings, controller)
-        self._plant_address, self._repeater = plant, Repeater()
+        self._plant_address, self._retransmission = plant, RetransmissionTimer()
 
     def _open(self) -> None:
-        design, plant = self.settings.design, self.station.locate(self._plant_address)
+        design, plant = self.settings.design, self.context.locate(self._plant_address)
         self._open_link(has_device=False)
         self._plant = PlantClient(self, plant, design.model.outputs, self._on_plant_welcome)
         self._plant.on_echo = lambda number: self._link.send(Echo(number))
@@ -48,7 +48,7 @@ class SensorNode(LinkedSensor):
         if self._plant.realtime:
             self._hear_newest()
         elif (measurement := self._plant.receive()) and self._is_new(measurement[0]):
-            self._repeater.note_progress(self._plant.heard_at)
+            self._retransmission.note_progress(self._plant.heard_at)
             # If the controller is away, the packet is made again when it is back.
             self._on_measurement(*measurement, True)
             if self.settings.design.heartbeat and self._sensor.last_quantized < measurement[0]:
@@ -85,12 +85,12 @@ class SensorNode(LinkedSensor):
 
     def _record_packet(self, sample: int, size: int, innovation: float) -> None:
         if size and not self._plant.realtime:
-            self._repeater.note_packet(perf_counter())
+            self._retransmission.note_packet(perf_counter())
         self._record(sample, self._plant.heard_at, size, innovation)
 
     def _tend(self, now: float) -> None:
         super()._tend(now)
-        if self._repeater.is_due(now):
+        if self._retransmission.is_due(now):
             self._link.send_again()
         if self._link.connected and now - self.started > self.settings.timeout:
             self._plant.may_join = True  # The controller has found no plant; say so ourselves.

@@ -16,7 +16,7 @@ _MOST_DRIFT = 0.02  # A ceramic resonator is good to 0.5%.
 _JUMP = 0.5  # samples
 
 
-class SensorClock:
+class ClockRecovery:
     def __init__(self, dt: float) -> None:
         self._dt = self._period = dt
         self._earliest: deque[tuple[int, float]] = deque(maxlen=_STRETCHES)

@@ -11,11 +11,19 @@ from time import perf_counter
 from typing import Any, ClassVar
 
 from lqglink_common.coders.registry import CODERS
-from lqglink_common.context import Station
+from lqglink_common.context import NodeContext
 from lqglink_common.errors import ProtocolError
 from lqglink_common.packets import Resync, Sync
 from lqglink_common.protocol import frames, messages
-from lqglink_common.protocol.frames import CONTROLLER, NO_NONCE, SENSOR, Hello, Kind, Note, Seal
+from lqglink_common.protocol.frames import (
+    CONTROLLER,
+    NO_NONCE,
+    SENSOR,
+    Checksum,
+    ControlFrame,
+    Hello,
+    Kind,
+)
 from lqglink_common.protocol.link import (
     Bye,
     Echo,
@@ -32,7 +40,7 @@ from lqglink_common.protocol.link import (
 )
 from lqglink_common.protocol.session import NO_EPOCH, Repeated, Session
 from lqglink_common.serial_timing import check_bytes
-from lqglink_common.transport.base import Carrier
+from lqglink_common.transport.base import Transport
 
 KEEPALIVE_SECONDS = 4.0
 
@@ -41,22 +49,22 @@ _BYES = {"serial": 3, "udp": 8}  # copies, since none can follow later
 _BAD_HELLOS_TO_TELL = 3  # One or two may be noise.
 
 
-class FramedLink(Link):
+class DatagramLink(Link):
     side: ClassVar[int]  # SENSOR or CONTROLLER
     peer: ClassVar[str]
 
     def __init__(
         self,
-        station: Station,
-        carrier: Carrier,
+        context: NodeContext,
+        carrier: Transport,
         terms: Terms,
         clock: Callable[[], float] = perf_counter,
     ) -> None:
         self.address, self.pollable = carrier.address, carrier.pollable
-        self._station, self._recorder = station, station.recorder
+        self._context, self._recorder = context, context.recorder
         self._carrier, self._terms, self._clock = carrier, terms, clock
-        secret = station.security.link_secret(station.role)
-        self._seal = Seal(check_bytes(self.address.kind, secret is not None), secret)
+        secret = context.security.link_secret(context.role)
+        self._checksum = Checksum(check_bytes(self.address.kind, secret is not None), secret)
         self._retry = _RETRY_SECONDS + carrier.seconds_for(_RETRY_BYTES)
         self._nonce = new_nonce()
         self._session: Session | None = None
@@ -67,7 +75,7 @@ class FramedLink(Link):
         self._totals: Counter[str] = Counter()
 
     def seconds_for(self, packet_bytes: int) -> float:
-        return self._carrier.seconds_for(packet_bytes + self._seal.size)
+        return self._carrier.seconds_for(packet_bytes + self._checksum.size)
 
     @property
     def is_busy(self) -> bool:
@@ -116,8 +124,8 @@ class FramedLink(Link):
         pass
 
     def _new_session(self, sensor_nonce: bytes, controller_nonce: bytes) -> Session:
-        seal = self._seal.for_session(sensor_nonce, controller_nonce)
-        return Session(seal, self.side, self._terms.layout)
+        checksum = self._checksum.for_session(sensor_nonce, controller_nonce)
+        return Session(checksum, self.side, self._terms.layout)
 
     def _put(self, frame: bytes, destination: Any = None, part: str | None = None) -> bool:
         # No flood of questions may fill the line. In lockstep, a port may outrun its baud rate.
@@ -128,7 +136,7 @@ class FramedLink(Link):
         return size > 0
 
     def _note(self, kind: Kind, value: int = 0) -> bool:
-        return self._session is not None and self._put(self._session.note_frame(kind, value))
+        return self._session is not None and self._put(self._session.control_frame(kind, value))
 
     def _send_aside(self, message: Echo | Bye) -> bool:
         if isinstance(message, Bye):
@@ -138,7 +146,7 @@ class FramedLink(Link):
 
     def _greet(self, kind: Kind, their_nonce: bytes, destination: Any = None) -> None:
         body = frames.pack_hello(self._own_hello(kind, their_nonce))
-        self._put(self._seal.close(body, self.side), destination)
+        self._put(self._checksum.close(body, self.side), destination)
 
     def _own_hello(self, kind: Kind = Kind.HELLO, their_nonce: bytes = b"") -> Hello:
         identity = self._terms.identity
@@ -150,7 +158,7 @@ class FramedLink(Link):
     def _open_hello(self, frame: bytes) -> Hello:
         self._bad_hellos += 1
         try:
-            hello = frames.unpack_hello(self._seal.open(frame, 1 - self.side) or b"")
+            hello = frames.unpack_hello(self._checksum.open(frame, 1 - self.side) or b"")
         except ProtocolError:
             # Anyone could have sent it, so it is no reason to stop.
             if self._bad_hellos == _BAD_HELLOS_TO_TELL:
@@ -162,7 +170,7 @@ class FramedLink(Link):
     def _mismatch(self, hello: Hello) -> str | None:
         tracks = "set_point" in self._terms.identity
         own, theirs = (_identity_in(each, tracks) for each in (self._own_hello(), hello))
-        return messages.mismatch(self._station.role, own, theirs | {"role": self.peer})
+        return messages.mismatch(self._context.role, own, theirs | {"role": self.peer})
 
     def _hint(self) -> str | None:
         if self._bad_hellos < _BAD_HELLOS_TO_TELL:
@@ -182,8 +190,8 @@ class FramedLink(Link):
 
     def _count(self, way: str, part: str, frame: bytes, size: int) -> None:
         if part == "packets" and size >= len(frame):
-            self._totals[f"{way}_payload"] += len(frame) - self._seal.size
-            self._totals[f"{way}_check"] += self._seal.size
+            self._totals[f"{way}_payload"] += len(frame) - self._checksum.size
+            self._totals[f"{way}_check"] += self._checksum.size
             self._totals[f"{way}_framing"] += size - len(frame)
         elif size:
             self._totals[f"{way}_{'unreadable' if part == 'packets' else part}"] += size
@@ -209,7 +217,7 @@ _DOUBT_SECONDS = 2.5 * KEEPALIVE_SECONDS
 _CALLS_FOR_AN_INVITATION = 10
 
 
-class CallingLink(FramedLink):
+class DatagramClient(DatagramLink):
     """A session stays in use until the controller has proved, by a note, that it has a new one."""
 
     side, peer = SENSOR, "controller"
@@ -253,7 +261,7 @@ class CallingLink(FramedLink):
 
     def silence_message(self) -> str:
         state = self.connected, self._turned_away, self._hint()
-        return silence_of(self._station, self.peer, self.address, *state)
+        return silence_of(self._context, self.peer, self.address, *state)
 
     def _call(self) -> None:
         self._called_at = self._clock()
@@ -269,23 +277,25 @@ class CallingLink(FramedLink):
             self._offer = hello, self._new_session(self._nonce, hello.nonce)
             self._call()  # Even after a mismatch, so that the controller can name it too.
             if reason := self._mismatch(hello):
-                raise refusal(self._station, self.peer, self.address, self.connected, reason)
+                raise refusal(self._context, self.peer, self.address, self.connected, reason)
 
     def _on_busy(self) -> None:
         self._invited_until = -math.inf
         if not self.connected and not self._turned_away:
-            note_rival(self._station, self.peer)
+            note_rival(self._context, self.peer)
             self._turned_away = True
 
     def _hear(self, frame: bytes, origin: Any) -> Incoming | None:
-        if self._offer and frames.is_note(frame):
+        if self._offer and frames.is_control(frame):
             with suppress(ProtocolError):
                 self._offer[1].read(frame)
                 return self._join(*self._offer)
         if self._session is None or frames.is_data(frame):
             raise ProtocolError("not a frame for the sensor")
         message = self._session.read(frame)
-        return self._on_note(self._session, message) if isinstance(message, Note) else message
+        return (
+            self._on_note(self._session, message) if isinstance(message, ControlFrame) else message
+        )
 
     def _join(self, hello: Hello, session: Session) -> Joined:
         self._session, self._offer, self._nonce = session, None, new_nonce()
@@ -293,7 +303,7 @@ class CallingLink(FramedLink):
         self._last_packet, self._turned_away = b"", False
         return Joined(frames.unpack_run(hello.run))
 
-    def _on_note(self, session: Session, note: Note) -> Resync | Bye | None:
+    def _on_note(self, session: Session, note: ControlFrame) -> Resync | Bye | None:
         self._heard_at = now = self._clock()
         if note.kind == Kind.BYE:
             return Bye(note.value != 0)
@@ -312,7 +322,7 @@ _MOST_UNANSWERED_PROBES = 4
 _MOST_SILENT_SECONDS = 1.0
 
 
-class AnsweringLink(FramedLink):
+class DatagramServer(DatagramLink):
     side, peer = CONTROLLER, "sensor"
 
     _nonces = NO_NONCE, NO_NONCE  # of the session
@@ -348,7 +358,7 @@ class AnsweringLink(FramedLink):
 
     def silence_message(self) -> str:
         hint = self._refusal or self._hint()
-        return absence_of(self._station, self.peer, self.address, self._session is not None, hint)
+        return absence_of(self._context, self.peer, self.address, self._session is not None, hint)
 
     def _tell(self, kind: Kind, value: int = 0) -> None:
         self._noted_at = self._clock()
@@ -378,7 +388,7 @@ class AnsweringLink(FramedLink):
         if hello.their_nonce != self._nonce:  # Only our nonce shows that it is no replay.
             self._greet(Kind.HELLO, hello.nonce, origin)
         elif reason := self._mismatch(hello):
-            self._refusal = note_refusal(self._station, reason)
+            self._refusal = note_refusal(self._context, reason)
         elif not self.connected:
             return self._seat(hello, origin)
         elif self._heard_at > self._probed_at - self._retry:
@@ -404,9 +414,11 @@ class AnsweringLink(FramedLink):
         message = self._session.read(frame)
         if not isinstance(message, Echo):  # That could be a replay.
             self._note_life(origin)
-        return self._on_note(self._session, message) if isinstance(message, Note) else message
+        return (
+            self._on_note(self._session, message) if isinstance(message, ControlFrame) else message
+        )
 
-    def _on_note(self, session: Session, note: Note) -> Sync | Bye | None:
+    def _on_note(self, session: Session, note: ControlFrame) -> Sync | Bye | None:
         if note.kind == Kind.SYNC and note.epoch != session.epoch:
             session.begin_epoch(note.value, note.epoch)
             self._request = None

@@ -20,7 +20,7 @@ VERSION = 1
 NONCE_BYTES = 8
 NO_NONCE = bytes(NONCE_BYTES)
 RUN_BYTES = 10
-MOST_NOTES = 2**32 - 1  # in one direction of a session
+MOST_CONTROL_FRAMES = 2**32 - 1  # in one direction of a session
 
 _HELLO = struct.Struct(f">BB{NONCE_BYTES}s{NONCE_BYTES}s4sc4sQ")
 _NOTE = struct.Struct(">BIB")
@@ -49,7 +49,7 @@ class Hello(NamedTuple):
     run: bytes  # empty where a plant keeps the time, and zeros while the run has no name
 
 
-class Note(NamedTuple):
+class ControlFrame(NamedTuple):
     kind: int
     counter: int
     epoch: int  # that of the last sync, as the sender knows it
@@ -60,7 +60,7 @@ def is_data(frame: bytes) -> bool:
     return frame[0] < Kind.HELLO
 
 
-def is_note(frame: bytes) -> bool:
+def is_control(frame: bytes) -> bool:
     return frame[0] >= Kind.ALIVE
 
 
@@ -89,14 +89,14 @@ def unpack_hello(body: bytes) -> Hello:
     return Hello._make((kind, *fields, body[_HELLO.size :]))
 
 
-def pack_note(note: Note) -> bytes:
+def pack_control(note: ControlFrame) -> bytes:
     return _NOTE.pack(*note[:-1]) + note.value.to_bytes((note.value.bit_length() + 7) // 8)
 
 
-def unpack_note(body: bytes) -> Note:
+def unpack_control(body: bytes) -> ControlFrame:
     if len(body) < _NOTE.size or (value := int.from_bytes(body[_NOTE.size :])) > MAX_SAMPLE:
         raise ProtocolError("not a note")
-    return Note._make((*_NOTE.unpack_from(body), value))
+    return ControlFrame._make((*_NOTE.unpack_from(body), value))
 
 
 def pack_run(name: str | None) -> bytes:
@@ -115,12 +115,12 @@ _CONTEXT = struct.Struct(">BBQ")  # the sender, the epoch and the number
 
 
 @dataclass(frozen=True, repr=False)
-class Seal:
+class Checksum:
     size: int  # bytes; a CRC has 2 or 4
     key: bytes | None = None
     nonces: bytes = b""  # Without a key, they still tell one session from another.
 
-    def for_session(self, sensor_nonce: bytes, controller_nonce: bytes) -> "Seal":
+    def for_session(self, sensor_nonce: bytes, controller_nonce: bytes) -> "Checksum":
         nonces = sensor_nonce + controller_nonce
         if self.key is None:
             return replace(self, nonces=nonces)

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
-from lqglink_common.context import Station
+from lqglink_common.context import NodeContext
 from lqglink_common.errors import InputError, RunError
 from lqglink_common.packets import Layout, Resync, Sync
 from lqglink_common.protocol.messages import Message
@@ -108,7 +108,7 @@ class Link(ABC):
 
 
 def silence_of(
-    station: Station,
+    context: NodeContext,
     peer: str,
     address: LinkAddress,
     ever_admitted: bool,
@@ -116,7 +116,7 @@ def silence_of(
     hint: str | None = None,
 ) -> str:
     """For the end that connects, of a peer that has been away for the whole time-out."""
-    place, seconds, role = f"the {peer} at {address}", station.timeout, station.role
+    place, seconds, role = f"the {peer} at {address}", context.timeout, context.role
     if turned_away:
         return f"{place} turned this {role} away for {seconds:g} s: another {role} holds the link"
     if ever_admitted:
@@ -125,31 +125,31 @@ def silence_of(
     return f"{place} did not answer within {seconds:g} s; {hint}"
 
 
-def note_rival(station: Station, peer: str) -> None:
-    waiting = f"another {station.role} holds the link to the {peer}; waiting for its seat"
-    station.recorder.event("turned_away", waiting, logging.WARNING)
+def note_rival(context: NodeContext, peer: str) -> None:
+    waiting = f"another {context.role} holds the link to the {peer}; waiting for its seat"
+    context.recorder.event("turned_away", waiting, logging.WARNING)
 
 
 def refusal(
-    station: Station, peer: str, address: LinkAddress, ever_admitted: bool, reason: str
+    context: NodeContext, peer: str, address: LinkAddress, ever_admitted: bool, reason: str
 ) -> Exception:
     kind = RunError if ever_admitted else InputError
-    return kind(f"the {peer} at {address} refused this {station.role}: {reason}")
+    return kind(f"the {peer} at {address} refused this {context.role}: {reason}")
 
 
 def absence_of(
-    station: Station, role: str, address: LinkAddress, ever_heard: bool, hint: str | None
+    context: NodeContext, role: str, address: LinkAddress, ever_heard: bool, hint: str | None
 ) -> str:
     """The same for the end that listens."""
     if ever_heard:
-        quiet = f"the {role} on {address} has been quiet for {station.timeout:g} s"
+        quiet = f"the {role} on {address} has been quiet for {context.timeout:g} s"
         return f"{quiet}; {hint}" if hint else quiet
     hint = hint or "start it, or check its address and keys"
-    return f"no {role} joined {address} within {station.timeout:g} s; {hint}"
+    return f"no {role} joined {address} within {context.timeout:g} s; {hint}"
 
 
-def note_refusal(station: Station, reason: str) -> str:
+def note_refusal(context: NodeContext, reason: str) -> str:
     """Returns the hint for `absence_of`."""
-    station.recorder.count("refused")
-    station.recorder.event("refused", f"refused a peer: {reason}", logging.WARNING)
+    context.recorder.count("refused")
+    context.recorder.event("refused", f"refused a peer: {reason}", logging.WARNING)
     return f"one was refused: {reason}"

@@ -5,7 +5,7 @@ from time import perf_counter
 
 import msgpack
 
-from lqglink_common.context import Station
+from lqglink_common.context import NodeContext
 from lqglink_common.errors import ProtocolError, RunError
 from lqglink_common.node import Node, NodeSettings
 from lqglink_common.packets import MAX_SAMPLE
@@ -38,7 +38,7 @@ class PlantClient:
         self._fields |= {"interval": design.packet_interval, "echoes": True} | self._timekeeping
         if node.role == "controller":
             self._fields["ages"] = True
-        self.client = Client(node.station, "plant", address, self._hello)
+        self.client = Client(node.context, "plant", address, self._hello)
         self.socket = self.client.socket
 
     @property
@@ -141,27 +141,27 @@ _ROLES = ("controller", "sensor")
 Command = tuple[int, list[float], int]  # its sample, the input, and its newest measurement's age
 
 
-class Peers:
+class PlantServer:
     def __init__(
         self,
-        station: Station,
+        context: NodeContext,
         address: Address,
         settings: NodeSettings,
         realtime: bool,
         on_join: Callable[[str | None, int], Message],
     ) -> None:
         """`on_join` gets the run and sample that a peer is at, and gives the plant's own."""
-        self._station, self._realtime, self._on_join = station, realtime, on_join
+        self._context, self._realtime, self._on_join = context, realtime, on_join
         design = settings.design
         self._timekeeping, self._inputs = messages.timekeeping(design), design.model.inputs
         self.last_echo: int | None = None
         self._echoing: set[str] = set()
         self._ticked = -1
-        self._timeout = station.timeout + (design.model.dt or 0.0) * realtime
+        self._timeout = context.timeout + (design.model.dt or 0.0) * realtime
         self._pack = msgpack.Packer().pack
         self._sample, self._measurement = 0, b""  # the last that was sent
         self._heard_at: dict[str, float] = {}
-        self._server = Server(station, address, settings.identity(), _ROLES, self._seat)
+        self._server = Server(context, address, settings.identity(), _ROLES, self._seat)
         self.address, self.socket = self._server.address, self._server.socket
 
     @property
@@ -201,7 +201,7 @@ class Peers:
             if content is not None:
                 self._hear(role, content)
         except ProtocolError:
-            self._station.recorder.count("malformed")
+            self._context.recorder.count("malformed")
         return None
 
     def has_sensor(self) -> bool:
@@ -234,7 +234,7 @@ class Peers:
         fields = self._on_join(run, sample) | {"realtime": self._realtime} | self._timekeeping
         self._echoing = self._echoing | {role} if hello.get("echoes") else self._echoing - {role}
         self._heard_at[role] = perf_counter()
-        self._station.recorder.event("peer", f"a {role} connected")
+        self._context.recorder.event("peer", f"a {role} connected")
         return fields | {"ages": True} if hello.get("ages") is True else fields
 
     def _hear(self, role: str, content: bytes | Message) -> None:

@@ -80,7 +80,7 @@ def duration(seconds: float) -> str:
 _LEAST_PATIENCE, _MOST_PATIENCE = 0.03, 1.0  # seconds
 
 
-class Repeater:
+class RetransmissionTimer:
     def __init__(self) -> None:
         self._usual = _MOST_PATIENCE / 16  # from a packet to the measurement that it brings on
         self._sent_at, self._repeat_at, self._repeats = 0.0, math.inf, 0

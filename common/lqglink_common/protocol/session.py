@@ -7,7 +7,7 @@ is read once at most, and only by a controller that has had its sync.
 from lqglink_common.errors import ProtocolError
 from lqglink_common.packets import WINDOW, Layout, header_span, read_header
 from lqglink_common.protocol import frames
-from lqglink_common.protocol.frames import Kind, Note, Seal
+from lqglink_common.protocol.frames import Checksum, ControlFrame, Kind
 from lqglink_common.protocol.link import ECHO_NUMBERS, Echo, NumberedPacket
 
 NO_EPOCH = 0
@@ -20,11 +20,11 @@ class Repeated(Exception):
 
 
 class Session:
-    def __init__(self, seal: Seal, own: int, layout: Layout) -> None:
+    def __init__(self, checksum: Checksum, own: int, layout: Layout) -> None:
         """`own` is SENSOR or CONTROLLER."""
         self.epoch = NO_EPOCH
         self.first = 0  # the packet number that began the epoch
-        self._seal, self._own, self._other, self._layout = seal, own, 1 - own, layout
+        self._checksum, self._own, self._other, self._layout = checksum, own, 1 - own, layout
         self._next = 0  # one above the highest packet number so far
         self._unread: set[int] = set()  # the numbers just below it that have yet to come
         self._notes_sent = self._notes_heard = 0
@@ -37,28 +37,28 @@ class Session:
     def packet_frame(self, packet: bytes) -> bytes:
         number = self._number_ahead(packet)
         self._next = number + 1
-        return self._seal.close(packet, self._own, self.epoch, number)
+        return self._checksum.close(packet, self._own, self.epoch, number)
 
-    def note_frame(self, kind: Kind, value: int = 0) -> bytes:
+    def control_frame(self, kind: Kind, value: int = 0) -> bytes:
         # Past the last counter its notes are taken for repeats, and so a new session follows.
-        self._notes_sent = min(self._notes_sent + 1, frames.MOST_NOTES)
-        body = frames.pack_note(Note(kind, self._notes_sent, self.epoch, value))
-        return self._seal.close(body, self._own)
+        self._notes_sent = min(self._notes_sent + 1, frames.MOST_CONTROL_FRAMES)
+        body = frames.pack_control(ControlFrame(kind, self._notes_sent, self.epoch, value))
+        return self._checksum.close(body, self._own)
 
     def echo_frame(self, echo: Echo) -> bytes:
         """It has no counter, so that it takes just as long as the shortest packet."""
-        return self._seal.close(bytes([Kind.ECHO, echo.number % ECHO_NUMBERS]), self._own)
+        return self._checksum.close(bytes([Kind.ECHO, echo.number % ECHO_NUMBERS]), self._own)
 
-    def read(self, frame: bytes) -> NumberedPacket | Note | Echo:
+    def read(self, frame: bytes) -> NumberedPacket | ControlFrame | Echo:
         """Raises ProtocolError or Repeated."""
         if frames.is_data(frame):
             return self._read_packet(frame)
-        body = self._seal.open(frame, self._other) or b""
+        body = self._checksum.open(frame, self._other) or b""
         if len(body) == 2 and body[0] == Kind.ECHO:
             return Echo(body[1])
-        if not (body and frames.is_note(body)):
+        if not (body and frames.is_control(body)):
             raise ProtocolError("not a frame of this session")
-        note = frames.unpack_note(body)
+        note = frames.unpack_control(body)
         if note.counter <= self._notes_heard:
             raise Repeated
         self._notes_heard = note.counter
@@ -68,7 +68,7 @@ class Session:
         if self.epoch == NO_EPOCH or len(frame) <= self._layout.header_bytes:
             raise ProtocolError("not a packet of this session")
         number = self._number_ahead(frame)
-        if body := self._seal.open(frame, self._other, self.epoch, number):
+        if body := self._checksum.open(frame, self._other, self.epoch, number):
             if number > self._next or self._unread:
                 oldest = number + 1 - _MOST_OVERTAKEN
                 self._unread = {each for each in self._unread if each >= oldest}
@@ -77,7 +77,7 @@ class Session:
         else:
             number -= header_span(self._layout)
             if number >= max(self.first, self._next - _MOST_OVERTAKEN):
-                body = self._seal.open(frame, self._other, self.epoch, number)
+                body = self._checksum.open(frame, self._other, self.epoch, number)
             if not body:
                 raise ProtocolError("not a packet of this epoch")
             if number not in self._unread:

@@ -8,7 +8,7 @@ from time import perf_counter
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from lqglink_common.context import Station
+from lqglink_common.context import NodeContext
 from lqglink_common.errors import ProtocolError
 from lqglink_common.packets import Resync, Sync
 from lqglink_common.protocol import messages
@@ -46,19 +46,19 @@ _KEY_FAILURES = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PRO
 class Client:
     def __init__(
         self,
-        station: Station,
+        context: NodeContext,
         peer: str,
         address: Address,
         hello: Callable[[], Message | None],
     ) -> None:
         """`hello` gives the fields to introduce ourselves with, or None while it is too early."""
-        self.peer, self.address = peer, station.locate(address)
+        self.peer, self.address = peer, context.locate(address)
         self.admitted = False
-        self.meter = TrafficMeter(self.address, station.security.encrypted)
-        self._station, self._recorder, self._hello = station, station.recorder, hello
+        self.meter = TrafficMeter(self.address, context.security.encrypted)
+        self._context, self._recorder, self._hello = context, context.recorder, hello
         self._ever_admitted = self._handshake_failed = self._turned_away = False
         self._hello_due = math.inf
-        self.socket = station.new_socket(zmq.DEALER, self.address)
+        self.socket = context.new_socket(zmq.DEALER, self.address)
         self._recv, self._send = self.socket.recv, bare_send(self.socket)
         self._monitor = self.socket.get_monitor_socket(
             zmq.EVENT_CONNECTED
@@ -67,19 +67,19 @@ class Client:
             | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
             | _KEY_FAILURES
         )
-        station.on_close.callback(self._close)
-        if station.security.encrypted:
-            present_key(station, self.socket, peer)
+        context.on_close.callback(self._close)
+        if context.security.encrypted:
+            present_key(context, self.socket, peer)
         self.socket.connect(str(self.address))
 
     def silence_message(self) -> str:
         if self._handshake_failed and not (self._turned_away or self._ever_admitted):
             return (
                 f"the {self.peer} at {self.address} broke off each handshake for "
-                f"{self._station.timeout:g} s; check --keys at both ends"
+                f"{self._context.timeout:g} s; check --keys at both ends"
             )
         return silence_of(
-            self._station, self.peer, self.address, self._ever_admitted, self._turned_away
+            self._context, self.peer, self.address, self._ever_admitted, self._turned_away
         )
 
     def send(self, frame: bytes, setup: bool = False) -> bool:
@@ -121,7 +121,7 @@ class Client:
             self._on_event(event["event"], int(event["value"]))
         if now >= self._hello_due and (fields := self._hello()) is not None:
             self._hello_due = math.inf
-            self.send_setup("hello", role=self._station.role, answers=True, **fields)
+            self.send_setup("hello", role=self._context.role, answers=True, **fields)
 
     def _on_event(self, event: int, value: int) -> None:
         self.meter.on_event(event, value)
@@ -145,7 +145,7 @@ class Client:
                 raise self._refusal(messages.plain_text(message.get("reason")))
             case "busy":
                 if not self._turned_away:
-                    note_rival(self._station, self.peer)
+                    note_rival(self._context, self.peer)
                 self.admitted, self._turned_away = False, True
                 self._hello_due = perf_counter() + _HELLO_PERIOD
                 return None
@@ -161,7 +161,7 @@ class Client:
         return message
 
     def _refusal(self, reason: str) -> Exception:
-        return refusal(self._station, self.peer, self.address, self._ever_admitted, reason)
+        return refusal(self._context, self.peer, self.address, self._ever_admitted, reason)
 
     def _close(self) -> None:
         self.socket.disable_monitor()
@@ -176,7 +176,7 @@ _MOST_UNANSWERED_SECONDS = 2.0
 
 
 @dataclass
-class _Seat:
+class _Slot:
     role: str
     routing_id: bytes
     connection: int  # A peer chooses its routing id, so that alone does not prove who it is.
@@ -187,31 +187,31 @@ class _Seat:
 class Server:
     def __init__(
         self,
-        station: Station,
+        context: NodeContext,
         address: Address,
         identity: Message,
         roles: Sequence[str],
         on_join: Callable[[str, Message], Message],
     ) -> None:
         """`on_join` gets each admitted peer's role and hello, and gives the welcome's fields."""
-        address, security = station.locate(address), station.security
-        self._station, self._recorder = station, station.recorder
+        address, security = context.locate(address), context.security
+        self._context, self._recorder = context, context.recorder
         self._identity, self._roles, self._on_join = identity, roles, on_join
-        self.seats: dict[str, _Seat] = {}
-        self._seat_of: dict[bytes, _Seat] = {}
+        self.seats: dict[str, _Slot] = {}
+        self._seat_of: dict[bytes, _Slot] = {}
         self._last_refusal = ""
         self._keys = {role: security.public_key(role) for role in roles if security.encrypted}
-        self.socket = station.new_socket(zmq.ROUTER, address)
-        station.on_close.callback(self.socket.close)
+        self.socket = context.new_socket(zmq.ROUTER, address)
+        context.on_close.callback(self.socket.close)
         self._recv, self._send = self.socket.recv, bare_send(self.socket)
         self.socket.router_mandatory = self.socket.router_handover = True
         if security.encrypted:
-            demand_keys(station, self.socket, list(self._keys.values()))
-        self.address = station.persist(lambda: self._bind(address))
+            demand_keys(context, self.socket, list(self._keys.values()))
+        self.address = context.persist(lambda: self._bind(address))
 
     def silence_message(self, role: str, ever_heard: bool) -> str:
         hint = None if ever_heard else self._last_refusal
-        return absence_of(self._station, role, self.address, ever_heard, hint)
+        return absence_of(self._context, role, self.address, ever_heard, hint)
 
     def send(self, role: str, frame: bytes) -> bool:
         """Never blocks. False if that peer is absent or its queue is full."""
@@ -279,14 +279,14 @@ class Server:
             self._send_to(routing_id, messages.pack_setup("busy"))
             return None
         fields = self._on_join(role, hello)
-        seat = _Seat(role, routing_id, frame.get(SOURCE), hello.get("answers") is True)
+        seat = _Slot(role, routing_id, frame.get(SOURCE), hello.get("answers") is True)
         self.seats[role] = self._seat_of[routing_id] = seat
         welcome = messages.pack_setup("welcome", protocol=messages.PROTOCOL_VERSION, **fields)
         self._send_to(routing_id, welcome)
         return role, hello
 
     def _objection(self, role: str, hello: Message, frame: Frame) -> str | None:
-        own_role = self._station.role
+        own_role = self._context.role
         if role not in self._roles:
             return f"this address is the {own_role}'s, which takes no {role:.20} here"
         # Checked again here, and by role, so that no fault in the authenticator lets anyone in.
@@ -296,7 +296,7 @@ class Server:
 
     def _refuse(self, routing_id: bytes, reason: str) -> None:
         reason = messages.plain_text(reason)
-        self._last_refusal = note_refusal(self._station, reason)
+        self._last_refusal = note_refusal(self._context, reason)
         self._send_to(routing_id, messages.pack_setup("refused", reason=reason))
 
     def _is_taken(self, role: str) -> bool:
@@ -313,7 +313,7 @@ class Server:
         self.send(role, messages.pack_setup("probe", answer=True))
         return role in self.seats
 
-    def _vacate(self, seat: _Seat, why: str) -> None:
+    def _vacate(self, seat: _Slot, why: str) -> None:
         del self.seats[seat.role], self._seat_of[seat.routing_id]
         self._recorder.event("left", f"the {seat.role} {why}")
 
@@ -335,10 +335,10 @@ class Server:
 _TYPES = {Sync: "sync", Resync: "resync", Echo: "echo", Bye: "bye"}
 
 
-class ConnectingLink(Link):
-    def __init__(self, station: Station, address: Address, terms: Terms) -> None:
-        self._station, self._terms = station, terms
-        self.client = Client(station, "controller", address, self._hello)
+class StreamClient(Link):
+    def __init__(self, context: NodeContext, address: Address, terms: Terms) -> None:
+        self._context, self._terms = context, terms
+        self.client = Client(context, "controller", address, self._hello)
         self.address, self.pollable = self.client.address, self.client.socket
 
     @property
@@ -363,7 +363,7 @@ class ConnectingLink(Link):
                     return _aside(message)
             raise ProtocolError("the controller sends nothing else")
         except ProtocolError:
-            self._station.recorder.count("malformed")
+            self._context.recorder.count("malformed")
             return None
 
     def silence_message(self) -> str:
@@ -375,7 +375,7 @@ class ConnectingLink(Link):
     def traffic(self) -> dict[str, int]:
         totals = self.client.meter.totals()
         if totals.get("tcp_lost_segments", 0) > 0:
-            self._station.recorder.warn_once("resent", f"TCP has had to resend. {RESENDING}")
+            self._context.recorder.warn_once("resent", f"TCP has had to resend. {RESENDING}")
         return totals
 
     def _hello(self) -> Message:
@@ -385,17 +385,17 @@ class ConnectingLink(Link):
         # A controller from before there were devices does not object by itself.
         own = {"device": self._terms.has_device}
         if reason := messages.mismatch("sensor", own, welcome | {"role": "controller"}):
-            raise refusal(self._station, "controller", self.address, False, reason)
+            raise refusal(self._context, "controller", self.address, False, reason)
         return _joined(welcome)
 
 
-class ListeningLink(Link):
-    def __init__(self, station: Station, address: Address, terms: Terms) -> None:
+class StreamServer(Link):
+    def __init__(self, context: NodeContext, address: Address, terms: Terms) -> None:
         identity = terms.identity | {"device": terms.has_device}
         self.server = Server(
-            station, address, identity, ["sensor"], lambda *_: _device_fields(terms, self.run)
+            context, address, identity, ["sensor"], lambda *_: _device_fields(terms, self.run)
         )
-        self._recorder, self._ever_joined = station.recorder, False
+        self._recorder, self._ever_joined = context.recorder, False
         self.address, self.pollable = self.server.address, self.server.socket
 
     @property

@@ -2,30 +2,30 @@
 
 import zmq
 
-from lqglink_common.context import Station
+from lqglink_common.context import NodeContext
 from lqglink_common.records.recorder import Recorder
 from lqglink_common.transport.zeromq import Frame, Socket
 
 _DOMAIN = "lqglink"
 
 
-def demand_keys(station: Station, socket: Socket, keys: list[bytes]) -> None:
+def demand_keys(context: NodeContext, socket: Socket, keys: list[bytes]) -> None:
     from zmq.auth.thread import ThreadAuthenticator
 
-    socket.curve_secretkey = station.security.secret_key(station.role)
-    authenticator = ThreadAuthenticator(station.context)
+    socket.curve_secretkey = context.security.secret_key(context.role)
+    authenticator = ThreadAuthenticator(context.zmq_context)
     authenticator.start()
-    station.on_close.callback(authenticator.stop)
-    authenticator.configure_curve_callback(_DOMAIN, _KeyList(station.recorder, keys))
+    context.on_close.callback(authenticator.stop)
+    authenticator.configure_curve_callback(_DOMAIN, _KeyList(context.recorder, keys))
     socket.curve_server = True
     # Without these two, ZeroMQ admits everyone should the authenticator ever stop.
     socket.zap_domain = _DOMAIN.encode()
     socket.zap_enforce_domain = True
 
 
-def present_key(station: Station, socket: Socket, peer: str) -> None:
-    secret = station.security.secret_key(station.role)
-    socket.curve_serverkey = station.security.public_key(peer)
+def present_key(context: NodeContext, socket: Socket, peer: str) -> None:
+    secret = context.security.secret_key(context.role)
+    socket.curve_serverkey = context.security.public_key(peer)
     socket.curve_secretkey = secret
     socket.curve_publickey = zmq.curve_public(secret)
 

@@ -12,7 +12,7 @@ class Arrival(NamedTuple):
     origin: Any = None  # where to answer
 
 
-class Carrier(ABC):
+class Transport(ABC):
     """Frames may be lost, damaged, repeated or reordered. No method blocks."""
 
     address: LinkAddress

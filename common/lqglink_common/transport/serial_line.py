@@ -14,11 +14,11 @@ from typing import Any
 import serial
 from cobs import cobs
 
-from lqglink_common.context import Station
+from lqglink_common.context import NodeContext
 from lqglink_common.errors import InputError, NotYet
 from lqglink_common.serial_timing import line_seconds
 from lqglink_common.transport.addresses import SerialAddress
-from lqglink_common.transport.base import Arrival, Carrier
+from lqglink_common.transport.base import Arrival, Transport
 
 _END = b"\0"
 _READ_SECONDS = 0.05
@@ -54,25 +54,25 @@ class Deframer:
         self._size += len(rest)
 
 
-class SerialCarrier(Carrier):
+class SerialTransport(Transport):
     """A thread reads the port, and reopens it when it has gone, since either may take long."""
 
     address: SerialAddress
 
-    def __init__(self, station: Station, address: SerialAddress, longest_frame: int) -> None:
+    def __init__(self, context: NodeContext, address: SerialAddress, longest_frame: int) -> None:
         self.address, self._deframer = address, Deframer(longest_frame)
-        self._port: Any = station.persist(self._open)  # None while it is away
+        self._port: Any = context.persist(self._open)  # None while it is away
         self._in_use, self._closing = threading.Lock(), threading.Event()
         self._arrivals: queue.SimpleQueue[Arrival] = queue.SimpleQueue()
         # A byte for each arrival, which gives the node something to poll on any system.
-        self._bell, self._ringer = map(station.on_close.enter_context, socket.socketpair())
+        self._bell, self._ringer = map(context.on_close.enter_context, socket.socketpair())
         self._bell.setblocking(False)
         self.pollable = self._bell.fileno()
         self._free_at, self._lead = perf_counter(), _END
         reader = threading.Thread(target=self._read, daemon=True)
         reader.start()
-        station.on_close.callback(reader.join, _CLOSING_SECONDS)
-        station.on_close.callback(self._closing.set)
+        context.on_close.callback(reader.join, _CLOSING_SECONDS)
+        context.on_close.callback(self._closing.set)
 
     def put(self, frame: bytes, destination: Any = None) -> int:
         now, written = perf_counter(), 0

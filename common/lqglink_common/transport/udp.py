@@ -4,25 +4,25 @@ import errno
 import socket
 from typing import Any
 
-from lqglink_common.context import Station
+from lqglink_common.context import NodeContext
 from lqglink_common.transport.addresses import Address, UdpAddress, cannot_listen
-from lqglink_common.transport.base import Arrival, Carrier
+from lqglink_common.transport.base import Arrival, Transport
 
 _LARGEST_DATAGRAM = 2**16
 
 
-class UdpCarrier(Carrier):
-    def __init__(self, station: Station, address: Address, listens: bool) -> None:
-        address = station.locate(address)
+class UdpTransport(Transport):
+    def __init__(self, context: NodeContext, address: Address, listens: bool) -> None:
+        address = context.locate(address)
         family = socket.AF_INET6 if address.is_ipv6 else socket.AF_INET
         # Never connected, so that neither end minds a new address or a peer that is not up yet.
-        self._socket = station.on_close.enter_context(socket.socket(family, socket.SOCK_DGRAM))
+        self._socket = context.on_close.enter_context(socket.socket(family, socket.SOCK_DGRAM))
         self._socket.setblocking(False)
         self._headers = 48 if address.is_ipv6 else 28
         self._trouble: str | None = None
         self._destination = None if listens else (address.host, address.port)
         if listens:
-            station.persist(lambda: self._bind(address))
+            context.persist(lambda: self._bind(address))
             address = UdpAddress(address.host, self._socket.getsockname()[1])
         else:
             self._bind(UdpAddress(address.host if address.is_loopback else "", 0))
