@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 import lqglink
-from lqglink.synthesis.drafts import predicted_bits
+from lqglink.synthesis.candidates import predicted_bits
 from measuring import Finding, Findings
 
 _CHAINS = (

@@ -16,7 +16,7 @@ from lqglink.firmware.emulated import (
     emulator_command,
     sensor_image,
 )
-from lqglink.synthesis.drafts import predicted_bits, table_figures
+from lqglink.synthesis.candidates import predicted_bits, table_figures
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.design import Model
 from measuring import Finding, Findings

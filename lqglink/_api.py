@@ -1,13 +1,13 @@
 """The names that `lqglink` exports. Nothing else is public."""
 
 from lqglink.launch.run import run
-from lqglink.problems.loading import load_problem
 from lqglink.problems.problem import Problem
+from lqglink.problems.sources import load_problem
 from lqglink.results.columns import read_columns
 from lqglink.results.result import Result
 from lqglink.simulation.simulate import simulate
-from lqglink.studies.sweeping import sweep
-from lqglink.synthesis.solving import solve
+from lqglink.studies.sweeps import sweep
+from lqglink.synthesis.solve import solve
 from lqglink_common.coders.adaptive import AdaptiveCoder
 from lqglink_common.design import Design
 from lqglink_common.design_file import load_design, save_design

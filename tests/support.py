@@ -20,7 +20,7 @@ import pytest
 
 import lqglink
 from lqglink.reports.page import write_page
-from lqglink.results.recorded import RecordedRun
+from lqglink.results.recorded_run import RecordedRun
 from lqglink_common.records.reader import Record
 from warm_start import WarmProcess
 

@@ -10,8 +10,8 @@ from lqglink.firmware.data import data_of
 from lqglink.firmware.folder import write_folder
 from lqglink.firmware.round_off import float_advice
 from lqglink.firmware.sources import DEFAULT_PREFIX, SECRET_ENDING, firmware_files
-from lqglink.results.wording import table_words
-from lqglink.synthesis.drafts import table_figures
+from lqglink.results.summary import table_words
+from lqglink.synthesis.candidates import table_figures
 from lqglink_common.design_file import load_design
 from lqglink_common.transport.keys import Security
 

@@ -12,14 +12,13 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from lqglink.cli import designing, firmware, fitting, nodes, reporting, running, studying
-from lqglink.cli.command import command
-from lqglink.cli.interrupts import quiet_interrupts
+from lqglink.cli import design, firmware, nodes, records, run, studies
+from lqglink.cli.command import command, quiet_interrupts
 from lqglink.cli.terminal import LogHandler
 
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
-    "Start here": [running.run, designing.examples, reporting.report],
-    "Design": [designing.design, running.simulate, fitting.fit],
+    "Start here": [run.run, design.examples, records.report],
+    "Design": [design.design, run.simulate, records.fit],
     "Across machines": [
         nodes.keygen,
         nodes.plant,
@@ -27,7 +26,7 @@ _COMMANDS: dict[str, list[Callable[..., None]]] = {
         nodes.controller,
         firmware.firmware,
     ],
-    "Studies": [reporting.export, studying.sweep, studying.figures],
+    "Studies": [records.export, studies.sweep, studies.figures],
 }
 
 

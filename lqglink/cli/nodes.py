@@ -9,8 +9,7 @@ from typing import Annotated
 import typer
 
 from lqglink.cli import terminal
-from lqglink.cli.command import finish
-from lqglink.cli.interrupts import stop_requests
+from lqglink.cli.command import finish, stop_requests
 from lqglink.cli.node_options import (
     ControllerOptions,
     NetworkOptions,
@@ -21,8 +20,8 @@ from lqglink.cli.node_options import (
     own_device,
 )
 from lqglink.cli.options import CoderOptions, Json, Seed, SetPoint, option, parse_set_point
-from lqglink.cli.progress import status_line
-from lqglink.results.recorded import result_of_outcomes
+from lqglink.cli.terminal import status_line
+from lqglink.results.recorded_run import result_of_outcomes
 from lqglink.results.result import Result
 from lqglink_common.compiled import load_compiler_for_a_node
 from lqglink_common.design_file import load_design

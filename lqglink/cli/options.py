@@ -6,10 +6,10 @@ from typing import Annotated, Any
 
 import typer
 
-from lqglink.problems.loading import load_problem
 from lqglink.problems.problem import Problem
 from lqglink.problems.schedules import schedule_of
-from lqglink.synthesis.brief import Interval
+from lqglink.problems.sources import load_problem
+from lqglink.synthesis.spec import Interval
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.registry import CODERS, choose_coder
 from lqglink_common.design import EVENTS, Design

@@ -1,23 +1,29 @@
-"""What the commands print. Results go to standard output, and all else to standard error."""
+"""Terminal output. Results go to standard output; progress and all else, to standard error."""
 
 import json
 import logging
 import math
 import sys
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from time import perf_counter
 from typing import Any
 
+from rich import progress
 from rich.console import Console
 from rich.table import Table
 
-from lqglink.results import wording
+from lqglink.results import summary
 from lqglink.results.result import Result
+from lqglink_common.node import Status
 from lqglink_common.text import printable
 
 # With markup off, a user's text stays text.
 out = Console(markup=False, highlight=False, emoji=False)
 err = Console(markup=False, highlight=False, emoji=False, stderr=True)
+
+_LOG_PERIOD = 10.0  # between lines where standard error is no terminal
 
 
 class LogHandler(logging.Handler):
@@ -33,7 +39,7 @@ def print_json(content: dict[str, Any]) -> None:
     sys.stdout.write(json.dumps(_finite(content)) + "\n")
 
 
-def print_lines(title: str, lines: Iterable[wording.Line]) -> None:
+def print_lines(title: str, lines: Iterable[summary.Line]) -> None:
     out.print(printable(title), style="bold", soft_wrap=True)
     lines = list(lines)
     width = max(len(label) for label, _ in lines)
@@ -62,12 +68,12 @@ def print_result(result: Result, as_json: bool, **files: str) -> None:
         return
     paths = [(key.capitalize(), path) for key, path in files.items()]
     print_lines(
-        wording.title(result), [("Verdict", result.verdict), *wording.result_lines(result), *paths]
+        summary.title(result), [("Verdict", result.verdict), *summary.result_lines(result), *paths]
     )
-    if rows := wording.traffic_rows(result):
+    if rows := summary.traffic_rows(result):
         out.print()
-        print_table(wording.TRAFFIC_HEADINGS, rows, numeric=range(1, 3))
-        if remark := wording.traffic_remark(result):
+        print_table(summary.TRAFFIC_HEADINGS, rows, numeric=range(1, 3))
+        if remark := summary.traffic_remark(result):
             _print_wrapped(remark, "  ")
     print_notices(result.notices)
 
@@ -86,3 +92,79 @@ def _finite(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@contextmanager
+def working(description: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar for the block, which calls the given function with the work done and the total."""
+    columns = (
+        progress.SpinnerColumn(),
+        progress.TextColumn(description, markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+    )
+    log = _OccasionalLog()
+    with progress.Progress(
+        *columns, console=err, transient=True, disable=not err.is_terminal
+    ) as bar:
+        task = bar.add_task(description, total=None)
+
+        def update(done: int, total: int) -> None:
+            bar.update(task, completed=done, total=total)
+            if not err.is_terminal:
+                log.write(f"{description}: {done:,} of {total:,}")
+
+        yield update
+
+
+@contextmanager
+def status_line() -> Iterator[Callable[[Status], None]]:
+    """One line, redrawn in place. It is plain text, since a node draws it between two samples."""
+    log = _OccasionalLog()
+
+    def update(status: Status) -> None:
+        text = _status_text(status)
+        if err.is_terminal:
+            _write(f"{text[: err.width - 1]}\x1b[K\r")
+        else:
+            log.write(text)
+
+    try:
+        update({})
+        yield update
+    finally:
+        if err.is_terminal:
+            _write("\x1b[K")
+
+
+class _OccasionalLog:
+    def __init__(self) -> None:
+        self._due = perf_counter() + _LOG_PERIOD
+
+    def write(self, text: str) -> None:
+        if perf_counter() >= self._due:
+            self._due = perf_counter() + _LOG_PERIOD
+            _write(f"{text}\n")
+
+
+def _write(text: str) -> None:
+    with suppress(OSError):  # A full disk under the log must not stop the loop either.
+        sys.stderr.write(text)
+        sys.stderr.flush()
+
+
+def _status_text(status: Status) -> str:
+    if not status.get("sample"):
+        return "Waiting for the loop to close"
+    total = f"/{status['steps']:,}" if status.get("steps") else ""
+    parts = [f"sample {status['sample']:,}{total}"]
+    if "bits_per_sample" in status:
+        parts.append(f"{status['bits_per_sample']:.3f} bits")
+    if not math.isnan(status.get("latency", math.nan)):
+        parts.append(f"latency {1000 * status['latency']:.2f} ms")
+    if "missed_deadlines" in status:
+        parts.append(f"{status['missed_deadlines']:,} late")
+    if status.get("missing_packets"):
+        parts.append(f"{status['missing_packets']:,} missing")
+    return " | ".join(parts)

@@ -14,7 +14,7 @@ from typing import IO, Any, NamedTuple
 
 from lqglink.launch.board_node import BoardNode
 from lqglink.launch.local_run import LocalRun, board_image, link_ends
-from lqglink.results.recorded import result_of_outcomes
+from lqglink.results.recorded_run import result_of_outcomes
 from lqglink.results.result import Result
 from lqglink_common.errors import InputError
 from lqglink_common.node import Outcome, Status

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from lqglink.problems.sampling import sample
-from lqglink.problems.writing import problem_text
+from lqglink.problems.problem import sample
+from lqglink.problems.problem_file import problem_text
 from lqglink_common.errors import unknown_name
 from lqglink_plant.cartpole import linearised_cartpole
 from lqglink_plant.mujoco_pendulum import linearised_mujoco

@@ -7,7 +7,6 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from lqglink.problems import notation
 from lqglink.problems.sizes import ragged, refuse_if_large
 from lqglink_common.arrays import Floats
 from lqglink_common.design import MAX_STATES
@@ -27,6 +26,20 @@ _TRANSPOSES = ("'", ".'", ".T", "’")
 
 _Parsed = TypeVar("_Parsed")
 
+WRAPPED_WIDTH = 55  # NumPy breaks a row only after a line at least this long.
+
+# Where MATLAB's `...` continues a line, NumPy's stands before more numbers, or between rows.
+_LEFT_OUT = re.compile(
+    r"\.\.\.,?[ \t]*+[-+]?\.?\d[-+.,\de \t\]]{0,200}+$|\],?[ \t]*+\n[ \t]*+\.\.\.,?$", re.MULTILINE
+)
+_DECIMAL_COMMA = re.compile(
+    r"\A[-+]?\d++,\d++([eE][-+]?\d++)?\Z|\d,\d++[ \t]++[-+]?\d|\d[ \t]++[-+]?\d++,\d"
+)
+_THOUSANDS = re.compile(
+    r"(?<![\d.])(?<![eE][-+])\d{1,3}([ ,'’]0\d\d|[\u00a0\u2009\u202f]\d{3})(?!\d)"
+)
+_COMMON_FACTOR = re.compile(r"([\d.eE+-]++)[ \t]*+\*[ \t]*+\n([^\[\]]*+)")  # as MATLAB shows one
+
 
 class _Token(NamedTuple):
     text: str  # empty at the end
@@ -39,7 +52,7 @@ def parse_matrix(key: str, text: str) -> Floats:
     """A single row comes back flat, like a list."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"{key} is longer than the limit of {MAX_CHARACTERS:,} characters")
-    text = notation.tidied(key, text)
+    text = tidied(key, text)
     with np.errstate(all="ignore"):
         value = _Parser(key, text).whole()
     is_flat = len(value) == 1 or (value.shape[1] == 1 and text.endswith("]'"))
@@ -59,7 +72,7 @@ class _Parser:
             line_start = found.end() if word == "\n" else line_start
             if len(self._tokens) > 4 * MAX_STATES**2:
                 raise self._too_large()
-        self._is_numpy = notation.is_numpy(text)
+        self._is_numpy = is_numpy(text)
 
     def whole(self) -> Floats:
         return self._rows("")
@@ -113,7 +126,7 @@ class _Parser:
             return [[entry] for entry in entries]
         if not widths or not all(widths):
             return rows
-        is_cut = min(widths) >= notation.WRAPPED_WIDTH and len(rows[-1]) < len(rows[0])
+        is_cut = min(widths) >= WRAPPED_WIDTH and len(rows[-1]) < len(rows[0])
         return [entries] if is_inner or is_cut or self._is_numpy else rows
 
     def _list_in_list(self, earlier: int) -> Floats | None:
@@ -267,3 +280,40 @@ class _Parser:
         if not (text := self._next.text).strip():
             return InputError(f"{self._key} ends too early, or lacks a closing bracket")
         return InputError(f"{self._key} holds {text!r:.40}, which is not a number")
+
+
+def is_numpy(text: str) -> bool:
+    return bool(re.search(r"\b(np\.|numpy\.|array\()", text))
+
+
+def may_be_thousands(text: object) -> bool:
+    return isinstance(text, str) and bool(re.fullmatch(r"\s*\d{1,3}(\s\d{3})+(\.\d*)?\s*", text))
+
+
+def may_be_wrapped(text: object) -> bool:
+    """Whether rows of equal length may be one long list, which only the size wanted can settle."""
+    return isinstance(text, str) and ";" not in text and text.strip().find("\n") >= WRAPPED_WIDTH
+
+
+def tidied(key: str, text: str) -> str:
+    """Without comments and continuations, and with whatever could be misread refused."""
+    text = re.sub(r"[%#].*", "", text).replace("−", "-")
+    text = re.sub(r"(?<![\w)\].])–", "-", text)
+    if ";" not in text and _LEFT_OUT.search(text):
+        raise InputError(f"{key} has `...` where NumPy left entries out; print it with .tolist()")
+    text = re.sub(r"\.\.\..*+(\n|\Z)", " ", text).strip().removesuffix(";").strip()
+    if _DECIMAL_COMMA.search(text):
+        raise InputError(
+            f"{key} is {text!r:.40}, where a comma may be a decimal mark; write decimals with a "
+            "point, and a list as [1, 2]"
+        )
+    if ";" not in text and (found := _THOUSANDS.search(text)):
+        raise InputError(
+            f"{key} has {found[0]!r}, which looks like one number with a mark between thousands; "
+            "leave the mark out"
+        )
+    repeated = r"\]\s*+[*+]|[*+]\s*+\[" if is_numpy(text) else r"\[[^\s,;\[\]]++\]\s*+\*\s*+\d"
+    if re.search(repeated, text):
+        raise InputError(f"{key} may repeat or join lists as Python does; write the entries out")
+    found = _COMMON_FACTOR.fullmatch(text)
+    return f"{found[1]} * [{found[2]}]" if found else text

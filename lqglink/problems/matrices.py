@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lqglink.problems.expressions import parse_matrix
-from lqglink.problems.notation import may_be_thousands, may_be_wrapped
+from lqglink.problems.expressions import may_be_thousands, may_be_wrapped, parse_matrix
 from lqglink.problems.sizes import ragged, refuse_if_large
 from lqglink_common.arrays import Floats
 from lqglink_common.errors import InputError

@@ -1,22 +1,27 @@
-"""A control problem, checked and sampled."""
+"""A control problem: its keys checked, and its plant sampled."""
 
 import logging
+import math
+import re
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqglink.problems import matrices, rig_keys
-from lqglink.problems.sampling import sample
+from lqglink.problems import matrices
+from lqglink.problems.matrices import flat_list
 from lqglink_common.arrays import Floats
-from lqglink_common.design import Model
-from lqglink_common.errors import InputError, unknown_name
+from lqglink_common.design import MAX_STATES, Model
+from lqglink_common.errors import InputError, one_or_each, unknown_name, whole_number
 
 log = logging.getLogger("lqglink")
 
 MAX_TEXT = 10_000
 _TIMES = ("discrete", "continuous")
+
+RIG_KEYS = ("track", "load", "input_min", "input_max")
 
 
 class Problem:
@@ -80,9 +85,9 @@ class Problem:
         self.C, self.V = self._measurement(C, V)
         self.state_names = _names("state_names", state_names, "x", states)
         self.input_names = _names("input_names", input_names, "u", inputs)
-        self.track = rig_keys.tracked_states(track, self.state_names)
-        self.load = rig_keys.load_variances(load, states, inputs)
-        self.input_min, self.input_max = rig_keys.input_limits(input_min, input_max, inputs)
+        self.track = tracked_states(track, self.state_names)
+        self.load = load_variances(load, states, inputs)
+        self.input_min, self.input_max = input_limits(input_min, input_max, inputs)
         if E is not None:
             descriptor = _descriptor(E, states)
             self.A, self.B = _divided(descriptor, self.A), _divided(descriptor, self.B)
@@ -146,6 +151,46 @@ def model_of(problem: Problem) -> Model:
     return Model(**{field: getattr(problem, field) for field in Model.__dataclass_fields__})
 
 
+def is_continuous(time: Any) -> bool:
+    spelling = _text("time", time).strip().lower()
+    if spelling not in _TIMES:
+        raise unknown_name("time", time, _TIMES)
+    return spelling == "continuous"
+
+
+def sample(A: Floats, B: Floats, W: Floats, dt: float) -> tuple[Floats, Floats, Floats]:
+    """e^(A·dt), ∫e^(As)·B ds and ∫e^(As)·W·e^(Aᵀs) ds, over s from 0 to dt.
+
+    Van Loan's formula contains e^(−A·dt), which overflows on a stiff plant. So it is applied to
+    a short step, and the step is doubled.
+    """
+    from scipy.linalg import expm, matrix_balance
+
+    with np.errstate(invalid="ignore"):  # SciPy casts the scales to integers that it never uses.
+        A, (scale, _) = matrix_balance(A, permute=False, separate=True)
+    B, W = B / scale[:, None], W / np.outer(scale, scale)
+    size = len(A)
+    doublings = max(0, math.frexp(abs(np.linalg.eigvals(A)).max() * dt)[1])
+    step = math.ldexp(dt, -doublings)
+
+    noise_size = abs(W).max() or 1.0
+    blocks = expm(np.block([[-A * step, W / noise_size], [np.zeros_like(A), A.T * step]]))
+    transition = blocks[size:, size:].T
+    noise = transition @ blocks[:size, size:] * (noise_size * step)
+    hold = expm(np.block([[A * step, np.eye(size)], [np.zeros((size, 2 * size))]]))
+    gain = hold[:size, size:] @ B * step
+
+    for _ in range(doublings):
+        gain = gain + transition @ gain
+        noise = noise + transition @ noise @ transition.T
+        transition = transition @ transition
+    return (
+        transition * scale[:, None] / scale,
+        gain * scale[:, None],
+        (noise + noise.T) / 2 * np.outer(scale, scale),
+    )
+
+
 def _descriptor(E: Any, states: int) -> Floats:
     descriptor = matrices.of_size("E", E, states)
     if matrices.is_singular(descriptor):
@@ -172,13 +217,6 @@ def _sample_time(dt: Any) -> float | None:
     return value.item()
 
 
-def is_continuous(time: Any) -> bool:
-    spelling = _text("time", time).strip().lower()
-    if spelling not in _TIMES:
-        raise unknown_name("time", time, _TIMES)
-    return spelling == "continuous"
-
-
 def _text(key: str, value: Any) -> str:
     if not isinstance(value, str) or len(value) > MAX_TEXT:
         raise InputError(f"{key} must be text of at most {MAX_TEXT:,} characters")
@@ -192,3 +230,68 @@ def _names(key: str, names: Any, letter: str, count: int) -> tuple[str, ...]:
     if not isinstance(names, list | tuple) or len(names) != count:
         raise InputError(f"{key} must be a list of {count} names")
     return tuple(_text(key, name) for name in names)
+
+
+def tracked_states(track: Any, names: Sequence[str]) -> tuple[int, ...] | None:
+    if isinstance(track, np.ndarray):
+        track = track.ravel().tolist()
+    elif isinstance(track, str) and track not in names:
+        track = [part for part in track.strip("[] ").split(",") if part.strip()]
+    entries = track if isinstance(track, list | tuple) else [] if track is None else [track]
+    if len(entries) > len(names):
+        raise InputError(f"track has {len(entries)} entries, and the plant {len(names)} states")
+    states = tuple(_state(entry, names) for entry in entries)
+    if len(set(states)) < len(states):
+        raise InputError("track names a state twice")
+    return states or None
+
+
+def bare_name(name: str) -> str:
+    """Without its unit, as "angle" is for "Angle (rad)"."""
+    return re.split(r"[(\[]", name, maxsplit=1)[0].strip().casefold()
+
+
+def load_variances(load: Any, states: int, inputs: int) -> Floats | None:
+    if (variances := _for_each_input("load", load, inputs)) is None or not variances.any():
+        return None
+    if variances.min() < 0:
+        raise InputError(f"load is a variance, so it cannot be {variances.min():g}")
+    if states + np.count_nonzero(variances) > MAX_STATES:
+        raise InputError(f"load adds a state for each input, and the limit is {MAX_STATES} in all")
+    return variances
+
+
+def input_limits(least: Any, most: Any, inputs: int) -> tuple[Floats | None, Floats | None]:
+    low, high = (
+        _for_each_input("input_min", least, inputs),
+        _for_each_input("input_max", most, inputs),
+    )
+    for key, limit, sign in (("input_min", low, -1), ("input_max", high, 1)):
+        if limit is not None and (sign * limit < 0).any():
+            raise InputError(
+                f"{key} must leave room for an input of 0: it is in the model's units, which "
+                "count from the operating input"
+            )
+    if low is not None and high is not None and (low == high).any():
+        raise InputError("input_min must lie below input_max")
+    return low, high
+
+
+def _state(entry: Any, names: Sequence[str]) -> int:
+    if isinstance(entry, str):
+        found = [state for state, name in enumerate(names) if name == entry.strip()]
+        found = found or [s for s, name in enumerate(names) if bare_name(name) == bare_name(entry)]
+        if len(found) > 1:
+            raise InputError(f"track: {entry!r:.60} names {len(found)} states; give its number")
+        if found:
+            return found[0]
+        if not (number := re.fullmatch(r"x?([0-9]{1,9})", entry.strip())):
+            raise InputError(f"track has an {unknown_name('state', entry[:60], names)}")
+        entry = int(number[1])
+    if not isinstance(entry, Real):
+        raise InputError(f"track takes the names or numbers of states, not {entry!r:.60}")
+    return whole_number("track counts the states from 0, so each", entry, 0, len(names) - 1)
+
+
+def _for_each_input(key: str, value: Any, inputs: int) -> Floats | None:
+    return None if value is None else np.array(one_or_each(key, flat_list(key, value), inputs))

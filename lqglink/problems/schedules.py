@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from lqglink.problems.loading import naming
-from lqglink.problems.rig_keys import bare_name
-from lqglink.problems.text_files import read_text
+from lqglink.problems.problem import bare_name
+from lqglink.problems.problem_file import read_text
+from lqglink.problems.sources import naming
 from lqglink_common.arrays import Floats
 from lqglink_common.design import Design
 from lqglink_common.errors import InputError

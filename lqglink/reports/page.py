@@ -8,13 +8,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lqglink.plotting import new_figure
-from lqglink.reports.binning import BinnedRun
-from lqglink.reports.charts import MOST_INPUTS, MOST_STATES, Charts
-from lqglink.results import wording
-from lqglink.results.recorded import RecordedRun
+from lqglink.reports.charts import MOST_INPUTS, MOST_STATES, BinnedRun, Charts
+from lqglink.results import summary
+from lqglink.results.diagnostics import UNDER_CONTROL
+from lqglink.results.recorded_run import RecordedRun
 from lqglink.results.result import Result
 from lqglink.results.tally import Tally
-from lqglink.results.verdict import UNDER_CONTROL
 from lqglink_common.errors import InputError
 from lqglink_common.files import check_replaceable, first_bytes, replacing
 
@@ -45,14 +44,14 @@ def write_page(recorded: RecordedRun, tally: Tally, result: Result, path: Path) 
     page = template.render(
         result=result,
         is_clean=result.verdict == UNDER_CONTROL,
-        title=wording.title(result),
+        title=summary.title(result),
         description=recorded.design.model.description,
-        lines=wording.result_lines(result),
-        setup=wording.setup_lines(recorded.design, recorded.info),
+        lines=summary.result_lines(result),
+        setup=summary.setup_lines(recorded.design, recorded.info),
         sections=_sections(recorded, tally, result) if result.steps else [],
-        traffic_headings=wording.TRAFFIC_HEADINGS,
-        traffic_rows=wording.traffic_rows(result),
-        traffic_remark=wording.traffic_remark(result),
+        traffic_headings=summary.TRAFFIC_HEADINGS,
+        traffic_rows=summary.traffic_rows(result),
+        traffic_remark=summary.traffic_remark(result),
         events=result.events[:_MOST_EVENTS],
         records=recorded.records,
     )

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lqglink.results.costs import CostMeter
-from lqglink.results.recorded import RecordedRun
+from lqglink.results.recorded_run import RecordedRun
 from lqglink_common.errors import InputError
 from lqglink_common.packets import PacketFate, layout_of
 from lqglink_common.records.format import InputSource

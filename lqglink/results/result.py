@@ -4,10 +4,16 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from lqglink.results.checks import link_check, model_check, set_point_check, wire_check
+from lqglink.results.diagnostics import (
+    failure_of,
+    link_check,
+    model_check,
+    set_point_check,
+    verdict_of,
+    wire_check,
+)
 from lqglink.results.tally import Tally
 from lqglink.results.traffic import Traffic, bytes_through, plant_link_bytes, traffic_of, wire_bytes
-from lqglink.results.verdict import failure_of, verdict_of
 from lqglink_common.design import Design
 from lqglink_common.set_points import tracked_names
 

@@ -6,15 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from lqglink.plotting import BOUND_COLOUR, COLOURS, new_figure, save_figure
-from lqglink.problems.loading import load_problem
 from lqglink.problems.problem import model_of
+from lqglink.problems.sources import load_problem
 from lqglink.results.costs import CostMeter
 from lqglink.simulation.loop import Loop
-from lqglink.studies.sweeping import Point, Trial, run_trials
-from lqglink.studies.table import write_table
-from lqglink.studies.tradeoff import draw_tradeoff
-from lqglink.synthesis.brief import Brief, Interval
-from lqglink.synthesis.solving import design_for
+from lqglink.studies.sweeps import Point, Trial, run_trials
+from lqglink.studies.tradeoff import draw_tradeoff, write_table
+from lqglink.synthesis.solve import design_for
+from lqglink.synthesis.spec import Brief, Interval
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.design import Model, paper_upper_bound
 from lqglink_common.errors import RunError

@@ -1,16 +1,25 @@
-"""The figure of bitrate against cost."""
+"""The trade-off between bitrate and cost, as a figure and as a CSV table."""
 
+import csv
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from lqglink.plotting import BOUND_COLOUR, COLOURS, label_text, new_figure, save_figure
-from lqglink.studies.sweeping import Point
+from lqglink.studies.sweeps import Point
 from lqglink_common.design import paper_upper_bound
+from lqglink_common.files import replacing
 
 PLOTS = ("bits", "bytes")
 
 _MARKERS = "osD^vP"
+
+_COLUMNS = (
+    "name coder target_cost min_cost interval rank steps seed bits_per_sample bits_per_sample_ci "
+    "bits_per_second lower_bound_bits upper_bound_bits excess_cost excess_cost_ci cost cost_ci "
+    "packets lost_packets error least_cost delay_samples loss repeats payload_bytes "
+    "packets_per_second bytes_per_second"
+)
 
 
 def draw_tradeoff(
@@ -87,3 +96,18 @@ def _draw_bounds(
         bounds["Upper bound as in the paper, with the number of states"] = (as_printed, ":")
     for label, (bits, style) in bounds.items():
         axes.plot(costs, bits, style, color=BOUND_COLOUR, linewidth=1.1, label=label)
+
+
+def write_table(points: Sequence[Point], path: Path, extra_columns: Sequence[str] = ()) -> None:
+    columns = [*extra_columns, *_COLUMNS.split()]
+    with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(columns)
+        writer.writerows([_cell(point.get(column)) for column in columns] for point in points)
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet runs text that begins like a formula, unless an apostrophe comes first."""
+    if isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@"):
+        return f"'{value}"
+    return value

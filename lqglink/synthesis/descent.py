@@ -1,4 +1,8 @@
-"""The best channel near a given one, by quasi-Newton steps on its rows.
+"""The best channel near a given one, by quasi-Newton steps, and a certified lower bound on R(γ).
+
+All is in whitened coordinates, where the filter's error covariance P is the identity. There every
+term is of order one, at any rate and in any units. Information is in half nats:
+log det P₊ − log det P.
 
 Each step solves the filter's Riccati equation in full, so a slow mode takes no more steps than a
 fast one. At the optimum, an error's price has no eigenvalue above 1, and is 1 along every row. So a
@@ -7,18 +11,98 @@ row with a lower price is idle, and a direction with a higher one needs a row.
 
 import math
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from lqglink.synthesis import linear
-from lqglink.synthesis.whitened import Frame
 from lqglink_common.arrays import Floats
+from lqglink_common.covariances import stationary_covariance
 
 _MEMORY, _MOST_STEPS = 30, 1000
 _CLOSE = 3e-6  # in the prices
 _ROUND_OFF = 1e-11  # of the merit, as a share of it
 _REVIEW_PERIOD = 8  # steps
 _FAINT_SHARE = 3e-4  # of the information, or of one half nat if that is less
+
+_LEAST_ERROR = 1e-9  # as a share of the greatest: below it, a direction is round-off
+_NEWTON_STEPS = 60
+_SETTLED = 1e-7  # Newton's next step would be about the square of this.
+
+_SHRINKS = 10.0 ** np.arange(-7, 0, 0.5)
+_BOUND_ROUND_OFF = 1e-13  # for each state
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The error obeys kept·e⁺ = moved·e + noise·w, with both sides of unit covariance.
+
+    So P₊⁻¹ = keptᵀ·kept, and P⁻¹ = I is that plus rowsᵀ·rows.
+    """
+
+    moved: Floats
+    noise: Floats
+    kept: Floats
+    rows: Floats  # √12·C
+    weight: Floats  # a root of Θ
+    inward: Floats  # from the problem's coordinates to these
+    outward: Floats
+
+    @cached_property
+    def information(self) -> float:
+        return -2 * float(np.linalg.slogdet(self.kept)[1])
+
+    @cached_property
+    def distortion(self) -> float:
+        return float(np.sum(self.weight**2))
+
+    @cached_property
+    def prices(self) -> Floats:
+        """What an error goes on to cost: in information, and as a share of the distortion."""
+        told = np.eye(len(self.kept)) - self.kept @ self.kept.T
+        costs = [self.moved.T @ told @ self.moved, self.weight @ self.weight.T / self.distortion]
+        return _summed(self.moved.T @ self.kept, np.array(costs))
+
+    def settled(self, added: Floats) -> tuple[Floats, Floats]:
+        """P⁻¹ and the covariance of kept·e⁺, for the filter whose P⁻¹ is P₊⁻¹ + `added`."""
+        precision = posterior = np.eye(len(added))
+        noise, size = self.noise @ self.noise.T, np.inf
+        for _ in range(_NEWTON_STEPS):
+            prior = self.moved @ posterior @ self.moved.T + noise
+            if size < _SETTLED:
+                return precision, prior
+            seen = np.linalg.solve(prior, self.kept).T
+            step = _summed(seen @ self.moved @ posterior, seen @ self.kept + added - precision)
+            size = float(np.linalg.norm(posterior @ step))
+            precision = precision + (step + step.T) / 2
+            root = np.linalg.inv(np.linalg.cholesky(precision))
+            posterior = root.T @ root
+        raise linear.Unsolved("the Riccati equation did not converge")
+
+    def with_rows(self, rows: Floats) -> tuple["Frame", Floats]:
+        """Another channel's frame, and the matrix that takes rows from this frame to that."""
+        precision, prior = self.settled(rows.T @ rows)
+        shrink = np.linalg.cholesky(precision).T
+        turn, left = np.linalg.inv(shrink), np.linalg.inv(np.linalg.cholesky(prior))
+        moved, noise, kept = left @ self.moved @ turn, left @ self.noise, left @ self.kept @ turn
+        weight, ways = turn.T @ self.weight, (shrink @ self.inward, self.outward @ turn)
+        return Frame(moved, noise, kept, rows @ turn, weight, *ways), turn
+
+
+def frame_of(A: Floats, noise_root: Floats, weight_root: Floats, rows: Floats) -> Frame:
+    """For a channel with unit noise. Directions that never hold an error are left out."""
+    _, prior = linear.kalman(A, rows, noise_root, np.eye(len(rows)))
+    directions, sizes, _ = np.linalg.svd(prior, full_matrices=False)
+    live = sizes > _LEAST_ERROR * sizes[0]
+    outward, inward = directions[:, live] * sizes[live], (directions[:, live] / sizes[live]).T
+    _, strengths, turn = np.linalg.svd(rows @ outward)
+    kept = np.ones(len(turn))
+    kept[: len(strengths)] = 1 / np.hypot(1, strengths)
+    outward, inward = outward @ turn.T * kept, turn @ inward
+    parts = inward @ A @ outward, inward @ noise_root, np.diag(kept), rows @ outward
+    rough = Frame(*parts, outward.T @ weight_root, inward / kept[:, None], outward)
+    return rough.with_rows(rough.rows)[0]
 
 
 def descend(frame: Frame, allowance: float, most_steps: int = _MOST_STEPS) -> tuple[Frame, float]:
@@ -45,6 +129,33 @@ def without_faint_rows(frame: Frame, multiplier: float) -> Frame:
                 break
             frame = fewer
     return frame
+
+
+def certified_information(frame: Frame, multiplier: float, allowance: float) -> float:
+    """A rate in half nats that is certainly no higher than R(γ), or 0 if nothing is proved.
+
+    It is the value of a feasible point of the dual. Take any λ ≥ 0 and symmetric Z. Let P and P₊ be
+    those of the filter with P⁻¹ = P₊⁻¹ + λΘ + AᵀZA − Z. If Z ⪯ P₊⁻¹, then since the rate is convex
+    in P, every channel that meets the allowance has
+    2·rate ≥ log det P₊ − log det P + Tr(ZW) − λ·allowance. The prices at the optimum make that
+    exact. Those near it are feasible once they are scaled down a little.
+    """
+    identity, kept = np.eye(len(frame.kept)), frame.kept
+    values, vectors = np.linalg.eigh(frame.prices[0] + multiplier * frame.prices[1])
+    slack = vectors * np.maximum(1 - values, 0) @ vectors.T
+    ahead = identity - kept @ slack @ kept.T  # Z is keptᵀ·ahead·kept.
+    price = max(multiplier, 0.0) / frame.distortion
+    added = price * frame.weight @ frame.weight.T
+    added += frame.moved.T @ ahead @ frame.moved - kept.T @ ahead @ kept
+    linear_part = float(np.vdot(ahead @ frame.noise, frame.noise)) - price * allowance
+    for share in 1 - _SHRINKS:
+        with suppress(linear.Unsolved, np.linalg.LinAlgError):
+            precision, prior = frame.settled(share * added)
+            if np.linalg.eigvalsh(np.linalg.inv(prior) - share * ahead)[0] > 0:
+                growth = np.linalg.slogdet(precision)[1] + np.linalg.slogdet(prior)[1]
+                total = frame.information + float(growth) + share * linear_part
+                return max(0.0, float(total) - _BOUND_ROUND_OFF * len(kept))
+    return 0.0
 
 
 class _Descent:
@@ -141,3 +252,10 @@ class _Descent:
                     return True
             size /= 5
         return False
+
+
+def _summed(A: Floats, terms: Floats) -> Floats:
+    """X = A·X·Aᵀ + terms, for one matrix or a stack."""
+    if (total := stationary_covariance(A, terms)) is None:
+        raise linear.Unsolved("the filter is not stable")
+    return total

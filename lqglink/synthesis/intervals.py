@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import cache, partial
 from heapq import heappop, heappush
 
-from lqglink.synthesis.drafts import Drafts, predicted_bits
-from lqglink.synthesis.lossy import LossSearch, checked, repeat_counts
+from lqglink.synthesis.candidates import Drafts, predicted_bits
+from lqglink.synthesis.packet_loss import LossSearch, checked, repeat_counts
 from lqglink_common.design import MAX_INTERVAL, Design
 from lqglink_common.errors import InputError
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lqglink.synthesis import linear
+from lqglink.synthesis.descent import Frame
 from lqglink.synthesis.regulator import Regulator
-from lqglink.synthesis.whitened import Frame
 from lqglink_common.arrays import Floats
 
 QUANTIZER_DEVIATION = math.sqrt(1 / 12)

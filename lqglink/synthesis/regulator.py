@@ -1,17 +1,27 @@
-"""The part of a design that does not depend on the target: LQR, and the sensor's own filter."""
+"""The part of a design that does not depend on the target.
+
+That is the LQR gain, the equilibrium for a set-point, and the sensor's own Kalman filter. A plant
+that has none of these is refused, with the mode that is to blame.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from lqglink.synthesis import linear
-from lqglink.synthesis.modes import CLEARLY_GROWING, mode_text, refuse_modes, weakest_mode
-from lqglink.synthesis.rests import rest_for
-from lqglink.synthesis.sensor_filter import sensor_filter
 from lqglink_common.arrays import Floats, covariance_root
 from lqglink_common.design import Model
 from lqglink_common.errors import InputError
 from lqglink_common.loads import extended, load_inlet
+
+_ROUND_OFF = 1e-9
+
+# Noise that a filter assumes on modes which have none, so that it still corrects them.
+_STIR = 1e-9
+
+# Round-off moves a repeated marginal mode by the square root of itself.
+CLEARLY_GROWING = 1 + 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,3 +123,112 @@ def _gramian_diagonal(A: Floats, gramian: Floats) -> Floats:
     for _ in range(8):
         gramian, A = gramian + A @ gramian @ A.T, A @ A
     return abs(np.diag(gramian))
+
+
+def rest_for(model: Model, K: Floats, G_root: Floats, scale: Floats) -> Floats:
+    """From a set-point r to the x and u with (A − I)x + Bu = 0 and Hx = r, at the least cost.
+
+    Each rest is that of u = Kx + v for a steady v, and costs vᵀGv.
+    """
+    track, inputs = list(model.track or ()), np.linalg.inv(G_root.T)
+    closed_loop = (model.A + model.B @ K) * scale / scale[:, None]
+    pushed = model.B @ inputs / scale[:, None]
+    states = np.linalg.solve(np.eye(model.states) - closed_loop, pushed)
+    least = _ROUND_OFF * max(np.linalg.norm(states), np.linalg.norm(pushed))
+    states[abs(states) < least] = 0.0
+    if not (size := np.linalg.norm(states[track], 2)) > least:
+        names = " and ".join(model.state_names[state] for state in track)
+        raise InputError(
+            f"track: at rest, {names} can only be 0, whatever the steady input; track another state"
+        )
+    choice = np.linalg.pinv(states[track], least / size) / scale[track]
+    states = scale[:, None] * states @ choice
+    held = K @ states + inputs @ choice
+    held[abs(held) < _ROUND_OFF * abs(inputs @ choice)] = 0.0  # It must not pass a limit of 0.
+    return np.vstack([states, held])
+
+
+class SensorFilter(NamedTuple):
+    gain: Floats
+    driving_root: Floats  # of the noise that drives its estimate
+    error_root: Floats
+
+
+def sensor_filter(model: Model, A: Floats, noise_root: Floats, scale: Floats) -> SensorFilter:
+    """The last three have the loads after the plant's own states."""
+    own, loads = slice(model.states), len(A) - model.states
+    if model.C is None or model.V is None:
+        if not loads:
+            return SensorFilter(np.zeros((len(A), 0)), noise_root, np.zeros((len(A), 0)))
+        gain, driving_root, error_root = _of_loads(A[own, own.stop :], noise_root)
+        return SensorFilter(gain / scale[own], driving_root, error_root)
+    C = model.C * scale[own]
+    hidden = linear.unreached_modes(A[own, own].T, C.T)
+    refuse_modes(model, hidden, "is not detectable: no output in C shows")
+    C = np.pad(C, ((0, 0), (0, loads)))
+    if loads and linear.unreached_modes(A.T, C.T):
+        raise InputError(
+            "load: the outputs in C cannot tell each steady load from the others and from the "
+            "plant's own state; measure more, or set load to 0 for some inputs"
+        )
+    return _of_outputs(model, A, C, noise_root, covariance_root(model.V))
+
+
+def _of_loads(B: Floats, noise_root: Floats) -> SensorFilter:
+    """Where the state is measured, each step of it shows the loads through the noise w."""
+    states, loads = B.shape
+    if linear.unreached_modes(np.eye(loads), B.T):
+        raise InputError(
+            "load: some inputs act alike or not at all, so their loads cannot be told apart; set "
+            "load to 0 for those"
+        )
+    w_root, d_root = noise_root[:states], noise_root[states:]
+    moves, gain = B.any(axis=1) | w_root.any(axis=1), np.zeros((loads, states))
+    try:
+        gain[:, moves], prior = linear.kalman(np.eye(loads), B[moves], d_root, w_root[moves])
+    except linear.Unsolved:
+        raise InputError("load is too small beside W to be followed; raise it") from None
+    gain = np.vstack([np.eye(states), gain])
+    driving_root = linear.narrowed(gain @ B @ prior, gain @ w_root)
+    return SensorFilter(gain, driving_root, np.pad(prior, ((states, 0), (0, 0))))
+
+
+def _of_outputs(
+    model: Model, A: Floats, C: Floats, process_root: Floats, noise_root: Floats
+) -> SensorFilter:
+    assumed, quiet = process_root, linear.quiet_rows(A, process_root)
+    if len(quiet):
+        stir = _STIR * np.linalg.norm(process_root) * np.eye(len(A))
+        assumed = np.hstack([process_root, stir])
+    try:
+        gain, prior = linear.kalman(A, C, assumed, noise_root)
+    except linear.Unsolved:
+        mode = mode_text(model, weakest_mode(A.T, C.T))
+        raise InputError(f"the plant is not detectable: C and V barely show {mode}") from None
+    driving = linear.narrowed(gain @ C @ prior, gain @ noise_root)
+    if len(quiet):  # On a marginal mode, all of that is owed to the stirring.
+        marginal = linear.mode_rows(quiet @ A @ quiet.T, lambda z: z < CLEARLY_GROWING) @ quiet
+        driving -= marginal.T @ marginal @ driving
+    return SensorFilter(gain, driving, linear.posterior_root(prior, C, gain, noise_root))
+
+
+def refuse_modes(model: Model, modes: list[complex], complaint: str) -> None:
+    for mode in modes[:1]:
+        raise InputError(f"the plant {complaint} {mode_text(model, mode)}, which does not decay")
+
+
+def weakest_mode(A: Floats, B: Floats) -> complex:
+    modes = np.linalg.eigvals(A)
+    lasting = modes[abs(modes) >= min(0.999, abs(modes).max())]
+    identity = np.eye(len(A))
+    return complex(min(lasting, key=lambda z: np.linalg.norm(np.hstack([A - z * identity, B]), -2)))
+
+
+def mode_text(model: Model, mode: complex) -> str:
+    def number(value: complex) -> str:
+        pair = f" ± {abs(value.imag):.6g}j" if abs(value.imag) > 1e-9 * abs(value) else ""
+        return f"{value.real:.6g}{pair}"
+
+    if model.dt is None:
+        return f"the mode z = {number(mode)}"
+    return f"the mode z = {number(mode)} (s = {number(np.log(mode) / model.dt)} per second)"

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import psutil
 import pytest
+from test_firmware import DESIGNS
 
 import lqglink
 from boards import PROGRAMS, STRICT, tool, write
 from lqglink.firmware.emulated import COMPILER, EMULATOR
-from lqglink.results.recorded import RecordedRun
+from lqglink.results.recorded_run import RecordedRun
 from manual import blocks_of
 from support import (
     LQGLINK,
@@ -23,7 +24,6 @@ from support import (
     require_tool,
     wait_until,
 )
-from test_firmware import DESIGNS
 
 pytestmark = pytest.mark.slow
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import lqglink
-from lqglink.results.recorded import RecordedRun
+from lqglink.results.recorded_run import RecordedRun
 from lqglink_common.protocol.messages import ROLES
 from lqglink_common.transport.keys import generate_keys
 from manual import blocks_of, shell_environment

@@ -12,8 +12,8 @@ import psutil
 import pytest
 
 import lqglink
-from lqglink.results.recorded import RecordedRun
-from lqglink.studies.fitting import fit_noise
+from lqglink.results.recorded_run import RecordedRun
+from lqglink.studies.noise_fit import fit_noise
 from lqglink_common.protocol.clock_recovery import ClockRecovery
 from lqglink_common.protocol.messages import ROLES
 from lqglink_common.transport.keys import generate_keys

@@ -8,10 +8,9 @@ import pytest
 from scipy.linalg import solve_discrete_are
 
 from lqglink import InputError, Problem, solve
-from lqglink.synthesis import descent, intervals, optimum
-from lqglink.synthesis.certificate import certified_information
-from lqglink.synthesis.drafts import predicted_bits
-from lqglink.synthesis.whitened import frame_of
+from lqglink.synthesis import descent, intervals, solvers
+from lqglink.synthesis.candidates import predicted_bits
+from lqglink.synthesis.descent import certified_information, frame_of
 
 
 def chain(states, dt, inputs=1):
@@ -96,7 +95,7 @@ def test_modes_without_noise(problem):
 def test_a_gap_that_stays_open_is_told_with_both_figures(monkeypatch, caplog):
     problem = chain(20, 1e-3)
     truth = solve(problem).lower_bound_bits
-    monkeypatch.setattr(optimum, "descend", lambda *given: descent.descend(*given, most_steps=4))
+    monkeypatch.setattr(solvers, "descend", lambda *given: descent.descend(*given, most_steps=4))
     monkeypatch.setattr(logging.getLogger("lqglink"), "propagate", True)
     design = solve(problem, solver="riccati")
     assert design.lower_bound_bits < truth < design.packet_information_bits

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import lqglink
-from lqglink.problems.writing import problem_text
-from lqglink.results.recorded import RecordedRun
-from lqglink.studies.fitting import fit_noise
+from lqglink.problems.problem_file import problem_text
+from lqglink.results.recorded_run import RecordedRun
+from lqglink.studies.noise_fit import fit_noise
 from lqglink_common.records.format import RunInfo
 from lqglink_common.records.recorder import Recorder
 from support import cli, cli_json, refusal

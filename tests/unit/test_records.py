@@ -12,7 +12,7 @@ import pytest
 
 import lqglink
 from lqglink.results.columns import columns_of_run
-from lqglink.results.recorded import RecordedRun
+from lqglink.results.recorded_run import RecordedRun
 from lqglink_common.design_file import fingerprint
 from lqglink_common.records import format
 from peers import answer, dealer

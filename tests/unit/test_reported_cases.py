@@ -3,8 +3,8 @@
 import pytest
 
 from lqglink import InputError, load_problem, solve
-from lqglink.problems.workspaces.opening import open_workspace
-from lqglink.synthesis.drafts import predicted_bits
+from lqglink.problems.workspaces.formats import open_workspace
+from lqglink.synthesis.candidates import predicted_bits
 from support import REFERENCE_DATA, needs_reference_data, refusal
 
 pytestmark = needs_reference_data

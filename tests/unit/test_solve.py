@@ -6,10 +6,10 @@ from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
 import lqglink
 from lqglink import Problem, solve
-from lqglink.synthesis import optimum
-from lqglink.synthesis.drafts import predicted_bits
+from lqglink.synthesis import solvers
+from lqglink.synthesis.candidates import predicted_bits
 from lqglink.synthesis.linear import Unsolved
-from lqglink.synthesis.program import mosek_is_licensed
+from lqglink.synthesis.solvers import mosek_is_licensed
 from support import refusal, require_module
 
 
@@ -130,7 +130,7 @@ def test_auto_falls_back_and_a_named_solver_does_not(pendulum, monkeypatch):
     def fail(*_):
         raise Unsolved("it broke")
 
-    monkeypatch.setattr(optimum, "rows_by_program", fail)
+    monkeypatch.setattr(solvers, "rows_by_program", fail)
     assert solve(pendulum).solver == "riccati"
     assert "clarabel: it broke" in refusal(solve, pendulum, solver="clarabel")
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import lqglink
 import rigs
-from lqglink.results.openness import Gaps
+from lqglink.results.tally import Gaps
 from support import cli, cli_json
 
 

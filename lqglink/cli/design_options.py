@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from lqglink.cli.options import CoderOptions, ModelOptions, TargetOptions, parse_interval
-from lqglink.cli.progress import working
-from lqglink.problems.loading import naming
+from lqglink.cli.terminal import working
 from lqglink.problems.problem import model_of
-from lqglink.synthesis.brief import Brief
-from lqglink.synthesis.solving import design_for
+from lqglink.problems.sources import naming
+from lqglink.synthesis.solve import design_for
+from lqglink.synthesis.spec import Brief
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.design import EVENTS, Design
 from lqglink_common.design_file import is_design_file, load_design

@@ -9,13 +9,13 @@ from typing import Literal
 
 from lqglink.problems.problem import Problem, model_of
 from lqglink.synthesis import linear
-from lqglink.synthesis.brief import Brief, Interval
-from lqglink.synthesis.drafts import Drafts, predicted_bits
-from lqglink.synthesis.events import EventSearch, default_heartbeat, least_excess_of_events
+from lqglink.synthesis.candidates import Drafts, predicted_bits
+from lqglink.synthesis.event_trigger import EventSearch, default_heartbeat, least_excess_of_events
 from lqglink.synthesis.intervals import ENOUGH_SAVING, Planner
-from lqglink.synthesis.lines import best_for_line
-from lqglink.synthesis.lossy import LossSearch
+from lqglink.synthesis.packet_loss import LossSearch
 from lqglink.synthesis.regulator import regulate
+from lqglink.synthesis.serial_design import best_for_line
+from lqglink.synthesis.spec import Brief, Interval
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.registry import choose_coder, make_coder
 from lqglink_common.covariances import input_deviations

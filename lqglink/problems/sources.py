@@ -12,11 +12,10 @@ from numpy.typing import ArrayLike
 from lqglink.problems import matrices
 from lqglink.problems.examples import DESCRIPTIONS, example_fields
 from lqglink.problems.problem import Problem, is_continuous
+from lqglink.problems.problem_file import read_text_file
 from lqglink.problems.systems import system_fields
-from lqglink.problems.text_files import read_text_file
-from lqglink.problems.workspaces.catalogue import Catalogue, parse_ignore, parse_use
-from lqglink.problems.workspaces.choosing import Choice
-from lqglink.problems.workspaces.opening import is_workspace, open_workspace
+from lqglink.problems.workspaces.formats import is_workspace, open_workspace
+from lqglink.problems.workspaces.selection import Catalogue, Choice, parse_ignore, parse_use
 from lqglink_common.design_file import is_design_file, load_design
 from lqglink_common.errors import InputError, unknown_name
 

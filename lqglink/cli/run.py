@@ -5,10 +5,9 @@ from pathlib import Path
 from typing import Annotated
 
 from lqglink.cli import terminal
-from lqglink.cli.command import finish
-from lqglink.cli.interrupts import stop_requests
+from lqglink.cli.command import finish, stop_requests
+from lqglink.cli.design_options import obtain_design
 from lqglink.cli.node_options import Keys, Out, PlantOptions, Timeout
-from lqglink.cli.obtaining import obtain_design
 from lqglink.cli.options import (
     CoderOptions,
     Drop,
@@ -26,13 +25,13 @@ from lqglink.cli.options import (
     parse_set_point,
     parse_upsets,
 )
-from lqglink.cli.progress import status_line, working
+from lqglink.cli.terminal import status_line, working
 from lqglink.launch.local_run import local_run
 from lqglink.launch.run import DEFAULT_RUN_STEPS
 from lqglink.launch.supervisor import supervise
 from lqglink.results.result import Result
 from lqglink.simulation.simulate import DEFAULT_STEPS, simulate_watched
-from lqglink.synthesis.solving import interval_advice
+from lqglink.synthesis.solve import interval_advice
 from lqglink_common.design import Design
 from lqglink_common.node import DEFAULT_TIMEOUT, NodeSettings
 from lqglink_common.outlet import unblocked_output

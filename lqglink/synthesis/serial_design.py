@@ -7,10 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from lqglink.synthesis.brief import Brief
-from lqglink.synthesis.drafts import Drafts
+from lqglink.synthesis.candidates import Drafts, trial, trial_length
 from lqglink.synthesis.intervals import Planner
-from lqglink.synthesis.trial import trial, trial_length
+from lqglink.synthesis.spec import Brief
 from lqglink_common.coders.gaussian import length_shares
 from lqglink_common.design import MAX_INTERVAL, Design
 from lqglink_common.errors import InputError

@@ -5,8 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from lqglink.synthesis.drafts import Drafts, predicted_bits
-from lqglink.synthesis.trial import trial, trial_length
+from lqglink.synthesis.candidates import Drafts, predicted_bits, trial, trial_length
 from lqglink_common.design import MAX_REPEATS, Design
 from lqglink_common.moments import MAX_DIMENSION, dimension, exact_moments
 

@@ -29,19 +29,18 @@ from lqglink.cli.options import (
     parse_cutoffs,
     parse_interval,
 )
-from lqglink.cli.progress import working
+from lqglink.cli.terminal import working
 from lqglink.plotting import check_format
-from lqglink.problems.loading import naming
 from lqglink.problems.problem import model_of
-from lqglink.results.wording import with_interval
+from lqglink.problems.sources import naming
+from lqglink.results.summary import with_interval
 from lqglink.simulation.simulate import DEFAULT_STEPS
-from lqglink.studies import sweeping
+from lqglink.studies import sweeps
 from lqglink.studies.paper import make_paper_figures
-from lqglink.studies.sweeping import DEFAULT_POINTS, MAX_POINTS, Point, default_costs, least_cost
-from lqglink.studies.table import write_table
-from lqglink.studies.tradeoff import PLOTS, draw_tradeoff
-from lqglink.synthesis.brief import Brief
+from lqglink.studies.sweeps import DEFAULT_POINTS, MAX_POINTS, Point, default_costs, least_cost
+from lqglink.studies.tradeoff import PLOTS, draw_tradeoff, write_table
 from lqglink.synthesis.regulator import regulate
+from lqglink.synthesis.spec import Brief
 from lqglink_common.design import EVENTS
 from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError, RunError, unknown_name, whole_number
@@ -115,7 +114,7 @@ def sweep(
         dict.fromkeys(name.strip() for entry in coder or ["gaussian"] for name in entry.split(","))
     )
     with working("Sweeping") as progress:
-        measured = sweeping.sweep(
+        measured = sweeps.sweep(
             problem,
             costs,
             coders=coders,

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from lqglink.cli import terminal
-from lqglink.cli.obtaining import obtain_design
+from lqglink.cli.design_options import obtain_design
 from lqglink.cli.options import (
     CoderOptions,
     Json,
@@ -18,9 +18,9 @@ from lqglink.cli.options import (
 )
 from lqglink.problems.examples import DESCRIPTIONS, example_file
 from lqglink.results.result import design_figures
-from lqglink.results.wording import design_lines, table_words
-from lqglink.synthesis.drafts import predicted_bits, table_figures
-from lqglink.synthesis.solving import interval_advice
+from lqglink.results.summary import design_lines, table_words
+from lqglink.synthesis.candidates import predicted_bits, table_figures
+from lqglink.synthesis.solve import interval_advice
 from lqglink_common.design_file import is_design_file, save_design
 from lqglink_common.errors import InputError
 from lqglink_common.files import check_replaceable, replacing

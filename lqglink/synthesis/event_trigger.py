@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqglink.synthesis import linear
-from lqglink.synthesis.drafts import Drafts, predicted_bits
-from lqglink.synthesis.trial import Trial, trial, trial_length
+from lqglink.synthesis.candidates import Drafts, Trial, predicted_bits, trial, trial_length
 from lqglink_common.design import EVENTS, MAX_INTERVAL, Design
 from lqglink_sensor.encoder import EVENT_THRESHOLD
 

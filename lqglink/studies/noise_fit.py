@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lqglink.results.offsets import NO_LOAD_EXPLAINS
-from lqglink.results.recorded import RecordedRun
-from lqglink.results.replay import Replay, Replayed
+from lqglink.results.recorded_run import RecordedRun
+from lqglink.results.replay import NO_LOAD_EXPLAINS, Replay, Replayed
 from lqglink.synthesis import linear
 from lqglink.synthesis.regulator import regulate
 from lqglink_common.arrays import Floats, covariance_root

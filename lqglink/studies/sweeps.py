@@ -15,10 +15,10 @@ import numpy as np
 
 from lqglink.problems.problem import Problem, model_of
 from lqglink.simulation.simulate import DEFAULT_STEPS, simulate
-from lqglink.synthesis.brief import Brief, Interval
-from lqglink.synthesis.drafts import Drafts
+from lqglink.synthesis.candidates import Drafts
 from lqglink.synthesis.regulator import regulate
-from lqglink.synthesis.solving import design_for
+from lqglink.synthesis.solve import design_for
+from lqglink.synthesis.spec import Brief, Interval
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.registry import choose_coder, coder_class
 from lqglink_common.design import Model
