@@ -10,7 +10,7 @@ from lqglink.cli.terminal import working
 from lqglink.problems.problem import model_of
 from lqglink.problems.sources import naming
 from lqglink.synthesis.solve import design_for
-from lqglink.synthesis.spec import Brief
+from lqglink.synthesis.spec import DesignSpec
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.design import EVENTS, Design
 from lqglink_common.design_file import is_design_file, load_design
@@ -28,13 +28,13 @@ def obtain_design(
     # Other tables make other codewords, which may no longer fit a line's frames.
     if stored and is_as_stored and not (stored.baud and coder.table_bytes):
         return replace(stored, coder=settings)
-    brief = _brief(target, settings, stored)
+    spec = _spec(target, settings, stored)
     problem = model.problem(source)
     with working("Solving"), naming(source):
-        return design_for(model_of(problem), brief)
+        return design_for(model_of(problem), spec)
 
 
-def _brief(target: TargetOptions, coder: CoderSettings, stored: Design | None) -> Brief:
+def _spec(target: TargetOptions, coder: CoderSettings, stored: Design | None) -> DesignSpec:
     """What the options leave open is as in the stored design, if there is one."""
     given = {
         "cost": target.cost,
@@ -60,4 +60,4 @@ def _brief(target: TargetOptions, coder: CoderSettings, stored: Design | None) -
         fields.setdefault("loss", stored.loss)
         if stored.heartbeat and fields["interval"] == EVENTS:
             fields.setdefault("heartbeat", stored.heartbeat)
-    return Brief(coder=coder, **fields)
+    return DesignSpec(coder=coder, **fields)

@@ -40,7 +40,7 @@ from lqglink.studies.paper import make_paper_figures
 from lqglink.studies.sweeps import DEFAULT_POINTS, MAX_POINTS, Point, default_costs, least_cost
 from lqglink.studies.tradeoff import PLOTS, draw_tradeoff, write_table
 from lqglink.synthesis.regulator import regulate
-from lqglink.synthesis.spec import Brief
+from lqglink.synthesis.spec import DesignSpec
 from lqglink_common.design import EVENTS
 from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError, RunError, unknown_name, whole_number
@@ -101,7 +101,7 @@ def sweep(
     if table.exists():
         raise InputError(f"{folder} holds an earlier sweep; choose another folder for --out")
     every = parse_interval(interval or "1")
-    brief = Brief(interval=every, delay_ms=delay or 0.0, loss=loss or 0.0, heartbeat=heartbeat)
+    spec = DesignSpec(interval=every, delay_ms=delay or 0.0, loss=loss or 0.0, heartbeat=heartbeat)
     plot = plot or ("bytes" if every == EVENTS else "bits")
     if plot not in PLOTS:
         raise unknown_name("plot", plot, PLOTS)
@@ -109,7 +109,7 @@ def sweep(
     with naming(source):
         sampled = model_of(problem)
         min_cost = regulate(sampled).min_cost
-        costs = _costs(cost, excess, count, min_cost) or default_costs(sampled, brief, count)
+        costs = _costs(cost, excess, count, min_cost) or default_costs(sampled, spec, count)
     coders = list(
         dict.fromkeys(name.strip() for entry in coder or ["gaussian"] for name in entry.split(","))
     )
@@ -125,13 +125,13 @@ def sweep(
             seed=seed,
             drop=drop,
             latency_ms=latency,
-            delay_ms=brief.delay_ms,
-            loss=brief.loss,
+            delay_ms=spec.delay_ms,
+            loss=spec.loss,
             heartbeat=heartbeat,
             progress=progress,
         )
     if all(point["error"] for point in measured):
-        kind = InputError if max(costs) < least_cost(sampled, brief) * (1 + 1e-12) else RunError
+        kind = InputError if max(costs) < least_cost(sampled, spec) * (1 + 1e-12) else RunError
         raise kind(f"every point failed: {measured[0]['error']}")
     write_table(measured, table)
     draw_tradeoff(

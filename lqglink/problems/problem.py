@@ -35,8 +35,8 @@ class Problem:
     With E, the plant is Ex⁺ = Ax + Bu + Gw; there, without G, w adds to x⁺ itself.
 
     `track` has the states that a set-point commands, by name or by number from 0. `load` is the
-    variance of a sample's change in an unknown load that adds to the input, or its intensity in
-    continuous time. `input_min` and `input_max` are limits that both ends know.
+    variance of a sample's change in an unknown input disturbance, or its intensity in continuous
+    time. `input_min` and `input_max` are the actuator's saturation limits, which both ends know.
 
     The matrix attributes are those of the sampled plant, with G and E worked in.
     `notices` lists what was assumed.
@@ -86,8 +86,8 @@ class Problem:
         self.state_names = _names("state_names", state_names, "x", states)
         self.input_names = _names("input_names", input_names, "u", inputs)
         self.track = tracked_states(track, self.state_names)
-        self.load = load_variances(load, states, inputs)
-        self.input_min, self.input_max = input_limits(input_min, input_max, inputs)
+        self.load = disturbance_variances(load, states, inputs)
+        self.input_min, self.input_max = saturation_limits(input_min, input_max, inputs)
         if E is not None:
             descriptor = _descriptor(E, states)
             self.A, self.B = _divided(descriptor, self.A), _divided(descriptor, self.B)
@@ -251,7 +251,7 @@ def bare_name(name: str) -> str:
     return re.split(r"[(\[]", name, maxsplit=1)[0].strip().casefold()
 
 
-def load_variances(load: Any, states: int, inputs: int) -> Floats | None:
+def disturbance_variances(load: Any, states: int, inputs: int) -> Floats | None:
     if (variances := _for_each_input("load", load, inputs)) is None or not variances.any():
         return None
     if variances.min() < 0:
@@ -261,7 +261,7 @@ def load_variances(load: Any, states: int, inputs: int) -> Floats | None:
     return variances
 
 
-def input_limits(least: Any, most: Any, inputs: int) -> tuple[Floats | None, Floats | None]:
+def saturation_limits(least: Any, most: Any, inputs: int) -> tuple[Floats | None, Floats | None]:
     low, high = (
         _for_each_input("input_min", least, inputs),
         _for_each_input("input_max", most, inputs),

@@ -86,10 +86,10 @@ def saved_keys(spellings: Iterable[str], is_capital: bool | None = None) -> dict
     found: dict[str, str] = {}
     for spelling in spellings:
         key = key_for(spelling)
-        is_stray = key in RIG_KEYS or (
+        is_unrelated = key in RIG_KEYS or (
             key and key[0].isupper() and spelling.islower() and is_capital
         )
-        if key and not is_stray:
+        if key and not is_unrelated:
             found.setdefault(key, spelling)
     return found
 

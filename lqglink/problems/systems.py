@@ -69,7 +69,7 @@ def _realised(system: Any) -> _Parts:
     if not (B.any() and C.any()):
         raise InputError("the transfer function is a plain gain, so there is nothing to control")
     if _share_a_pole([np.linalg.eigvals(part[0]) - shift for part in parts]):
-        A, B, C = _without_twin_states(A - shift * np.eye(len(A)), B, C)
+        A, B, C = _minimal_realisation(A - shift * np.eye(len(A)), B, C)
         A = A + shift * np.eye(len(A))
     return A, B, C, np.reshape([part[3] for part in parts], (outputs, inputs))
 
@@ -92,7 +92,7 @@ def _share_a_pole(poles: list[Any]) -> bool:
     return any(np.isclose(p[:, None], q, 1e-4, 1e-9).any() for p, q in combinations(poles, 2))
 
 
-def _without_twin_states(A: Floats, B: Floats, C: Floats) -> tuple[Floats, Floats, Floats]:
+def _minimal_realisation(A: Floats, B: Floats, C: Floats) -> tuple[Floats, Floats, Floats]:
     """Entries that share a pole must share its state, or no input could move the difference."""
     small_A, small_B, small_C = _reached(A, B, C)
     small_A, small_C, small_B = (each.T for each in _reached(small_A.T, small_C.T, small_B.T))

@@ -172,7 +172,7 @@ class Charts:
                 fine.times, bins.least, bins.most, color=colour, alpha=0.3, linewidth=0
             )
             axes.plot(fine.times, bins.mean, color=colour, linewidth=0.8)
-            self._aims(axes, column)
+            self._references(axes, column)
             axes.set_title(label_text(names[column]), loc="left", fontsize=10)
             self.faults.mark(axes)
             marks |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
@@ -231,7 +231,7 @@ class Charts:
             axes.yaxis.set_minor_formatter("")
         return True
 
-    def _aims(self, axes: Any, column: str) -> None:
+    def _references(self, axes: Any, column: str) -> None:
         """The set-point over a state or an output, and the limits that an input has reached."""
         model, info, index = self._model, self._tally.info, int(column[1:])
         style = {"color": BOUND_COLOUR, "linewidth": 1}
@@ -246,10 +246,10 @@ class Charts:
             return
         row = np.eye(model.states)[index] if model.C is None or column[0] == "x" else model.C[index]
         if model.track and row[list(model.track)].any():
-            starts, _, rests, _ = set_points_of(self._tally.design, info.set_point)
+            starts, _, equilibria, _ = set_points_of(self._tally.design, info.set_point)
             edges = np.append(starts, max(starts[-1], self._binned.edges[-1])) * self._binned.unit
             is_shown = starts < self._binned.edges[-1]
-            levels, edges = rests[is_shown, : model.states] @ row, edges[: is_shown.sum() + 1]
+            levels, edges = equilibria[is_shown, : model.states] @ row, edges[: is_shown.sum() + 1]
             axes.stairs(
                 levels, edges, baseline=None, linestyle="--", label="set-point", zorder=3, **style
             )

@@ -16,7 +16,7 @@ from lqglink_common.loads import load_inlet
 from lqglink_common.set_points import Schedule, set_points_of
 from lqglink_common.steering import Steering, new_steering, steer, steered
 
-_AT_REST = 0.1  # of the target cost
+_SETTLED = 0.1  # of the target cost
 _TRACE = 1e-100  # It keeps a state that dies out from the denormal numbers, which are slow.
 
 
@@ -26,7 +26,7 @@ class Weights(NamedTuple):
     N: Floats  # no rows where there is no cross weight
     K: Floats
     G: Floats
-    rests: Floats
+    equilibria: Floats
     x: Floats  # These three are room to work in.
     u: Floats
     input_error: Floats
@@ -35,9 +35,9 @@ class Weights(NamedTuple):
 class CostMeter:
     """The cost, and the part above the minimum, (u − Kx)ᵀG(u − Kx), for a plant's rows in order.
 
-    The first counts from where the set-point rests, with any load added to u. In the second, Kx has
-    the set-point's shift and the limits, and is of the sensor's own estimate if there is one. That
-    estimate's error belongs to the minimum, and would drown a small excess.
+    The first counts from the set-point's equilibrium, with any input disturbance added to u. In the
+    second, Kx includes the feedforward and saturation, and is of the sensor's own estimate if there
+    is one. That estimate's error belongs to the minimum, and would drown a small excess.
     """
 
     def __init__(self, design: Design, schedule: Schedule = ()) -> None:
@@ -57,26 +57,26 @@ class CostMeter:
             estimates = states
         elif estimates is None:
             estimates = self._replay.over(rows).estimates
-        pushes = inputs
+        total_inputs = inputs
         if model.load is not None:  # Only an emulator knows its own.
             estimated = estimates[:, model.states :] @ load_inlet(model).T
-            pushes = inputs + np.where(np.isnan(rows["load"]), estimated, rows["load"])
+            total_inputs = inputs + np.where(np.isnan(rows["load"]), estimated, rows["load"])
         costs, places = np.empty((2, len(states))), self.set_points.places(rows["sample"])
-        self._costs(places, states, plain(pushes), plain(estimates), inputs, costs)
+        self._costs(places, states, plain(total_inputs), plain(estimates), inputs, costs)
         return costs
 
 
 class Tracking:
     """Each tracked state's error, and what the set-point's steps would cost with no noise.
 
-    `settled` has the real cost of the samples in which such a response has come to rest.
+    `settled` has the real cost of the samples in which such a response has settled.
     """
 
     def __init__(self, design: Design, schedule: Schedule, meter: CostMeter) -> None:
         self._model, self._track = design.model, list(design.model.track or ())
         self.errors = [Average() for _ in self._track]
         self.settled, self._steps = Average(), Average()
-        self._at_rest = _AT_REST * design.target_cost
+        self._settled_below = _SETTLED * design.target_cost
         self.last_sample = -1
         self._meter, self._states = meter, design.K.shape[1]
         gains = plain(design.K), feedback(design, 1.0)
@@ -85,7 +85,7 @@ class Tracking:
 
     @property
     def steps_cost(self) -> float | None:
-        """Per sample. It is not known where the limits would lose the plant even then."""
+        """Per sample. It is not known where saturation would lose the plant even then."""
         cost = self._steps.mean
         return cost if cost is not None and math.isfinite(cost) else None
 
@@ -103,7 +103,7 @@ class Tracking:
         with np.errstate(all="ignore"):
             steps = self._meter.costs(quiet, states)[0, whole]
         self._steps.add(np.where(steps < _TRACE, 0.0, steps))
-        self.settled.add(costs[whole][steps < self._at_rest])
+        self.settled.add(costs[whole][steps < self._settled_below])
 
 
 @kernel
@@ -120,7 +120,7 @@ def _costs(
     steering: Steering,
     places: Ints,
     states: Floats,
-    pushes: Floats,  # u + d
+    total_inputs: Floats,  # u + d
     estimates: Floats,
     inputs: Floats,
     costs: Floats,
@@ -128,9 +128,9 @@ def _costs(
     x, u = weights.x, weights.u
     for row, place in enumerate(places):
         for index in range(len(x)):
-            x[index] = states[row, index] - weights.rests[place, index]
+            x[index] = states[row, index] - weights.equilibria[place, index]
         for index in range(len(u)):
-            u[index] = pushes[row, index] - weights.rests[place, len(x) + index]
+            u[index] = total_inputs[row, index] - weights.equilibria[place, len(x) + index]
             best = steered(steering, place, index, row_times(weights.K, index, estimates[row]))
             weights.input_error[index] = inputs[row, index] - best
         costs[0, row] = _weighted_square(weights.Q, x) + _weighted_square(weights.R, u)

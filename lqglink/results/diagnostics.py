@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from lqglink.results.replay import NO_LOAD_EXPLAINS, Offset
+from lqglink.results.replay import UNEXPLAINED_OFFSET, Offset
 from lqglink.results.statistics import Average
 from lqglink.results.tally import Tally
 from lqglink_common.design import LATE_TO_MENTION, is_well_past
@@ -14,7 +14,7 @@ from lqglink_common.transport.tcp_traffic import RESENDING
 UNDER_CONTROL = "The loop was under control."
 
 _WELL_OVER_TARGET = 1.5
-_STILL_SAMPLES = 100
+_STUCK_SAMPLES = 100
 _MANY = 0.05  # as a share of the samples
 
 _FIT = "From the run's records, `lqglink fit` writes a problem file"
@@ -30,9 +30,9 @@ def failure_of(tally: Tally) -> str | None:
         if count > tally.samples[role] / 2:
             share = count / tally.samples[role]
             return f"the loop was open for {share:.0%} of its samples: {_why_open(tally, role)}"
-    if (clipped := _saturation(tally)) and (overcost := _overcost(tally)):
+    if (share := _saturation(tally)) and (overcost := _overcost(tally)):
         return (
-            f"an input was at its limit for {clipped:.0%} of the samples, and the loop {overcost}; "
+            f"an input was at its limit for {share:.0%} of the samples, and the loop {overcost}; "
             "check the load, the limits and the sign of B"
         )
     return None
@@ -60,8 +60,8 @@ def verdict_of(tally: Tally, error: str | None, cut_short: Sequence[str]) -> str
         faults.append(overcost)
     if share := _saturation(tally):
         faults.append(f"had an input at its limit for {share:.0%} of its samples")
-    if (still := tally.stillness.samples) >= _STILL_SAMPLES:
-        faults.append(f"ended on {still:,} equal readings, so its sensor may be stuck")
+    if (stuck := tally.stuck_readings.samples) >= _STUCK_SAMPLES:
+        faults.append(f"ended on {stuck:,} equal readings, so its sensor may be stuck")
     if not faults and cost is None and tally.info.state_known:
         return "The run is too short to tell whether the loop was under control."
     verdict = f"The loop {' and '.join(faults)}." if faults else UNDER_CONTROL
@@ -72,9 +72,9 @@ def verdict_of(tally: Tally, error: str | None, cut_short: Sequence[str]) -> str
 
 
 def _saturation(tally: Tally) -> float | None:
-    """The share of samples with an input at its limit, if that is most of them."""
-    clipped, samples = tally.clipped_samples, tally.samples["plant"]
-    return clipped / samples if clipped > samples / 2 else None
+    """The share of samples with a saturated input, if that is most of them."""
+    share, samples = tally.saturated_samples, tally.samples["plant"]
+    return share / samples if share > samples / 2 else None
 
 
 def _overcost(tally: Tally) -> str | None:
@@ -186,7 +186,7 @@ def set_point_check(tally: Tally) -> list[str]:
 
 def model_check(tally: Tally, has_failed: bool) -> list[str]:
     # In these cases the verdict has the likelier cause.
-    if tally.stillness.samples > tally.samples["plant"] / 2 or tally.divergence.runaway:
+    if tally.stuck_readings.samples > tally.samples["plant"] / 2 or tally.divergence.runaway:
         return []
     if offset := tally.offsets.finding():
         return [_offset_advice(offset)]
@@ -195,9 +195,9 @@ def model_check(tally: Tally, has_failed: bool) -> list[str]:
 
 def _offset_advice(offset: Offset) -> str:
     noise = f"Apart from that, its noise is {offset.noise_ratio:.3g} times the model's."
-    if offset.load is None:
-        return f"{NO_LOAD_EXPLAINS} {noise}"
-    load = ", ".join(f"{value:.3g}" for value in offset.load[:12])
+    if offset.disturbance is None:
+        return f"{UNEXPLAINED_OFFSET} {noise}"
+    load = ", ".join(f"{value:.3g}" for value in offset.disturbance[:12])
     return (
         f"The plant has a steady offset, as from a load of {load} at the input. {noise} More W "
         f"would not remove the offset, but `load` in the problem does. {_FIT} that has both."

@@ -17,7 +17,7 @@ _SETTLING = 50  # samples, after a start or a gap, where the filter has a memory
 
 Blocks = dict[str, dict[str, NDArray[Any]]]  # by role, then by column
 
-NO_LOAD_EXPLAINS = (
+UNEXPLAINED_OFFSET = (
     "The plant has a steady offset that `load` would not remove. Check the sign and size of B, the "
     "wiring, the operating point and the limits, and any input whose `load` is 0."
 )
@@ -25,8 +25,8 @@ NO_LOAD_EXPLAINS = (
 _FEWEST = 100  # samples
 _CLEAR = 6.0  # standard errors
 _WORTH_SAYING = 0.05  # of the target cost
-_EXPLAINED = 0.8  # of the offset, by a load
-_FOLLOWING = 20  # samples, in which the load that we advise is followed
+_EXPLAINED = 0.8  # of the offset, by an input disturbance
+_FOLLOWING = 20  # samples, in which the advised `load` follows a disturbance
 
 
 class Block(Protocol):
@@ -99,7 +99,7 @@ def _replay(
 
 
 class Offset(NamedTuple):
-    load: Floats | None  # the steady one that explains it, if the input can counter that
+    disturbance: Floats | None  # the steady one that explains it, if the input can counter that
     variances: Floats  # to give as the problem's `load`
     noise_ratio: float  # of the noise about the offset, to the model's
 
@@ -136,18 +136,20 @@ class Offsets:
         ratio = max(0.0, float(np.sum(units @ noise * units))) / len(units)
         if model.load is not None:
             return Offset(None, model.load, ratio)
-        # The steady residual that each unit of load would leave.
+        # The steady residual that each unit of disturbance would leave.
         lasting = np.eye(model.states) - model.A + model.A @ observer.gain @ observer.C
         whitener = _whitener(noise + 1e-6 * (modelled + np.diag(mean**2)))
         effect = whitener @ observer.C @ np.linalg.solve(lasting, model.B)
-        distinct = _distinct_columns(effect)  # Of inputs that act alike, the first gets the load.
+        distinct = _distinct_columns(effect)  # Of inputs that act alike, the first counts.
         inverse = np.zeros_like(effect.T)
         inverse[distinct] = np.linalg.pinv(effect[:, distinct])
-        load = inverse @ whitener @ mean
-        explains = np.sum((effect @ load) ** 2) > _EXPLAINED * np.sum((whitener @ mean) ** 2)
+        disturbance = inverse @ whitener @ mean
+        explains = np.sum((effect @ disturbance) ** 2) > _EXPLAINED * np.sum((whitener @ mean) ** 2)
         least, most = model.input_range
-        explains &= (least <= -load).all() & (-load <= most).all()
-        return Offset(load if explains else None, np.sum(inverse**2, 1) / _FOLLOWING**2, ratio)
+        explains &= (least <= -disturbance).all() & (-disturbance <= most).all()
+        return Offset(
+            disturbance if explains else None, np.sum(inverse**2, 1) / _FOLLOWING**2, ratio
+        )
 
 
 def _distinct_columns(matrix: Floats) -> list[int]:

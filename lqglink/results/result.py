@@ -192,7 +192,7 @@ def result_of(
         tracking_error_ci=[error.half_width for error in errors] or None,
         set_point_cost=tally.tracking.steps_cost if tally.tracking else None,
         settled_cost=tally.tracking.settled.mean if tally.tracking else None,
-        clipped_samples=tally.clipped_samples
+        clipped_samples=tally.saturated_samples
         if design.model.has_limits and samples["plant"]
         else None,
     )

@@ -62,15 +62,15 @@ class Tally:
         self.missing_packets = self.late_packets = self.late_inputs = self.skipped_samples = 0
         self.used_late = 0
         self._without_input = 0
-        self.stillness = Stillness()
-        self._gaps = Gaps(design)
+        self.stuck_readings = StuckReadings()
+        self._open_loop = OpenLoopSamples(design)
         self._late_samples = [np.zeros(0, np.int64)]
         self.loop_seconds = 0.0
         self.counts: dict[str, Counter[str]] = {}  # by role
         self.link_totals: dict[str, Counter[str]] = {}  # by role
         self.events: list[Event] = []
         self._last_sensor_sample = -1
-        self.offsets, self.clipped_samples = Offsets(design), 0
+        self.offsets, self.saturated_samples = Offsets(design), 0
         self._meter = meter = CostMeter(design, info.set_point)
         self.tracking = Tracking(design, info.set_point, meter) if design.model.track else None
         self._replay = Replay(design.model, design.sensor_gain, info.state_known)
@@ -91,8 +91,8 @@ class Tally:
 
     @property
     def open_samples(self) -> dict[str, int]:
-        """As each role saw it: samples without a fresh input, or without news for too long."""
-        return {"plant": self._without_input, "controller": self._gaps.open_samples}
+        """As each role saw it: samples without a fresh input, or without a packet for too long."""
+        return {"plant": self._without_input, "controller": self._open_loop.open_samples}
 
     def add(self, role: str, rows: Block) -> None:
         adders = {"plant": self._plant, "sensor": self._sensor, "controller": self._controller}
@@ -104,7 +104,7 @@ class Tally:
         # An emulator's offset never changes, so the replay goes on only if the costs need it.
         is_skipped = self.samples["plant"] > _ENOUGH_FOR_OFFSETS and extended(model).C is None
         costs = self._meter.costs(rows, None if is_skipped else self._follow(rows))
-        self._count_clipped(rows)
+        self._count_saturated(rows)
         kept = self.divergence.add(blocks["plant"]["sample"], costs[0])
         if self.divergence.runaway:
             last = blocks["plant"]["sample"][kept - 1]
@@ -125,20 +125,20 @@ class Tally:
         # A device is not read in a skipped sample, and with no plant node either may be missing.
         measured, has_input = ~np.isnan(rows["state"][:, 0]), ~np.isnan(rows["input"][:, 0])
         estimates = self._follow(rows)
-        self._count_clipped(rows)
+        self._count_saturated(rows)
         if self.info.state_known:
             costs = self._meter.costs(rows, estimates)
             self._add_costs(rows, costs, measured & has_input)
         if self.info.state_known and has_input.all():
             sizes = costs[0, measured]
         else:
-            # An input that counters a load costs nothing.
+            # An input that counters a disturbance costs nothing.
             counts = has_input[:, None] & (self.design.model.load is None)
             inputs = np.where(counts, rows["input"], 0.0)
             sizes = self.divergence.costs_of_readings(rows["state"], inputs)[measured]
         self.divergence.add(rows["sample"][measured], sizes)
         if not self.info.follows_model:
-            self.stillness.add(rows["state"][measured])
+            self.stuck_readings.add(rows["state"][measured])
         if not self.info.simulated:
             self.latency.add(rows["latency"])
             self.read_time.add(rows["read_time"])
@@ -156,11 +156,11 @@ class Tally:
         self.offsets.add(replayed := self._replay.over(rows))
         return replayed.estimates
 
-    def _count_clipped(self, rows: Block) -> None:
+    def _count_saturated(self, rows: Block) -> None:
         if self.design.model.has_limits:
             least, most = self.design.model.input_range
-            is_clipped = (rows["input"] <= least) | (rows["input"] >= most)
-            self.clipped_samples += int(np.count_nonzero(is_clipped.any(axis=1)))
+            is_saturated = (rows["input"] <= least) | (rows["input"] >= most)
+            self.saturated_samples += int(np.count_nonzero(is_saturated.any(axis=1)))
 
     def _add_costs(self, rows: Block, costs: Floats, whole: NDArray[np.bool] | slice) -> None:
         self.cost.add(costs[0, whole])
@@ -183,10 +183,10 @@ class Tally:
         status = rows["status"]
         late = rows["sample"][status >= PacketFate.LATE]
         self.samples["controller"] += len(status) - len(late)
-        news = np.flatnonzero((status == PacketFate.USED) | (status == PacketFate.LATE))
+        arrivals = np.flatnonzero((status == PacketFate.USED) | (status == PacketFate.LATE))
         if len(late):  # Their rows are no samples.
-            news -= np.cumsum(status >= PacketFate.LATE)[news]
-        self._gaps.add(news, len(status) - len(late))
+            arrivals -= np.cumsum(status >= PacketFate.LATE)[arrivals]
+        self._open_loop.add(arrivals, len(status) - len(late))
         if len(late) and (self.info.realtime or self.info.simulated):
             if self.info.realtime:
                 self._late_samples.append(late + self.design.delay_samples)
@@ -214,23 +214,23 @@ def _counts(values: NDArray[Any]) -> dict[int, int]:
     return {int(length): int(counts[length]) for length in np.flatnonzero(counts) if length}
 
 
-class Gaps:
-    """Counts the samples at the controller that follow too long a run without news."""
+class OpenLoopSamples:
+    """Counts the samples at the controller that follow too long a run without a packet."""
 
     def __init__(self, design: Design) -> None:
         self.open_samples = 0
         self._bridged = max(_BRIDGED_SILENCES, design.losses_in_a_row(_RARITY)) * design.longest_gap
-        self._running = 0  # the samples so far of the stretch that began with the last news
+        self._running = 0  # the samples so far of the stretch that began with the last packet
 
-    def add(self, news: NDArray[Any], samples: int) -> None:
-        """`news` says which of the next `samples` samples saw a packet, late ones included."""
-        stretches = np.diff(news, prepend=-self._running, append=samples)
+    def add(self, arrivals: NDArray[Any], samples: int) -> None:
+        """`arrivals` says which of the next `samples` samples saw a packet, late ones included."""
+        stretches = np.diff(arrivals, prepend=-self._running, append=samples)
         counted = max(0.0, self._running - self._bridged)
         self.open_samples += int(np.maximum(stretches - self._bridged, 0).sum() - counted)
         self._running = int(stretches[-1])
 
 
-class Stillness:
+class StuckReadings:
     """For how many of the last samples a device has given the very same reading."""
 
     def __init__(self) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lqglink.results.recorded_run import RecordedRun
-from lqglink.results.replay import NO_LOAD_EXPLAINS, Replay, Replayed
+from lqglink.results.replay import UNEXPLAINED_OFFSET, Replay, Replayed
 from lqglink.synthesis import linear
 from lqglink.synthesis.regulator import regulate
 from lqglink_common.arrays import Floats, covariance_root
@@ -19,7 +19,7 @@ from lqglink_common.records.reader import Rows
 
 FEWEST_SAMPLES, MOST_VALUES = 200, 2_000_000
 
-_LAG = 5  # samples, over which a load changes little and noise has died out
+_LAG = 5  # samples, over which a disturbance changes little and noise has died out
 _REACH = math.log(1e6)  # how far the size of W or V is searched, either way
 _UNEXPLAINED = 0.9  # With less of a residual left after A and B are refitted, they are off.
 _NOTICEABLE = 2.0  # in the log-likelihood
@@ -45,7 +45,7 @@ def fit_noise(recorded: RecordedRun) -> Fit:
             f"these records have {samples:,} usable samples with both a reading and an input, and "
             f"fit needs {FEWEST_SAMPLES}; 20,000 give each variance within a few percent"
         )
-    if tally.stillness.samples > samples / 2:
+    if tally.stuck_readings.samples > samples / 2:
         raise InputError("the readings do not change, so they show no noise; check the sensor")
     if model.C is None:
         fitted = replace(model, W=_process_noise(model, replayed))
@@ -55,11 +55,11 @@ def fit_noise(recorded: RecordedRun) -> Fit:
     else:
         fitted = _likeliest_sizes(model, rows, recorded.info.state_known, notices)
     if offset := tally.offsets.finding():
-        loaded = replace(fitted, load=offset.variances)
-        if offset.load is None or _sensor_gain(loaded) is None:
-            notices.append(NO_LOAD_EXPLAINS)
+        disturbed = replace(fitted, load=offset.variances)
+        if offset.disturbance is None or _sensor_gain(disturbed) is None:
+            notices.append(UNEXPLAINED_OFFSET)
         else:
-            fitted = loaded
+            fitted = disturbed
             notices.append("The plant had a steady load, so `load` is added to remove its offset.")
     return Fit(fitted, samples, notices)
 
@@ -81,11 +81,11 @@ def _process_noise(model: Model, replayed: Replayed) -> Floats:
     if model.load is None:
         W = np.atleast_2d(np.cov(replayed.residuals[replayed.is_settled], rowvar=False))
     else:
-        # With the estimated load put back, a residual is Bd + w. Its change over m samples has the
-        # covariance 2W, and m times that of the load's own change.
+        # With the estimated disturbance put back, a residual is Bd + w. Its change over m samples
+        # has the covariance 2W, and m times that of the disturbance's own change.
         before = np.roll(replayed.estimates[:, model.states :], 1, axis=0)
-        pushes = replayed.residuals + before @ model.B[:, model.load > 0].T
-        near, far = (_spread_over(lag, pushes, replayed.is_settled) for lag in (_LAG, 2 * _LAG))
+        forcing = replayed.residuals + before @ model.B[:, model.load > 0].T
+        near, far = (_spread_over(lag, forcing, replayed.is_settled) for lag in (_LAG, 2 * _LAG))
         W = near - far / 2
     root = covariance_root(W)  # which leaves out what chance has made negative
     return root @ root.T
@@ -121,8 +121,7 @@ def _likeliest_sizes(model: Model, rows: Rows, state_known: bool, notices: list[
         V = None if model.V is None else measurement * model.V
         return replace(model, W=process * model.W, V=V)
 
-    def surprise(exponents: Any) -> float:
-        """Minus the log-likelihood."""
+    def negative_log_likelihood(exponents: Any) -> float:
         if (gain := _sensor_gain(trial := scaled(exponents))) is None:
             return math.inf
         try:
@@ -134,15 +133,19 @@ def _likeliest_sizes(model: Model, rows: Rows, state_known: bool, notices: list[
         return float(np.sum(white**2) / 2 + white.shape[1] * np.log(np.diag(root)).sum())
 
     steps = np.linspace(-_REACH, _REACH, 7)[1:-1]
-    start = np.array(min(((a, b) for a in steps for b in steps), key=surprise))
-    if surprise(start) == math.inf:
+    start = np.array(min(((a, b) for a in steps for b in steps), key=negative_log_likelihood))
+    if negative_log_likelihood(start) == math.inf:
         raise InputError("W and V leave an output with no noise to fit; give a V above zero")
     options = {"initial_simplex": start + np.eye(3, 2), "xatol": 0.002, "fatol": 0.05}
     best = minimize(
-        surprise, start, method="Nelder-Mead", bounds=[(-_REACH, _REACH)] * 2, options=options
+        negative_log_likelihood,
+        start,
+        method="Nelder-Mead",
+        bounds=[(-_REACH, _REACH)] * 2,
+        options=options,
     )
     for key, step in zip("WV", np.eye(2), strict=True):
-        if surprise(best.x - step) < best.fun + _NOTICEABLE:
+        if negative_log_likelihood(best.x - step) < best.fun + _NOTICEABLE:
             notices.append(f"{key} is too small beside the other noise to be found well.")
     return scaled(best.x)
 

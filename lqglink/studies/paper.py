@@ -10,10 +10,10 @@ from lqglink.problems.problem import model_of
 from lqglink.problems.sources import load_problem
 from lqglink.results.costs import CostMeter
 from lqglink.simulation.loop import Loop
-from lqglink.studies.sweeps import Point, Trial, run_trials
+from lqglink.studies.sweeps import Job, Point, run_jobs
 from lqglink.studies.tradeoff import draw_tradeoff, write_table
 from lqglink.synthesis.solve import design_for
-from lqglink.synthesis.spec import Brief, Interval
+from lqglink.synthesis.spec import DesignSpec, Interval
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.design import Model, paper_upper_bound
 from lqglink_common.errors import RunError
@@ -32,13 +32,13 @@ def make_paper_figures(
     folder: Path, suffix: str, seed: int, progress: Callable[[int, int], None]
 ) -> tuple[list[Point], list[Path]]:
     model = model_of(load_problem("pendulum"))
-    trials = [
-        Trial(model, Brief(cost, interval=interval, coder=coder), steps=_STEPS, seed=seed)
+    jobs = [
+        Job(model, DesignSpec(cost, interval=interval, coder=coder), steps=_STEPS, seed=seed)
         for coder, interval in _SERIES.values()
         for cost in _COSTS
     ]
     labels = [label for label in _SERIES for _ in _COSTS]
-    measured = run_trials(trials, None, progress)
+    measured = run_jobs(jobs, None, progress)
     points = [point | {"series": label} for point, label in zip(measured, labels, strict=True)]
     if all(point["error"] for point in points):
         raise RunError(points[0]["error"])
@@ -57,7 +57,7 @@ def _draw_running_averages(model: Model, seed: int, path: Path) -> None:
     with new_figure(10, 6.5) as figure:
         rate_axes, cost_axes = figure.subplots(2, 1, sharex=True)
         for colour, (label, (coder, interval)) in zip(COLOURS, _SERIES.items(), strict=False):
-            design = design_for(model, Brief(_RUNNING_COST, interval=interval, coder=coder))
+            design = design_for(model, DesignSpec(_RUNNING_COST, interval=interval, coder=coder))
             blocks = list(Loop(design, seed, 0.0).blocks(_STEPS))
             bits = [block["sensor"]["bits"] for block in blocks]
             meter = CostMeter(design)

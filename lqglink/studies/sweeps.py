@@ -15,10 +15,10 @@ import numpy as np
 
 from lqglink.problems.problem import Problem, model_of
 from lqglink.simulation.simulate import DEFAULT_STEPS, simulate
-from lqglink.synthesis.candidates import Drafts
+from lqglink.synthesis.candidates import Candidates
 from lqglink.synthesis.regulator import regulate
 from lqglink.synthesis.solve import design_for
-from lqglink.synthesis.spec import Brief, Interval
+from lqglink.synthesis.spec import DesignSpec, Interval
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.registry import choose_coder, coder_class
 from lqglink_common.design import Model
@@ -37,9 +37,9 @@ Point = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Trial:
+class Job:
     model: Model
-    brief: Brief
+    spec: DesignSpec
     steps: int = DEFAULT_STEPS
     seed: int = 0
     drop: float | None = None
@@ -75,9 +75,11 @@ def sweep(
     if not isinstance(problem, Problem):
         raise InputError("sweep takes a Problem; make one with load_problem or Problem")
     model, coders = model_of(problem), [coders] if isinstance(coders, str) else coders
-    brief = Brief(None, None, None, interval, solver, CoderSettings(), delay_ms, loss, heartbeat)
+    spec = DesignSpec(
+        None, None, None, interval, solver, CoderSettings(), delay_ms, loss, heartbeat
+    )
     if costs is None:
-        costs = default_costs(model, brief, DEFAULT_POINTS)
+        costs = default_costs(model, spec, DEFAULT_POINTS)
     if not 0 < len(costs) * len(coders) <= MAX_POINTS:
         raise InputError(f"a sweep takes from 1 to {MAX_POINTS:,} points")
     # The cutoffs go to the coders that have them, and are refused only if none has.
@@ -87,27 +89,27 @@ def sweep(
     ]
     check_impairment(drop or 0.0, latency_ms or 0.0)
     steps, seed = whole_number("steps", steps, 1, MAX_SAMPLE), checked_seed(seed)
-    trials = [
-        Trial(model, replace(brief, cost=float(cost), coder=coder), steps, seed, drop, latency_ms)
+    jobs = [
+        Job(model, replace(spec, cost=float(cost), coder=coder), steps, seed, drop, latency_ms)
         for coder in settings
         for cost in costs
     ]
-    return run_trials(trials, executor, progress)
+    return run_jobs(jobs, executor, progress)
 
 
-def least_cost(model: Model, brief: Brief) -> float:
+def least_cost(model: Model, spec: DesignSpec) -> float:
     """What the delay and the loss allow. It may be infinite."""
-    drafts = Drafts(regulate(model), brief.coder, brief.delay_samples(model.dt), brief.loss)
-    return drafts.least_cost(1)
+    candidates = Candidates(regulate(model), spec.coder, spec.delay_samples(model.dt), spec.loss)
+    return candidates.least_cost(1)
 
 
-def default_costs(model: Model, brief: Brief, count: int) -> list[float]:
-    least = min(least_cost(model, brief), 1e300)
+def default_costs(model: Model, spec: DesignSpec, count: int) -> list[float]:
+    least = min(least_cost(model, spec), 1e300)
     return [least * (1 + p / 100) for p in np.geomspace(*DEFAULT_EXCESS_PERCENTS, count)]
 
 
-def run_trials(
-    trials: Sequence[Trial], executor: Executor | None, progress: Callable[[int, int], None] | None
+def run_jobs(
+    jobs: Sequence[Job], executor: Executor | None, progress: Callable[[int, int], None] | None
 ) -> list[Point]:
     with ExitStack() as stack:
         if executor is None:
@@ -115,31 +117,31 @@ def run_trials(
 
             # Unlike the standard pool, loky's needs no `__main__` guard in the user's script.
             one_thread = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-            workers = min(len(trials), loky.cpu_count())
+            workers = min(len(jobs), loky.cpu_count())
             pool = loky.ProcessPoolExecutor(workers, env=one_thread, initializer=_start_worker)
             stack.callback(pool.shutdown, kill_workers=True)
             executor = pool
-        futures = [executor.submit(_measure, trial) for trial in trials]
+        futures = [executor.submit(_measure, job) for job in jobs]
         for done, _ in enumerate(as_completed(futures), start=1):
             if progress:
                 progress(done, len(futures))
     points = []
-    for trial, future in zip(trials, futures, strict=True):
+    for job, future in zip(jobs, futures, strict=True):
         try:
             points.append(future.result())
         except Exception as error:  # Whatever went wrong with one point, the others stand.
             cause = str(error) or type(error).__name__
             log.warning(
                 "The point at cost %.6g (%s) failed: %s",
-                trial.brief.cost,
-                trial.brief.coder.name,
+                job.spec.cost,
+                job.spec.coder.name,
                 cause,
             )
             points.append(
                 {
-                    "name": trial.model.name,
-                    "coder": trial.brief.coder.name,
-                    "target_cost": trial.brief.cost,
+                    "name": job.model.name,
+                    "coder": job.spec.coder.name,
+                    "target_cost": job.spec.cost,
                     "error": cause,
                 }
             )
@@ -159,7 +161,7 @@ def _start_worker() -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
-def _measure(trial: Trial) -> Point:
-    design = design_for(trial.model, trial.brief)
-    steps, seed = trial.steps, trial.seed
-    return simulate(design, steps, seed, drop=trial.drop, latency_ms=trial.latency_ms).as_dict()
+def _measure(job: Job) -> Point:
+    design = design_for(job.model, job.spec)
+    steps, seed = job.steps, job.seed
+    return simulate(design, steps, seed, drop=job.drop, latency_ms=job.latency_ms).as_dict()

@@ -38,7 +38,7 @@ _LEAST_SAFE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
-class Drafts:
+class Candidates:
     regulator: Regulator
     coder: CoderSettings
     delay: int = 0
@@ -108,7 +108,7 @@ class Drafts:
             least_cost=least_cost,
             delay_samples=self.delay,
             loss=self.loss,
-            rest=regulator.rest,
+            rest=regulator.equilibrium,
         )
 
     def attempt(
@@ -159,9 +159,11 @@ def trial_length(design: Design) -> int:
 
 def trial(design: Design, samples: int) -> Trial:
     first = np.zeros_like(design.model.X0)
-    at_rest = replace(design, model=replace(design.model, X0=first, input_min=None, input_max=None))
-    meter, excess, innovation = CostMeter(at_rest), Average(), Average()
-    for blocks in Loop(at_rest, _SEED, design.loss).blocks(samples):
+    at_equilibrium = replace(
+        design, model=replace(design.model, X0=first, input_min=None, input_max=None)
+    )
+    meter, excess, innovation = CostMeter(at_equilibrium), Average(), Average()
+    for blocks in Loop(at_equilibrium, _SEED, design.loss).blocks(samples):
         excesses, innovations = meter.costs(blocks["plant"])[1], blocks["sensor"]["innovation"]
         if not excesses.max() < 1e100:
             return Trial(math.inf, 1.0, 1.0, 1.0)

@@ -35,7 +35,7 @@ _BOUND_ROUND_OFF = 1e-13  # for each state
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class WhitenedChannel:
     """The error obeys kept·e⁺ = moved·e + noise·w, with both sides of unit covariance.
 
     So P₊⁻¹ = keptᵀ·kept, and P⁻¹ = I is that plus rowsᵀ·rows.
@@ -80,17 +80,17 @@ class Frame:
             posterior = root.T @ root
         raise linear.Unsolved("the Riccati equation did not converge")
 
-    def with_rows(self, rows: Floats) -> tuple["Frame", Floats]:
-        """Another channel's frame, and the matrix that takes rows from this frame to that."""
+    def with_rows(self, rows: Floats) -> tuple["WhitenedChannel", Floats]:
+        """Another channel, and the matrix that takes rows from these coordinates to its own."""
         precision, prior = self.settled(rows.T @ rows)
         shrink = np.linalg.cholesky(precision).T
         turn, left = np.linalg.inv(shrink), np.linalg.inv(np.linalg.cholesky(prior))
         moved, noise, kept = left @ self.moved @ turn, left @ self.noise, left @ self.kept @ turn
         weight, ways = turn.T @ self.weight, (shrink @ self.inward, self.outward @ turn)
-        return Frame(moved, noise, kept, rows @ turn, weight, *ways), turn
+        return WhitenedChannel(moved, noise, kept, rows @ turn, weight, *ways), turn
 
 
-def frame_of(A: Floats, noise_root: Floats, weight_root: Floats, rows: Floats) -> Frame:
+def whiten(A: Floats, noise_root: Floats, weight_root: Floats, rows: Floats) -> WhitenedChannel:
     """For a channel with unit noise. Directions that never hold an error are left out."""
     _, prior = linear.kalman(A, rows, noise_root, np.eye(len(rows)))
     directions, sizes, _ = np.linalg.svd(prior, full_matrices=False)
@@ -101,37 +101,39 @@ def frame_of(A: Floats, noise_root: Floats, weight_root: Floats, rows: Floats) -
     kept[: len(strengths)] = 1 / np.hypot(1, strengths)
     outward, inward = outward @ turn.T * kept, turn @ inward
     parts = inward @ A @ outward, inward @ noise_root, np.diag(kept), rows @ outward
-    rough = Frame(*parts, outward.T @ weight_root, inward / kept[:, None], outward)
+    rough = WhitenedChannel(*parts, outward.T @ weight_root, inward / kept[:, None], outward)
     return rough.with_rows(rough.rows)[0]
 
 
-def descend(frame: Frame, allowance: float, most_steps: int = _MOST_STEPS) -> tuple[Frame, float]:
+def descend(
+    whitened: WhitenedChannel, allowance: float, most_steps: int = _MOST_STEPS
+) -> tuple[WhitenedChannel, float]:
     """Least information with log(distortion / allowance) = 0, and that constraint's multiplier."""
-    descent = _Descent(frame, allowance)
+    descent = _Descent(whitened, allowance)
     for step in range(1, most_steps + 1):
         is_done = not descent.step()
         if is_done or step % _REVIEW_PERIOD == 0:
             has_changed = descent.drop_rows() or descent.add_row()
             if is_done and not has_changed:
                 break
-    return descent.frame, descent.multiplier
+    return descent.whitened, descent.multiplier
 
 
-def without_faint_rows(frame: Frame, multiplier: float) -> Frame:
+def without_faint_rows(whitened: WhitenedChannel, multiplier: float) -> WhitenedChannel:
     """The optimum may have rows that gain next to nothing, and a real code would pay for them."""
-    best = frame
+    best = whitened
     with suppress(linear.Unsolved, np.linalg.LinAlgError):
-        while len(frame.rows) > 1:
-            _, sizes, directions = np.linalg.svd(frame.rows, full_matrices=False)
-            fewer, _ = frame.with_rows((sizes[:, None] * directions)[:-1])
+        while len(whitened.rows) > 1:
+            _, sizes, directions = np.linalg.svd(whitened.rows, full_matrices=False)
+            fewer, _ = whitened.with_rows((sizes[:, None] * directions)[:-1])
             loss = fewer.information + multiplier * math.log(fewer.distortion / best.distortion)
             if loss > best.information + _FAINT_SHARE * min(best.information, 1.0):
                 break
-            frame = fewer
-    return frame
+            whitened = fewer
+    return whitened
 
 
-def certified_information(frame: Frame, multiplier: float, allowance: float) -> float:
+def certified_information(whitened: WhitenedChannel, multiplier: float, allowance: float) -> float:
     """A rate in half nats that is certainly no higher than R(γ), or 0 if nothing is proved.
 
     It is the value of a feasible point of the dual. Take any λ ≥ 0 and symmetric Z. Let P and P₊ be
@@ -140,46 +142,48 @@ def certified_information(frame: Frame, multiplier: float, allowance: float) -> 
     2·rate ≥ log det P₊ − log det P + Tr(ZW) − λ·allowance. The prices at the optimum make that
     exact. Those near it are feasible once they are scaled down a little.
     """
-    identity, kept = np.eye(len(frame.kept)), frame.kept
-    values, vectors = np.linalg.eigh(frame.prices[0] + multiplier * frame.prices[1])
+    identity, kept = np.eye(len(whitened.kept)), whitened.kept
+    values, vectors = np.linalg.eigh(whitened.prices[0] + multiplier * whitened.prices[1])
     slack = vectors * np.maximum(1 - values, 0) @ vectors.T
     ahead = identity - kept @ slack @ kept.T  # Z is keptᵀ·ahead·kept.
-    price = max(multiplier, 0.0) / frame.distortion
-    added = price * frame.weight @ frame.weight.T
-    added += frame.moved.T @ ahead @ frame.moved - kept.T @ ahead @ kept
-    linear_part = float(np.vdot(ahead @ frame.noise, frame.noise)) - price * allowance
+    price = max(multiplier, 0.0) / whitened.distortion
+    added = price * whitened.weight @ whitened.weight.T
+    added += whitened.moved.T @ ahead @ whitened.moved - kept.T @ ahead @ kept
+    linear_part = float(np.vdot(ahead @ whitened.noise, whitened.noise)) - price * allowance
     for share in 1 - _SHRINKS:
         with suppress(linear.Unsolved, np.linalg.LinAlgError):
-            precision, prior = frame.settled(share * added)
+            precision, prior = whitened.settled(share * added)
             if np.linalg.eigvalsh(np.linalg.inv(prior) - share * ahead)[0] > 0:
                 growth = np.linalg.slogdet(precision)[1] + np.linalg.slogdet(prior)[1]
-                total = frame.information + float(growth) + share * linear_part
+                total = whitened.information + float(growth) + share * linear_part
                 return max(0.0, float(total) - _BOUND_ROUND_OFF * len(kept))
     return 0.0
 
 
 class _Descent:
-    def __init__(self, frame: Frame, allowance: float) -> None:
-        self.frame, self.multiplier, self._allowance = frame, 0.0, allowance
+    def __init__(self, whitened: WhitenedChannel, allowance: float) -> None:
+        self.whitened, self.multiplier, self._allowance = whitened, 0.0, allowance
         self._penalty = self._residual = 0.0
         self._pairs: list[tuple[Floats, Floats]] = []  # steps, and how each changed the slope
 
-    def _miss(self, frame: Frame) -> float:
-        return math.log(frame.distortion / self._allowance)
+    def _miss(self, whitened: WhitenedChannel) -> float:
+        return math.log(whitened.distortion / self._allowance)
 
-    def _merit(self, frame: Frame) -> float:
-        miss = self._miss(frame)
-        return frame.information + self.multiplier * miss + self._penalty * miss**2
+    def _merit(self, whitened: WhitenedChannel) -> float:
+        miss = self._miss(whitened)
+        return whitened.information + self.multiplier * miss + self._penalty * miss**2
 
-    def _slack(self, frame: Frame) -> Floats:
+    def _slack(self, whitened: WhitenedChannel) -> Floats:
         """I less the price."""
-        return np.eye(len(frame.kept)) - frame.prices[0] - self.multiplier * frame.prices[1]
+        return (
+            np.eye(len(whitened.kept)) - whitened.prices[0] - self.multiplier * whitened.prices[1]
+        )
 
     def step(self) -> bool:
         """False once there is no more to gain."""
-        frame, miss = self.frame, self._miss(self.frame)
-        rows = frame.rows
-        slopes = np.array([rows - rows @ frame.prices[0], -rows @ frame.prices[1]])
+        whitened, miss = self.whitened, self._miss(self.whitened)
+        rows = whitened.rows
+        slopes = np.array([rows - rows @ whitened.prices[0], -rows @ whitened.prices[1]])
         moves = self._preconditioned(slopes)
         pull, reach = (np.vdot(slopes[1], move) for move in moves)
         # The multiplier is the one whose move would meet the allowance, to first order.
@@ -191,10 +195,10 @@ class _Descent:
         if self._residual < _CLOSE and abs(miss) < _CLOSE:
             return False
         move *= min(1.0, (2 if miss > 0 else 0.5) * size / np.linalg.norm(move))
-        limit = self._merit(frame) + _ROUND_OFF * frame.information
+        limit = self._merit(whitened) + _ROUND_OFF * whitened.information
         for _ in range(12):
             with suppress(linear.Unsolved, np.linalg.LinAlgError):
-                following, turn = frame.with_rows(rows + move)
+                following, turn = whitened.with_rows(rows + move)
                 if self._merit(following) <= limit:
                     self._remember(following, turn, move, slope)
                     return True
@@ -203,13 +207,15 @@ class _Descent:
         self._pairs.clear()
         return had_memory
 
-    def _remember(self, following: Frame, turn: Floats, move: Floats, slope: Floats) -> None:
+    def _remember(
+        self, following: WhitenedChannel, turn: Floats, move: Floats, slope: Floats
+    ) -> None:
         back = np.linalg.inv(turn).T
         self._pairs = [(step @ turn, change @ back) for step, change in self._pairs[-_MEMORY:]]
         step, change = move @ turn, following.rows @ self._slack(following) - slope @ back
         if np.vdot(step, change) > 1e-6 * np.linalg.norm(step) * np.linalg.norm(change):
             self._pairs.append((step, change))
-        self.frame = following
+        self.whitened = following
 
     def _preconditioned(self, slopes: Floats) -> Floats:
         """The two loops of L-BFGS, for both slopes at once."""
@@ -224,31 +230,34 @@ class _Descent:
         return moves.reshape(slopes.shape)
 
     def drop_rows(self) -> bool:
-        frame = self.frame
-        _, sizes, directions = np.linalg.svd(frame.rows, full_matrices=False)
-        slack = np.sum(directions @ self._slack(frame) * directions, axis=1)
+        whitened = self.whitened
+        _, sizes, directions = np.linalg.svd(whitened.rows, full_matrices=False)
+        slack = np.sum(directions @ self._slack(whitened) * directions, axis=1)
         shares = (sizes / sizes[0]) ** 2
         is_idle = (shares < 1e-2 * slack) & (slack > 3 * self._residual)
         if is_idle.any():
             with suppress(linear.Unsolved, np.linalg.LinAlgError):
-                fewer, _ = frame.with_rows((sizes[:, None] * directions)[~is_idle])
-                if self._merit(fewer) <= self._merit(frame) + _ROUND_OFF * frame.information:
-                    self.frame, self._pairs = fewer, []
+                fewer, _ = whitened.with_rows((sizes[:, None] * directions)[~is_idle])
+                if self._merit(fewer) <= self._merit(whitened) + _ROUND_OFF * whitened.information:
+                    self.whitened, self._pairs = fewer, []
                     return True
         return False
 
     def add_row(self) -> bool:
-        frame = self.frame
-        slacks, directions = np.linalg.eigh(self._slack(frame))
+        whitened = self.whitened
+        slacks, directions = np.linalg.eigh(self._slack(whitened))
         if slacks[0] > -max(10 * self._residual, 1e-4):
             return False
-        size = 0.3 * np.linalg.norm(frame.rows) * math.sqrt(min(1.0, -slacks[0]))
+        size = 0.3 * np.linalg.norm(whitened.rows) * math.sqrt(min(1.0, -slacks[0]))
         for _ in range(10):
             with suppress(linear.Unsolved, np.linalg.LinAlgError):
-                rows = np.vstack([frame.rows, size * directions[:, 0]])
-                more, _ = frame.with_rows(linear.narrowed(rows.T).T)
-                if self._merit(more) < self._merit(frame) - 10 * _ROUND_OFF * frame.information:
-                    self.frame, self._pairs = more, []
+                rows = np.vstack([whitened.rows, size * directions[:, 0]])
+                more, _ = whitened.with_rows(linear.narrowed(rows.T).T)
+                if (
+                    self._merit(more)
+                    < self._merit(whitened) - 10 * _ROUND_OFF * whitened.information
+                ):
+                    self.whitened, self._pairs = more, []
                     return True
             size /= 5
         return False

@@ -1,4 +1,4 @@
-"""Designs that send only when there is news. Their threshold is found by seeded simulation."""
+"""Designs for event-triggered transmission. Their threshold is found by seeded simulation."""
 
 import math
 from dataclasses import replace
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqglink.synthesis import linear
-from lqglink.synthesis.candidates import Drafts, Trial, predicted_bits, trial, trial_length
+from lqglink.synthesis.candidates import Candidates, Trial, predicted_bits, trial, trial_length
 from lqglink_common.design import EVENTS, MAX_INTERVAL, Design
 from lqglink_sensor.encoder import EVENT_THRESHOLD
 
@@ -23,28 +23,30 @@ _CLOSE = 0.025  # in the logarithm of the excess
 _TINY_SIGMA = 0.01  # A trial needs no good code, and this one's tables take no time to build.
 
 
-def default_heartbeat(drafts: Drafts, excess: float) -> int:
+def default_heartbeat(candidates: Candidates, excess: float) -> int:
     """Short enough for the watchdog and the plant's fastest growth, unless that would cost much."""
-    dt, radius = drafts.regulator.model.dt, linear.spectral_radius(drafts.regulator.A)
+    dt, radius = candidates.regulator.model.dt, linear.spectral_radius(candidates.regulator.A)
     samples = _HEARTBEAT_SECONDS / dt if dt else _HEARTBEAT_WITHOUT_DT
     if radius > 1:
         samples = min(samples, math.log(_GROWTH_IN_A_SILENCE) / math.log(radius))
     longest = 1  # interval that meets the target, near enough
     while longest < MAX_INTERVAL / _INTERVALS_IN_A_SILENCE:
-        if not drafts.waiting(longer := math.ceil(1.2 * longest)) < excess:
+        if not candidates.waiting(longer := math.ceil(1.2 * longest)) < excess:
             break
         longest = longer
     return min(MAX_INTERVAL, max(round(samples), _INTERVALS_IN_A_SILENCE * longest))
 
 
-def least_excess_of_events(drafts: Drafts, bits_per_sample: float, heartbeat: int | None) -> float:
+def least_excess_of_events(
+    candidates: Candidates, bits_per_sample: float, heartbeat: int | None
+) -> float:
     """The least excess cost within this budget, or infinity if there is none."""
-    waiting, min_cost = drafts.waiting(1), drafts.regulator.min_cost
+    waiting, min_cost = candidates.waiting(1), candidates.regulator.min_cost
     search, least = _Secant(math.log(0.1), slope=-0.4, stride=2.0), math.inf
     for _ in range(_ROUGH_STEPS):
         excess = waiting + min_cost * math.exp(search.place)
         design = EventSearch(
-            drafts, excess, heartbeat or default_heartbeat(drafts, excess), True
+            candidates, excess, heartbeat or default_heartbeat(candidates, excess), True
         ).best
         bits = math.inf if design is None else predicted_bits(design)
         miss = search.step(math.log(max(bits, 1e-9) / bits_per_sample) + _CLOSE)
@@ -57,12 +59,14 @@ def least_excess_of_events(drafts: Drafts, bits_per_sample: float, heartbeat: in
 class EventSearch:
     """The highest threshold that meets `excess`."""
 
-    def __init__(self, drafts: Drafts, excess: float, heartbeat: int, rough: bool = False) -> None:
+    def __init__(
+        self, candidates: Candidates, excess: float, heartbeat: int, rough: bool = False
+    ) -> None:
         self.best: Design | None = None
         self._excess, self._heartbeat, self._rough = excess, heartbeat, rough
-        allowance = excess - drafts.waiting(1)
+        allowance = excess - candidates.waiting(1)
         for share in _FINER_CHANNELS:
-            if ordinary := drafts.attempt(1, share * allowance):
+            if ordinary := candidates.attempt(1, share * allowance):
                 self.best = self._tuned(ordinary) if ordinary.rank else ordinary
             if self.best is not None:
                 break

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import cache, partial
 from heapq import heappop, heappush
 
-from lqglink.synthesis.candidates import Drafts, predicted_bits
-from lqglink.synthesis.packet_loss import LossSearch, checked, repeat_counts
+from lqglink.synthesis.candidates import Candidates, predicted_bits
+from lqglink.synthesis.packet_loss import LossSearch, checked, redundancy_levels
 from lqglink_common.design import MAX_INTERVAL, Design
 from lqglink_common.errors import InputError
 
@@ -28,15 +28,15 @@ Test = Callable[[Design], bool]
 class Planner:
     """Predicts what one plant, link and coder would spend, for any target and interval."""
 
-    drafts: Drafts
+    candidates: Candidates
 
     def bits_per_sample(self, excess: float, interval: int) -> float:
         """Infinite where the target cannot be met."""
-        drafts = self.drafts
-        design = drafts.attempt(interval, excess - drafts.waiting(interval))
+        candidates = self.candidates
+        design = candidates.attempt(interval, excess - candidates.waiting(interval))
         with suppress(InputError):  # A long interval may need a channel too wide for the coder.
-            if design is not None and drafts.loss:
-                design = LossSearch(drafts, interval, excess).best
+            if design is not None and candidates.loss:
+                design = LossSearch(candidates, interval, excess).best
             if design is not None:
                 return predicted_bits(design)
         return math.inf
@@ -44,7 +44,9 @@ class Planner:
     def best_interval(self, excess: float) -> tuple[int, float]:
         """Over a ladder from the longest that can meet the target, and then around its valleys."""
         bits = cache(partial(self.bits_per_sample, excess))
-        ladder = [max(1, bisect_left(range(1, MAX_INTERVAL + 1), excess, key=self.drafts.waiting))]
+        ladder = [
+            max(1, bisect_left(range(1, MAX_INTERVAL + 1), excess, key=self.candidates.waiting))
+        ]
         while ladder[-1] > 1:
             ladder.append(math.floor(ladder[-1] / _RUNG))
         # A packet takes a bit or more, and no less than its information. Both are quicker to find
@@ -55,7 +57,7 @@ class Planner:
             if is_tight:
                 priced[rung] = bits(rung)
                 fewest = min(fewest, priced[rung])
-            elif design := self.drafts.attempt(rung, excess - self.drafts.waiting(rung)):
+            elif design := self.candidates.attempt(rung, excess - self.candidates.waiting(rung)):
                 heappush(bounds, (bound * max(1, design.packet_information_bits), True, rung))
         if fewest in (0, math.inf):
             return 1, bits(1)
@@ -87,10 +89,10 @@ class Planner:
         return math.inf if design is None else design.predicted_cost - design.min_cost
 
     def cheapest(self, suits: Test, interval: int, least_share: float) -> Design | None:
-        """Over the repeats and the resolution, among the designs that pass a test of their size."""
+        """Over the redundancy and the resolution, among the designs that pass a test of size."""
         best = None
-        for repeats in repeat_counts(self.drafts.loss):
-            design = self._finest(suits, interval, repeats, least_share)
+        for redundancy in redundancy_levels(self.candidates.loss):
+            design = self._finest(suits, interval, redundancy, least_share)
             if design is None or (best and best.predicted_cost <= design.predicted_cost < math.inf):
                 break
             if design.predicted_cost < math.inf:
@@ -98,19 +100,19 @@ class Planner:
         return best
 
     def _finest(
-        self, suits: Test, interval: int, repeats: int, least_share: float
+        self, suits: Test, interval: int, redundancy: int, least_share: float
     ) -> Design | None:
-        drafts = self.drafts
+        candidates = self.candidates
 
         def design_at(exponent: float) -> Design | None:
-            allowance = drafts.regulator.min_cost * math.exp(exponent)
-            return checked(drafts, interval, repeats, True, allowance)
+            allowance = candidates.regulator.min_cost * math.exp(exponent)
+            return checked(candidates, interval, redundancy, True, allowance)
 
         def fits(exponent: float) -> bool:
             design = design_at(exponent)
             return design is not None and suits(design)
 
-        if drafts.waiting(interval) == math.inf:
+        if candidates.waiting(interval) == math.inf:
             return None
         low = math.log(least_share)
         high = max(low, math.log(0.01))
@@ -129,11 +131,11 @@ class Planner:
         """The right valley is that where no interval meets the same cost with fewer bits."""
         # A packet takes a bit or more, and is at its most useful with about two.
         interval = min(MAX_INTERVAL, math.ceil(2 / bits_per_sample))
-        while interval > 1 and self.drafts.waiting(interval) == math.inf:
+        while interval > 1 and self.candidates.waiting(interval) == math.inf:
             interval -= 1 + interval // 8  # Loss rules out long ones.
         excess = cache(partial(self.least_excess, bits_per_sample))
         while excess(interval) == math.inf:
-            if interval == MAX_INTERVAL or self.drafts.waiting(interval) == math.inf:
+            if interval == MAX_INTERVAL or self.candidates.waiting(interval) == math.inf:
                 return interval, math.inf
             interval = min(MAX_INTERVAL, 2 * interval)
         while excess(other := self.best_interval(excess(interval))[0]) < excess(interval):

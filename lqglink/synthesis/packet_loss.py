@@ -5,35 +5,39 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from lqglink.synthesis.candidates import Drafts, predicted_bits, trial, trial_length
+from lqglink.synthesis.candidates import Candidates, predicted_bits, trial, trial_length
 from lqglink_common.design import MAX_REPEATS, Design
 from lqglink_common.moments import MAX_DIMENSION, dimension, exact_moments
 
 _CARRIES = (1.0, 0.75, 0.5, 0.25, 0.0)
-_RARE = 1e-4  # A run of losses that is rarer than this is not worth one more repeat.
+_RARE = 1e-4  # A run of losses that is rarer than this is not worth more redundancy.
 _RUNG, _RUNGS = 3.0, 10  # the ratio of one allowance to the next finer one, and how many are tried
 _CLOSE = 0.004  # to the allowed excess, as a share of it
 
 Maker = Callable[[float], Design | None]
 
 
-def repeat_counts(loss: float) -> range:
+def redundancy_levels(loss: float) -> range:
     return range(1 + min(MAX_REPEATS, int(math.log(_RARE) / math.log(loss))) if loss else 1)
 
 
 def checked(
-    drafts: Drafts, interval: int, repeats: int, weighted_for_loss: bool, allowance: float
+    candidates: Candidates,
+    interval: int,
+    redundancy: int,
+    weighted_for_loss: bool,
+    allowance: float,
 ) -> Design | None:
-    """A draft with its true cost and deviations, and the best way to carry a late correction."""
-    draft = drafts.attempt(interval, allowance, weighted_for_loss)
-    if draft is None or draft.rank == 0 or not drafts.loss:
-        return draft
-    if dimension(draft, repeats) > MAX_DIMENSION:
+    """A candidate with its true cost and deviations, and its best way to carry late corrections."""
+    candidate = candidates.attempt(interval, allowance, weighted_for_loss)
+    if candidate is None or candidate.rank == 0 or not candidates.loss:
+        return candidate
+    if dimension(candidate, redundancy) > MAX_DIMENSION:
         return None
     best = None
-    for carry in _CARRIES if repeats else _CARRIES[:1]:
-        design = replace(draft, repeats=repeats, carry=carry)
-        excess, sigmas = exact_moments(design, drafts.loss)
+    for carry in _CARRIES if redundancy else _CARRIES[:1]:
+        design = replace(candidate, repeats=redundancy, carry=carry)
+        excess, sigmas = exact_moments(design, candidates.loss)
         if best is not None and math.inf > best.predicted_cost <= design.min_cost + excess:
             break
         best = replace(design, predicted_cost=design.min_cost + excess, sigmas=sigmas)
@@ -41,24 +45,25 @@ def checked(
 
 
 class LossSearch:
-    """The fewest bits that meet `excess`, over the repeats and the resolution."""
+    """The fewest bits that meet `excess`, over the redundancy and the resolution."""
 
-    def __init__(self, drafts: Drafts, interval: int, excess: float) -> None:
+    def __init__(self, candidates: Candidates, interval: int, excess: float) -> None:
         self.best: Design | None = None
         self.least_excess = math.inf  # among all that were tried
-        self._excess, self._waiting, self._fewest_bits = excess, drafts.waiting(interval), math.inf
-        self._drafts, self._interval = drafts, interval
-        for repeats in repeat_counts(drafts.loss):
-            self._try(partial(checked, drafts, interval, repeats, True))
+        self._excess, self._waiting = excess, candidates.waiting(interval)
+        self._fewest_bits = math.inf
+        self._candidates, self._interval = candidates, interval
+        for redundancy in redundancy_levels(candidates.loss):
+            self._try(partial(checked, candidates, interval, redundancy, True))
         if self.best is None:
-            self._try(partial(checked, drafts, interval, 0, False))
+            self._try(partial(checked, candidates, interval, 0, False))
 
     def leave_margin(self) -> None:
         """Where rare runs of losses make up much of the cost, aim lower, so that runs meet it."""
         if self.best is not None and self.best.rank:
             share = trial(self.best, trial_length(self.best) // 2).safe_share
             if share < 1 and share * self._excess > self._waiting:
-                safer = LossSearch(self._drafts, self._interval, share * self._excess)
+                safer = LossSearch(self._candidates, self._interval, share * self._excess)
                 self.best = safer.best or self.best
 
     def _try(self, make: Maker) -> None:

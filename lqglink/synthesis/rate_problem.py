@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqglink.synthesis import linear
-from lqglink.synthesis.descent import Frame
+from lqglink.synthesis.descent import WhitenedChannel
 from lqglink.synthesis.regulator import Regulator
 from lqglink_common.arrays import Floats
 
@@ -45,7 +45,7 @@ class Quantizer(NamedTuple):
 
 
 class _Span(NamedTuple):
-    """So many samples without news, from a known state."""
+    """So many samples without a packet, from a known state."""
 
     power: Floats  # Aᴺ
     noise: Floats  # a root of the noise that they add
@@ -96,7 +96,7 @@ def _over(regulator: Regulator, samples: int) -> tuple[Floats, Floats, Floats, f
 
 
 def silent_quantizer(problem: RateProblem) -> Quantizer | None:
-    """The quantizer of rank 0, if the plant meets the target with no news at all."""
+    """The quantizer of rank 0, if the plant meets the target with no packets at all."""
     if not linear.is_stable(problem.A):
         return None
     distortion = _distortion(problem, linear.stationary_root(problem.A, problem.noise_root))
@@ -106,11 +106,11 @@ def silent_quantizer(problem: RateProblem) -> Quantizer | None:
 
 
 def realise(
-    problem: RateProblem, frame: Frame, assumed_root: Floats, least_bits: float
+    problem: RateProblem, whitened: WhitenedChannel, assumed_root: Floats, least_bits: float
 ) -> Quantizer:
     """Rebuild the filter from C alone, and trim C until that filter meets the cost."""
-    channel = QUANTIZER_DEVIATION * frame.rows @ frame.inward
-    gain = frame.outward @ frame.rows.T / QUANTIZER_DEVIATION  # only to start from
+    channel = QUANTIZER_DEVIATION * whitened.rows @ whitened.inward
+    gain = whitened.outward @ whitened.rows.T / QUANTIZER_DEVIATION  # only to start from
     A, noise_root = problem.A, QUANTIZER_DEVIATION * np.eye(len(channel))
     last_step = last_miss = 0.0
     for _ in range(40):

@@ -18,7 +18,7 @@ from lqglink_common.loads import extended, load_inlet
 _ROUND_OFF = 1e-9
 
 # Noise that a filter assumes on modes which have none, so that it still corrects them.
-_STIR = 1e-9
+_FICTITIOUS_NOISE = 1e-9
 
 # Round-off moves a repeated marginal mode by the square root of itself.
 CLEARLY_GROWING = 1 + 1e-6
@@ -32,7 +32,7 @@ class Regulator:
     K: Floats
     G: Floats
     sensor_gain: Floats
-    rest: Floats | None
+    equilibrium: Floats | None
     min_cost: float
     scale: Floats
     A: Floats
@@ -77,14 +77,14 @@ def regulate(model: Model) -> Regulator:
     change = (scale / rough_scale)[:, None]
     A, noise_root, weight_root = A * change.T / change, noise_root / change, weight_root * change
 
-    rest = None if model.track is None else rest_for(model, K, G_root, scale)
+    equilibrium = None if model.track is None else equilibrium_gain(model, K, G_root, scale)
     if model.load is not None:
-        # K becomes [K, −I]. In its units a load weighs about as much as the whole state.
+        # K becomes [K, −I]. In its units a disturbance weighs about as much as the state.
         inlet, whole = load_inlet(model), extended(model)
-        load_root = inlet.T @ G_root
-        units = (np.linalg.norm(weight_root) or 1.0) / np.linalg.norm(load_root, axis=1)
+        disturbance_root = inlet.T @ G_root
+        units = (np.linalg.norm(weight_root) or 1.0) / np.linalg.norm(disturbance_root, axis=1)
         K, scale = np.hstack([K, 0.0 - inlet]), np.concatenate([scale, units])
-        weight_root = np.vstack([weight_root, -load_root * units[:, None]])
+        weight_root = np.vstack([weight_root, -disturbance_root * units[:, None]])
         A, noise_root = whole.A * scale / scale[:, None], covariance_root(whole.W) / scale[:, None]
     sensor_gain, noise_root, error_root = sensor_filter(model, A, noise_root, scale)
     min_cost += float(np.sum((weight_root.T @ error_root) ** 2))
@@ -93,7 +93,7 @@ def regulate(model: Model) -> Regulator:
         K=K,
         G=G_root @ G_root.T,
         sensor_gain=sensor_gain * scale[:, None],
-        rest=rest,
+        equilibrium=equilibrium,
         min_cost=min_cost,
         scale=scale,
         A=A,
@@ -125,10 +125,10 @@ def _gramian_diagonal(A: Floats, gramian: Floats) -> Floats:
     return abs(np.diag(gramian))
 
 
-def rest_for(model: Model, K: Floats, G_root: Floats, scale: Floats) -> Floats:
+def equilibrium_gain(model: Model, K: Floats, G_root: Floats, scale: Floats) -> Floats:
     """From a set-point r to the x and u with (A − I)x + Bu = 0 and Hx = r, at the least cost.
 
-    Each rest is that of u = Kx + v for a steady v, and costs vᵀGv.
+    Each equilibrium is that of u = Kx + v for a steady v, and costs vᵀGv.
     """
     track, inputs = list(model.track or ()), np.linalg.inv(G_root.T)
     closed_loop = (model.A + model.B @ K) * scale / scale[:, None]
@@ -149,24 +149,26 @@ def rest_for(model: Model, K: Floats, G_root: Floats, scale: Floats) -> Floats:
 
 
 class SensorFilter(NamedTuple):
+    """For noisy outputs and for input disturbances, in the regulator's units."""
+
     gain: Floats
     driving_root: Floats  # of the noise that drives its estimate
     error_root: Floats
 
 
 def sensor_filter(model: Model, A: Floats, noise_root: Floats, scale: Floats) -> SensorFilter:
-    """The last three have the loads after the plant's own states."""
-    own, loads = slice(model.states), len(A) - model.states
+    """The last three have the input disturbances after the plant's own states."""
+    own, disturbances = slice(model.states), len(A) - model.states
     if model.C is None or model.V is None:
-        if not loads:
+        if not disturbances:
             return SensorFilter(np.zeros((len(A), 0)), noise_root, np.zeros((len(A), 0)))
-        gain, driving_root, error_root = _of_loads(A[own, own.stop :], noise_root)
+        gain, driving_root, error_root = _of_disturbances(A[own, own.stop :], noise_root)
         return SensorFilter(gain / scale[own], driving_root, error_root)
     C = model.C * scale[own]
     hidden = linear.unreached_modes(A[own, own].T, C.T)
     refuse_modes(model, hidden, "is not detectable: no output in C shows")
-    C = np.pad(C, ((0, 0), (0, loads)))
-    if loads and linear.unreached_modes(A.T, C.T):
+    C = np.pad(C, ((0, 0), (0, disturbances)))
+    if disturbances and linear.unreached_modes(A.T, C.T):
         raise InputError(
             "load: the outputs in C cannot tell each steady load from the others and from the "
             "plant's own state; measure more, or set load to 0 for some inputs"
@@ -174,18 +176,18 @@ def sensor_filter(model: Model, A: Floats, noise_root: Floats, scale: Floats) ->
     return _of_outputs(model, A, C, noise_root, covariance_root(model.V))
 
 
-def _of_loads(B: Floats, noise_root: Floats) -> SensorFilter:
-    """Where the state is measured, each step of it shows the loads through the noise w."""
-    states, loads = B.shape
-    if linear.unreached_modes(np.eye(loads), B.T):
+def _of_disturbances(B: Floats, noise_root: Floats) -> SensorFilter:
+    """Where the state is measured, each step shows the disturbances through the noise w."""
+    states, disturbances = B.shape
+    if linear.unreached_modes(np.eye(disturbances), B.T):
         raise InputError(
             "load: some inputs act alike or not at all, so their loads cannot be told apart; set "
             "load to 0 for those"
         )
     w_root, d_root = noise_root[:states], noise_root[states:]
-    moves, gain = B.any(axis=1) | w_root.any(axis=1), np.zeros((loads, states))
+    moves, gain = B.any(axis=1) | w_root.any(axis=1), np.zeros((disturbances, states))
     try:
-        gain[:, moves], prior = linear.kalman(np.eye(loads), B[moves], d_root, w_root[moves])
+        gain[:, moves], prior = linear.kalman(np.eye(disturbances), B[moves], d_root, w_root[moves])
     except linear.Unsolved:
         raise InputError("load is too small beside W to be followed; raise it") from None
     gain = np.vstack([np.eye(states), gain])
@@ -198,15 +200,15 @@ def _of_outputs(
 ) -> SensorFilter:
     assumed, quiet = process_root, linear.quiet_rows(A, process_root)
     if len(quiet):
-        stir = _STIR * np.linalg.norm(process_root) * np.eye(len(A))
-        assumed = np.hstack([process_root, stir])
+        fictitious = _FICTITIOUS_NOISE * np.linalg.norm(process_root) * np.eye(len(A))
+        assumed = np.hstack([process_root, fictitious])
     try:
         gain, prior = linear.kalman(A, C, assumed, noise_root)
     except linear.Unsolved:
         mode = mode_text(model, weakest_mode(A.T, C.T))
         raise InputError(f"the plant is not detectable: C and V barely show {mode}") from None
     driving = linear.narrowed(gain @ C @ prior, gain @ noise_root)
-    if len(quiet):  # On a marginal mode, all of that is owed to the stirring.
+    if len(quiet):  # On a marginal mode, all of that is owed to the fictitious noise.
         marginal = linear.mode_rows(quiet @ A @ quiet.T, lambda z: z < CLEARLY_GROWING) @ quiet
         driving -= marginal.T @ marginal @ driving
     return SensorFilter(gain, driving, linear.posterior_root(prior, C, gain, noise_root))

@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from lqglink.synthesis.candidates import Drafts, trial, trial_length
+from lqglink.synthesis.candidates import Candidates, trial, trial_length
 from lqglink.synthesis.intervals import Planner
-from lqglink.synthesis.spec import Brief
+from lqglink.synthesis.spec import DesignSpec
 from lqglink_common.coders.gaussian import length_shares
 from lqglink_common.design import MAX_INTERVAL, Design
 from lqglink_common.errors import InputError
@@ -29,12 +29,12 @@ _CLOSE_ENOUGH = 1e-3  # to the least cost, as a share of it
 _SPREADS = (1.0, 1.6, 2.5)
 
 
-def best_for_line(drafts: Drafts, brief: Brief, baud: int) -> Design:
+def best_for_line(candidates: Candidates, spec: DesignSpec, baud: int) -> Design:
     best: Design | None = None
-    for interval, delay, room in _schedules(brief, baud, drafts.regulator.model.dt):
-        these = replace(drafts, delay=delay)
+    for interval, delay, room in _schedules(spec, baud, candidates.regulator.model.dt):
+        these = replace(candidates, delay=delay)
         least_cost = these.least_cost(interval)
-        finest = _CLOSE_ENOUGH * least_cost / (drafts.regulator.min_cost or 1.0)
+        finest = _CLOSE_ENOUGH * least_cost / (candidates.regulator.min_cost or 1.0)
         if not _can_beat(best, least_cost):
             break
         for spread in _SPREADS:
@@ -59,22 +59,22 @@ def _can_beat(best: Design | None, cost: float) -> bool:
     return cost < (best.predicted_cost if best else math.inf) * (1 - _CLOSE_ENOUGH)
 
 
-def _schedules(brief: Brief, baud: int, dt: float | None) -> Iterator[tuple[int, int, int]]:
+def _schedules(spec: DesignSpec, baud: int, dt: float | None) -> Iterator[tuple[int, int, int]]:
     """Interval, delay, and the longest packet that keeps to both, from the quickest on."""
     if dt is None:
         raise InputError("--baud needs dt, the sample time (--dt)")
-    size, least = SHORTEST_PACKET, brief.interval if isinstance(brief.interval, int) else 1
+    size, least = SHORTEST_PACKET, spec.interval if isinstance(spec.interval, int) else 1
     while True:
         seconds = line_seconds(line_bytes(size, keyed=True), baud) / _MOST_FULL
         interval = max(least, math.ceil(seconds / dt))
-        delay = math.ceil((seconds + brief.delay_ms / 1000) / dt - NO_DELAY)
+        delay = math.ceil((seconds + spec.delay_ms / 1000) / dt - NO_DELAY)
         if max(interval, delay) > MAX_INTERVAL:
             if size == SHORTEST_PACKET:
                 raise InputError(
                     f"at {baud} baud the delay would pass the limit of {MAX_INTERVAL:,} samples"
                 )
             return
-        seconds = min(interval * dt, (delay + NO_DELAY) * dt - brief.delay_ms / 1000)
+        seconds = min(interval * dt, (delay + NO_DELAY) * dt - spec.delay_ms / 1000)
         size = max(size, line_room(_MOST_FULL * seconds, baud))
         yield interval, delay, size
         size += 1

@@ -9,13 +9,13 @@ from typing import Literal
 
 from lqglink.problems.problem import Problem, model_of
 from lqglink.synthesis import linear
-from lqglink.synthesis.candidates import Drafts, predicted_bits
+from lqglink.synthesis.candidates import Candidates, predicted_bits
 from lqglink.synthesis.event_trigger import EventSearch, default_heartbeat, least_excess_of_events
 from lqglink.synthesis.intervals import ENOUGH_SAVING, Planner
 from lqglink.synthesis.packet_loss import LossSearch
 from lqglink.synthesis.regulator import regulate
 from lqglink.synthesis.serial_design import best_for_line
-from lqglink.synthesis.spec import Brief, Interval
+from lqglink.synthesis.spec import DesignSpec, Interval
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.registry import choose_coder, make_coder
 from lqglink_common.covariances import input_deviations
@@ -57,28 +57,28 @@ def solve(
     given), `bitrate` (bits per second, for the least cost within that budget) or `baud` (for the
     least cost on a serial line of that speed). A packet goes out every `interval` samples; "auto"
     picks the best for `coder`, which the design remembers.
-    With "events", one goes out only when there is news, or after `heartbeat` samples of silence.
+    With "events", one goes out only on a large innovation, or after `heartbeat` silent samples.
     The design allows for `delay_ms` from a measurement to its input, and for the share `loss` of
     its packets being lost. `table_bytes` bounds the gaussian coder's tables, for a small board.
     """
     if not isinstance(problem, Problem):
         raise InputError("solve takes a Problem; make one with load_problem or Problem")
     settings = choose_coder(CoderSettings(), coder, cutoffs=cutoffs, table_bytes=table_bytes)
-    brief = Brief(
+    spec = DesignSpec(
         cost, excess, bitrate, interval, solver, settings, delay_ms, loss, heartbeat, baud
     )
-    return design_for(model_of(problem), brief)
+    return design_for(model_of(problem), spec)
 
 
 @linear.on_one_thread()
-def design_for(model: Model, brief: Brief) -> Design:
-    design = _for_target(model, brief)
+def design_for(model: Model, spec: DesignSpec) -> Design:
+    design = _for_target(model, spec)
     if model.has_limits:
-        _warn_of_clipping(design)
+        _warn_of_saturation(design)
     return design
 
 
-def _warn_of_clipping(design: Design) -> None:
+def _warn_of_saturation(design: Design) -> None:
     model = design.model
     for name, deviation, *limits in zip(
         model.input_names, input_deviations(design), *model.input_range, strict=True
@@ -94,38 +94,38 @@ def _warn_of_clipping(design: Design) -> None:
             )
 
 
-def _for_target(model: Model, brief: Brief) -> Design:
+def _for_target(model: Model, spec: DesignSpec) -> Design:
     regulator = regulate(model)
-    drafts = Drafts(regulator, brief.coder, brief.delay_samples(model.dt), brief.loss)
-    if brief.baud is not None:
-        searched = drafts if brief.solver == "auto" else replace(drafts, solver=brief.solver)
-        return best_for_line(searched, brief, brief.baud)
-    interval, cost = brief.interval, brief.cost
-    if brief.bitrate is not None:
-        interval, cost = _within_budget(drafts, brief.bitrate, brief)
+    candidates = Candidates(regulator, spec.coder, spec.delay_samples(model.dt), spec.loss)
+    if spec.baud is not None:
+        searched = candidates if spec.solver == "auto" else replace(candidates, solver=spec.solver)
+        return best_for_line(searched, spec, spec.baud)
+    interval, cost = spec.interval, spec.cost
+    if spec.bitrate is not None:
+        interval, cost = _within_budget(candidates, spec.bitrate, spec)
     elif cost is None:
-        percent = DEFAULT_EXCESS_PERCENT if brief.excess is None else brief.excess
+        percent = DEFAULT_EXCESS_PERCENT if spec.excess is None else spec.excess
         cost = regulator.min_cost * (1 + percent / 100)
-    _check_reach(drafts, sys.float_info.max, 1)
+    _check_reach(candidates, sys.float_info.max, 1)
     _check_target(regulator.min_cost, cost)
     excess = cost - regulator.min_cost
-    _check_reach(drafts, cost, interval if isinstance(interval, int) else 1)
+    _check_reach(candidates, cost, interval if isinstance(interval, int) else 1)
     if interval == "auto":
-        interval, _ = Planner(drafts).best_interval(excess)
+        interval, _ = Planner(candidates).best_interval(excess)
 
-    if brief.solver != "auto" or not (interval == EVENTS or brief.loss):
-        drafts = replace(drafts, solver=brief.solver)
-    if interval != EVENTS and not brief.loss:
-        design = drafts.at(interval, excess - drafts.waiting(interval))
-    elif brief.bitrate is None:
-        design = _searched(drafts, excess, interval, brief.heartbeat)
+    if spec.solver != "auto" or not (interval == EVENTS or spec.loss):
+        candidates = replace(candidates, solver=spec.solver)
+    if interval != EVENTS and not spec.loss:
+        design = candidates.at(interval, excess - candidates.waiting(interval))
+    elif spec.bitrate is None:
+        design = _searched(candidates, excess, interval, spec.heartbeat)
     else:
-        design, excess = _searched_within(drafts, excess, interval, brief)
+        design, excess = _searched_within(candidates, excess, interval, spec)
         cost = regulator.min_cost + excess
-    if brief.coder != CoderSettings(brief.coder.name):
-        make_coder(design.sigmas, brief.coder)  # Refuse now what every node would refuse later.
+    if spec.coder != CoderSettings(spec.coder.name):
+        make_coder(design.sigmas, spec.coder)  # Refuse now what every node would refuse later.
     return replace(
-        design, target_cost=float(cost), lower_bound_bits=drafts.lower_bound_bits(excess)
+        design, target_cost=float(cost), lower_bound_bits=candidates.lower_bound_bits(excess)
     )
 
 
@@ -135,8 +135,10 @@ def interval_advice(design: Design, bits_per_sample: float) -> list[str]:
     room = design.lower_bound_bits < (1 - _MUCH) * bits_per_sample
     if design.interval != 1 or design.loss or design.baud or design.rank == 0 or not room:
         return []
-    drafts = Drafts(regulate(design.model), CoderSettings(design.coder.name), design.delay_samples)
-    saving = Planner(drafts).quick_saving(design.target_cost - design.min_cost)
+    candidates = Candidates(
+        regulate(design.model), CoderSettings(design.coder.name), design.delay_samples
+    )
+    saving = Planner(candidates).quick_saving(design.target_cost - design.min_cost)
     if saving < _MUCH:
         return []
     share = f"about {saving:.0%}" if saving < ENOUGH_SAVING else f"at least {ENOUGH_SAVING:.0%}"
@@ -144,65 +146,69 @@ def interval_advice(design: Design, bits_per_sample: float) -> list[str]:
 
 
 def _searched(
-    drafts: Drafts, excess: float, interval: int | Literal["events"], heartbeat: int | None
+    candidates: Candidates, excess: float, interval: int | Literal["events"], heartbeat: int | None
 ) -> Design:
     """For events or loss, where no formula gives the cost."""
     if interval == EVENTS:
         if design := EventSearch(
-            drafts, excess, heartbeat or default_heartbeat(drafts, excess)
+            candidates, excess, heartbeat or default_heartbeat(candidates, excess)
         ).best:
             return design
-        design = _searched(drafts, excess, 1, None)
+        design = _searched(candidates, excess, 1, None)
         log.warning("No threshold for events meets this cost, so a packet goes every sample.")
         return design
-    search = LossSearch(drafts, interval, excess)
+    search = LossSearch(candidates, interval, excess)
     search.leave_margin()
     if search.best is not None:
         return search.best
-    min_cost = drafts.regulator.min_cost
+    min_cost = candidates.regulator.min_cost
     finding = "every one that was tried diverges"
-    if (draft := drafts.attempt(interval, excess)) and dimension(draft, 0) > MAX_DIMENSION:
+    if (candidate := candidates.attempt(interval, excess)) and dimension(
+        candidate, 0
+    ) > MAX_DIMENSION:
         raise InputError(
-            f"a design for loss cannot be checked with {drafts.delay // interval} packets of rank "
-            f"{draft.rank} under way; raise --interval, or lower --delay"
+            f"a design for loss cannot be checked with {candidates.delay // interval} packets of "
+            f"rank {candidate.rank} under way; raise --interval, or lower --delay"
         )
     if search.least_excess < math.inf:
         finding = (
             f"the best that was found costs {min_cost + search.least_excess:.6g}; raise the target"
         )
-    cause = ", since the sensor mistakes the input while a packet is missing" * bool(drafts.loss)
+    cause = ", since the sensor mistakes the input while a packet is missing" * bool(
+        candidates.loss
+    )
     raise InputError(
-        f"no design for {_conditions(drafts, interval)} meets the cost target "
+        f"no design for {_conditions(candidates, interval)} meets the cost target "
         f"{min_cost + excess:.6g}{cause}: {finding}"
     )
 
 
 def _searched_within(
-    drafts: Drafts, excess: float, interval: int | Literal["events"], brief: Brief
+    candidates: Candidates, excess: float, interval: int | Literal["events"], spec: DesignSpec
 ) -> tuple[Design, float]:
     """The last check may leave a margin that takes more bits, and then the cost must give way."""
-    budget = (brief.bitrate or 0.0) * (drafts.regulator.model.dt or 0.0)
+    budget = (spec.bitrate or 0.0) * (candidates.regulator.model.dt or 0.0)
     for growth in _GIVING_WAY:
-        design = _searched(drafts, growth * excess, interval, brief.heartbeat)
+        design = _searched(candidates, growth * excess, interval, spec.heartbeat)
         if predicted_bits(design) <= budget * _BUDGET_TOLERANCE:
             return design, growth * excess
     raise InputError(
-        f"no design for {_conditions(drafts, interval)} fits {brief.bitrate:g} bits per second; "
+        f"no design for {_conditions(candidates, interval)} fits {spec.bitrate:g} bits per second; "
         "raise the bitrate"
     )
 
 
-def _check_reach(drafts: Drafts, cost: float, interval: int) -> None:
-    least_cost = drafts.least_cost(interval)
+def _check_reach(candidates: Candidates, cost: float, interval: int) -> None:
+    least_cost = candidates.least_cost(interval)
     if cost > least_cost:
         return
-    conditions = _conditions(drafts, interval)
+    conditions = _conditions(candidates, interval)
     if least_cost == math.inf:
         raise InputError(
             f"no design can control this plant with {conditions}: it grows faster than packets get "
             "through, whatever they hold"
         )
-    percent = 100 * (least_cost / (drafts.regulator.min_cost or math.nan) - 1)
+    percent = 100 * (least_cost / (candidates.regulator.min_cost or math.nan) - 1)
     advice = " or use --interval auto" * (interval > 1)
     raise InputError(
         f"{conditions} cannot meet the cost target {cost:.6g}: the least cost that it allows is "
@@ -210,12 +216,14 @@ def _check_reach(drafts: Drafts, cost: float, interval: int) -> None:
     )
 
 
-def _conditions(drafts: Drafts, interval: int | str) -> str:
+def _conditions(candidates: Candidates, interval: int | str) -> str:
     parts = [f"interval {interval}"] * (interval != 1)
-    if drafts.delay:
-        parts.append(f"a delay of {1000 * drafts.delay * (drafts.regulator.model.dt or 0):g} ms")
-    if drafts.loss:
-        parts.append(f"{100 * drafts.loss:g}% loss")
+    if candidates.delay:
+        parts.append(
+            f"a delay of {1000 * candidates.delay * (candidates.regulator.model.dt or 0):g} ms"
+        )
+    if candidates.loss:
+        parts.append(f"{100 * candidates.loss:g}% loss")
     return " with ".join(parts)
 
 
@@ -232,8 +240,10 @@ def _check_target(min_cost: float, cost: float) -> None:
         )
 
 
-def _within_budget(drafts: Drafts, bitrate: float, brief: Brief) -> tuple[Interval, float]:
-    regulator, planner, interval = drafts.regulator, Planner(drafts), brief.interval
+def _within_budget(
+    candidates: Candidates, bitrate: float, spec: DesignSpec
+) -> tuple[Interval, float]:
+    regulator, planner, interval = candidates.regulator, Planner(candidates), spec.interval
     dt = regulator.model.dt
     if dt is None:
         raise InputError("a bitrate in bits per second needs dt, the sample time (--dt)")
@@ -243,12 +253,12 @@ def _within_budget(drafts: Drafts, bitrate: float, brief: Brief) -> tuple[Interv
             f"{bitrate:g} bits per second cannot control this plant: any scheme needs more than "
             f"{floor:.4g}"
         )
-    _check_reach(drafts, sys.float_info.max, interval if isinstance(interval, int) else 1)
+    _check_reach(candidates, sys.float_info.max, interval if isinstance(interval, int) else 1)
     advice = "raise the bitrate"
     if interval == "auto":
         interval, excess = planner.best_for_budget(bitrate * dt)
     elif interval == EVENTS:
-        excess = least_excess_of_events(drafts, bitrate * dt, brief.heartbeat)
+        excess = least_excess_of_events(candidates, bitrate * dt, spec.heartbeat)
         advice += " or the heartbeat"
     else:
         too_often = bitrate * dt * interval < 1 and floor > 0

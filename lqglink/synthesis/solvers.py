@@ -17,10 +17,10 @@ import numpy as np
 
 from lqglink.synthesis import linear
 from lqglink.synthesis.descent import (
-    Frame,
+    WhitenedChannel,
     certified_information,
     descend,
-    frame_of,
+    whiten,
     without_faint_rows,
 )
 from lqglink.synthesis.rate_problem import (
@@ -48,8 +48,8 @@ _ROUGH_STEPS = 6  # for errors of about the right size and shape, to scale the p
 
 # A marginal mode without noise costs no bits in the limit, but the filter would never correct
 # it. So the filter assumes about the most noise on it that costs less than this many bits.
-_STIR_BITS = 2e-3
-_FIRST_STIR, _LAST_STIR = 1e-2, 1e-14
+_FICTITIOUS_BITS = 2e-3
+_MOST_FICTITIOUS, _LEAST_FICTITIOUS = 1e-2, 1e-14
 
 # Time grows with the sixth power of the number of states, and memory with the fourth.
 MAX_PROGRAM_STATES = 32
@@ -115,21 +115,21 @@ def best_quantizer(problem: RateProblem, solvers: list[str]) -> tuple[Quantizer,
 def optimum(problem: RateProblem, solver: str) -> Quantizer:
     quiet = linear.quiet_rows(problem.A, problem.noise_root)
     if len(quiet):
-        return _stirred(problem, quiet, solver)
-    frame, _, least_bits = _solved(problem, solver)
-    return realise(problem, frame, problem.noise_root, least_bits)
+        return _with_fictitious_noise(problem, quiet, solver)
+    whitened, _, least_bits = _solved(problem, solver)
+    return realise(problem, whitened, problem.noise_root, least_bits)
 
 
-def _solved(problem: RateProblem, solver: str) -> tuple[Frame, float, float]:
+def _solved(problem: RateProblem, solver: str) -> tuple[WhitenedChannel, float, float]:
     """A channel, the optimum's rate, and the certified bound."""
-    frame = frame_of(problem.A, problem.noise_root, problem.weight_root, _first_rows(problem))
+    whitened = whiten(problem.A, problem.noise_root, problem.weight_root, _first_rows(problem))
     if solver != "riccati":
-        frame, _ = descend(frame, problem.allowance, _ROUGH_STEPS)
-        frame, _ = frame.with_rows(rows_by_program(frame, problem.allowance, solver))
-    frame, multiplier = descend(frame, problem.allowance * (1 - COST_TOLERANCE))
-    bound = _BITS * certified_information(frame, multiplier, problem.allowance)
-    lean = without_faint_rows(frame, multiplier)
-    return lean, _BITS * frame.information, max(bound, linear.growth_bits(problem.A))
+        whitened, _ = descend(whitened, problem.allowance, _ROUGH_STEPS)
+        whitened, _ = whitened.with_rows(rows_by_program(whitened, problem.allowance, solver))
+    whitened, multiplier = descend(whitened, problem.allowance * (1 - COST_TOLERANCE))
+    bound = _BITS * certified_information(whitened, multiplier, problem.allowance)
+    lean = without_faint_rows(whitened, multiplier)
+    return lean, _BITS * whitened.information, max(bound, linear.growth_bits(problem.A))
 
 
 def _first_rows(problem: RateProblem) -> Floats:
@@ -139,20 +139,20 @@ def _first_rows(problem: RateProblem) -> Floats:
     return rows[sizes > _FAINT * sizes[0]] / math.sqrt(problem.allowance)
 
 
-def _stirred(problem: RateProblem, quiet: Floats, solver: str) -> Quantizer:
+def _with_fictitious_noise(problem: RateProblem, quiet: Floats, solver: str) -> Quantizer:
     least_bits = linear.growth_bits(quiet @ problem.A @ quiet.T) + _least_without(problem, quiet)
-    tolerance = min(_STIR_BITS, allowed_gap(least_bits) / 2)
-    stir, best = _FIRST_STIR, None
-    while stir >= _LAST_STIR:
-        extra = stir * np.linalg.norm(problem.noise_root) * quiet.T
+    tolerance = min(_FICTITIOUS_BITS, allowed_gap(least_bits) / 2)
+    fictitious, best = _MOST_FICTITIOUS, None
+    while fictitious >= _LEAST_FICTITIOUS:
+        extra = fictitious * np.linalg.norm(problem.noise_root) * quiet.T
         assumed, gap = np.hstack([problem.noise_root, extra]), 0.0
         with suppress(linear.Unsolved, np.linalg.LinAlgError):
-            frame, bits, _ = _solved(replace(problem, noise_root=assumed), solver)
-            best, gap = (frame, assumed), bits - least_bits
+            whitened, bits, _ = _solved(replace(problem, noise_root=assumed), solver)
+            best, gap = (whitened, assumed), bits - least_bits
             if gap <= tolerance:
                 break
-        # The gap falls as the stirring does, or as its root.
-        stir *= max(1e-3, min(0.1, (tolerance / (2 * gap)) ** 1.5)) if gap else 0.1
+        # The gap falls as the fictitious noise does, or as its root.
+        fictitious *= max(1e-3, min(0.1, (tolerance / (2 * gap)) ** 1.5)) if gap else 0.1
     if best is None:
         raise linear.Unsolved("W leaves a mode that does not decay without noise; add some")
     return realise(problem, *best, least_bits)
@@ -160,14 +160,14 @@ def _stirred(problem: RateProblem, quiet: Floats, solver: str) -> Quantizer:
 
 def _least_without(problem: RateProblem, quiet: Floats) -> float:
     """The bound for a controller that is told the quiet modes for free."""
-    rest = np.linalg.svd(quiet)[2][len(quiet) :]
-    roots = rest @ problem.noise_root, rest @ problem.weight_root
-    told = RateProblem(rest @ problem.A @ rest.T, *roots, problem.allowance)
-    return 0.0 if len(rest) == 0 or silent_quantizer(told) else _solved(told, "riccati")[2]
+    noisy = np.linalg.svd(quiet)[2][len(quiet) :]
+    roots = noisy @ problem.noise_root, noisy @ problem.weight_root
+    told = RateProblem(noisy @ problem.A @ noisy.T, *roots, problem.allowance)
+    return 0.0 if len(noisy) == 0 or silent_quantizer(told) else _solved(told, "riccati")[2]
 
 
-def rows_by_program(rough: Frame, allowance: float, solver: str) -> Floats:
-    """The rows that it finds, in a frame where a rough P is the identity."""
+def rows_by_program(rough: WhitenedChannel, allowance: float, solver: str) -> Floats:
+    """The rows that it finds, in coordinates where a rough P is the identity."""
     if len(rough.kept) > MAX_PROGRAM_STATES:
         raise linear.Unsolved(f"it takes at most {MAX_PROGRAM_STATES} states")
     stretch: Floats = np.linalg.inv(rough.kept).astype(np.float64)
@@ -184,20 +184,20 @@ def _least_information(A: Floats, W: Floats, weight: Floats, solver: str) -> Flo
     size = len(A)
     P, Pi = (cvxpy.Variable((size, size), symmetric=True) for _ in range(2))
     # Each constraint is turned so that its terms are near the identity, as P is.
-    whiten = np.linalg.inv(np.linalg.cholesky(A @ A.T + W))
-    moved = whiten @ A
-    prior = moved @ P @ moved.T + whiten @ W @ whiten.T
+    whitener = np.linalg.inv(np.linalg.cholesky(A @ A.T + W))
+    moved = whitener @ A
+    prior = moved @ P @ moved.T + whitener @ W @ whitener.T
     # Π is near (I + AᵀW⁻¹A)⁻¹. With the gain of that estimate taken out, the paper's block
     # matrix has small terms where they belong, and not as differences of large ones.
     left, strengths, right = np.linalg.svd(np.linalg.solve(np.linalg.cholesky(W), A))
     stretch = np.sqrt(1 + strengths**2)
     first = right / stretch[:, None]
     second = -(strengths / stretch)[:, None] * (left.T @ np.linalg.inv(np.linalg.cholesky(W)))
-    cross = (first @ P @ A.T + second @ W) @ whiten.T
+    cross = (first @ P @ A.T + second @ W) @ whitener.T
     block = [[first @ P @ first.T + second @ W @ second.T - Pi, cross], [cross.T, prior]]
     constraints = [
         cvxpy.trace(weight @ P) <= 1,
-        prior - whiten @ P @ whiten.T >> 0,
+        prior - whitener @ P @ whitener.T >> 0,
         cvxpy.bmat(block) >> 0,
     ]
     program = cvxpy.Problem(cvxpy.Maximize(cvxpy.log_det(Pi)), constraints)

@@ -17,7 +17,7 @@ _TARGETS = ("cost", "excess", "bitrate", "baud")
 
 
 @dataclass(frozen=True)
-class Brief:
+class DesignSpec:
     """The arguments of `solve`, checked."""
 
     cost: float | None = None

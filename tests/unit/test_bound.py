@@ -10,7 +10,7 @@ from scipy.linalg import solve_discrete_are
 from lqglink import InputError, Problem, solve
 from lqglink.synthesis import descent, intervals, solvers
 from lqglink.synthesis.candidates import predicted_bits
-from lqglink.synthesis.descent import certified_information, frame_of
+from lqglink.synthesis.descent import certified_information, whiten
 
 
 def chain(states, dt, inputs=1):
@@ -49,11 +49,13 @@ def test_lightly_damped_chains(states, dt, inputs, excess):
     # The rate and cost of this channel by SciPy alone, so that the bound has something to be under.
     A, W, C = design.model.A, design.model.W, math.sqrt(12) * design.channel
     prior = solve_discrete_are(A.T, C.T, W, np.eye(len(C)))
-    news = C @ prior @ C.T + np.eye(len(C))
-    posterior = prior - prior @ C.T @ np.linalg.solve(news, C @ prior)
+    innovation = C @ prior @ C.T + np.eye(len(C))
+    posterior = prior - prior @ C.T @ np.linalg.solve(innovation, C @ prior)
     cost = np.trace(design.K.T @ design.G @ design.K @ posterior)
     assert cost == pytest.approx(design.target_cost - design.min_cost, rel=1e-4)
-    assert np.linalg.slogdet(news)[1] / math.log(4) == pytest.approx(design.lower_bound_bits, 1e-3)
+    assert np.linalg.slogdet(innovation)[1] / math.log(4) == pytest.approx(
+        design.lower_bound_bits, 1e-3
+    )
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -62,7 +64,7 @@ def test_the_prices_of_a_poor_channel_prove_no_more_than_is_true(seed):
     size = 2 + seed % 4
     A, noise, weight = random.normal(size=(3, size, size))
     A *= random.uniform(0.9, 1.3) / abs(np.linalg.eigvals(A)).max()
-    best, price = descent.descend(frame_of(A, noise, weight, weight.T), 3.0)
+    best, price = descent.descend(whiten(A, noise, weight, weight.T), 3.0)
     bounds = []
     for error in 10.0 ** np.arange(-4, 0.5, 0.25):
         rows = best.rows + error * np.linalg.norm(best.rows) * random.normal(size=best.rows.shape)
@@ -74,7 +76,7 @@ def test_the_prices_of_a_poor_channel_prove_no_more_than_is_true(seed):
 def test_a_row_that_is_missing_is_found_and_an_idle_one_dropped():
     A, weight = np.diag([0.9, 0.8, 0.1]), np.diag([1, 1, 0.01])
     for first_rows in (np.eye(3), np.eye(1, 3)):
-        frame, _ = descent.descend(frame_of(A, np.eye(3), weight, first_rows), 0.5)
+        frame, _ = descent.descend(whiten(A, np.eye(3), weight, first_rows), 0.5)
         assert (len(frame.rows), frame.distortion) == (2, pytest.approx(0.5, 1e-5))
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import lqglink
 import rigs
-from lqglink.results.tally import Gaps
+from lqglink.results.tally import OpenLoopSamples
 from support import cli, cli_json
 
 
@@ -56,10 +56,12 @@ def test_the_verdict_has_its_reservations(design):
 
 @given(st.lists(st.lists(st.booleans(), max_size=12), max_size=6))
 def test_open_samples_do_not_depend_on_how_the_record_was_cut(design, blocks):
-    gaps, news = Gaps(design), [flag for block in blocks for flag in block]
+    gaps, arrivals = OpenLoopSamples(design), [flag for block in blocks for flag in block]
     for block in blocks:
         gaps.add(np.flatnonzero(block), len(block))
-    assert gaps.open_samples == sum(not any(news[k - 2 : k + 1]) for k in range(3, len(news)))
+    assert gaps.open_samples == sum(
+        not any(arrivals[k - 2 : k + 1]) for k in range(3, len(arrivals))
+    )
 
 
 def test_outputs_alone_never_show_a_loop_to_be_under_control(design_file):

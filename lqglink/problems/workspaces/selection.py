@@ -37,7 +37,7 @@ _MEANINGS = {
 _MOST_LISTED = 50
 
 _MODELS = ("", "ss", "tf", "zpk", "idss", "idtf", "genss", "uss", "sparss")  # classes of object
-_TWIN = re.compile(r"(?:.*\.)?([ABCQRWV])_?([cdn])")  # such as Ad
+_VARIANT = re.compile(r"(?:.*\.)?([ABCQRWV])_?([cdn])")  # such as Ad
 _HOW_TO_SAVE = (
     "a MATLAB object such as `ss` cannot be read outside MATLAB; save its matrices instead: "
     "[A,B,C,D] = ssdata(sys); save('plant.mat','A','B'), and pass --dt, with --time continuous "
@@ -112,7 +112,7 @@ class Choice:
         if "D" in names and "V" in self._known:
             self._take("D", names["D"])
         self._take_sample_times(home)
-        self._left_alone += twins(catalogue) + rig_variables(catalogue)
+        self._left_alone += variants(catalogue) + rig_variables(catalogue)
 
     @property
     def notice(self) -> str:
@@ -130,7 +130,7 @@ class Choice:
         return " ".join([*parts, "--use KEY=NAME and --ignore NAME choose the variables."])
 
     def advised(self, error: InputError) -> InputError:
-        """For a refusal of these fields, which may be due to a stray variable."""
+        """For a refusal of these fields, which may be due to an unrelated variable."""
         key = str(error).partition(" ")[0]
         if key == "D" and "V" in self._names:
             error, key = _advised(error, "D", self._names["D"]), "V"
@@ -145,7 +145,7 @@ class Choice:
     def _candidates(self, home: str) -> dict[str, str]:
         catalogue, chosen = self._catalogue, self._catalogue.chosen
         is_capital = not spelling_of(chosen.get("A") or catalogue.keys_in(home)["A"]).islower()
-        # Beside a struct, lower-case names count unless they belong with another, stray plant.
+        # Beside a struct, lower-case names count unless they belong with a second plant.
         loose = catalogue.keys_in("", is_capital and (not home or "A" in catalogue.keys_in("")))
         names = loose | catalogue.keys_in(home, is_capital) | chosen
         if "Phi" in chosen:
@@ -275,8 +275,8 @@ def find_plant(catalogue: Catalogue) -> tuple[str, list[str]]:
     plants = [name for name in workspace.structs if needed <= catalogue.keys_in(name).keys()]
     objects = [name for name in workspace.objects if name in ("", *catalogue.free)]
     models = [name for name in objects if workspace.objects[name] in _MODELS]
-    strays = [loose[key] for key in sorted(needed)] if needed <= loose.keys() else []
-    if strays and not _loses(catalogue, loose["A"], plants, bool(models)):
+    plain = [loose[key] for key in sorted(needed)] if needed <= loose.keys() else []
+    if plain and not _loses(catalogue, loose["A"], plants, bool(models)):
         rivals = [f"the plant in {name} (--use A={name}.A)" for name in plants]
         return "", rivals + [f"the object {name}" for name in models if name]
     if len(plants) > 1:
@@ -285,12 +285,12 @@ def find_plant(catalogue: Catalogue) -> tuple[str, list[str]]:
             f"--use A={catalogue.keys_in(plants[0])['A']}, or --ignore the others"
         )
     if plants:
-        return plants[0], [f"the loose {' and '.join(strays)}"] * bool(strays)
-    if strays:
+        return plants[0], [f"the loose {' and '.join(plain)}"] * bool(plain)
+    if plain:
         raise InputError(
-            f"{_HOW_TO_SAVE}. If {' and '.join(strays)} are the plant, pass --use A={strays[0]}"
+            f"{_HOW_TO_SAVE}. If {' and '.join(plain)} are the plant, pass --use A={plain[0]}"
         )
-    advice = [*(f"try {twin}" for twin in twins(catalogue)), "try --use A=NAME,B=NAME"][0]
+    advice = [*(f"try {variant}" for variant in variants(catalogue)), "try --use A=NAME,B=NAME"][0]
     if objects:
         raise InputError(f"{_HOW_TO_SAVE}. For other variables, {advice}")
     held = ", ".join(workspace.loose)[:200] or "nothing"
@@ -307,10 +307,10 @@ def _loses(catalogue: Catalogue, name: str, plants: list[str], has_model: bool) 
     return any(catalogue.scalar(rival) is None for rival in rivals)
 
 
-def twins(catalogue: Catalogue) -> list[str]:
+def variants(catalogue: Catalogue) -> list[str]:
     """Variables that are named like a key's sampled, continuous or noise version."""
     groups: dict[str, dict[str, str]] = {}
-    for found in filter(None, map(_TWIN.fullmatch, catalogue.free)):
+    for found in filter(None, map(_VARIANT.fullmatch, catalogue.free)):
         key = {"Qn": "W", "Rn": "V"}.get(found[1] + found[2], found[1])
         groups.setdefault(found[2], {}).setdefault(key, found[0])
     return [
