@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import lqglink
-from lqglink.firmware.emulated import (
+from lqglink.firmware.emulated_board import (
     COMPILER,
     EMULATOR,
     build_image,

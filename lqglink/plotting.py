@@ -6,9 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lqglink_common.errors import InputError
+from lqglink_common.errors import InputError, printable
 from lqglink_common.files import replacing
-from lqglink_common.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from lqglink.firmware.data import data_of
-from lqglink.firmware.folder import write_folder
-from lqglink.firmware.sources import firmware_files
+from lqglink.firmware.folder import firmware_files, write_folder
 from support import ROOT, require_tool
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Wconversion", "-Werror", "-pedantic", "-Wshadow"]

@@ -1,13 +1,25 @@
-"""Steady covariances: of any stable system, and of a design's parts on a perfect link."""
+"""Steady-state covariances: of any stable system, of a loop on a perfect link, and under loss."""
+
+import math
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from lqglink_common.arrays import Floats
 from lqglink_common.design import Design, Model
-from lqglink_common.kalman import delayed_gains, feedback
-from lqglink_common.loads import extended
+from lqglink_common.disturbances import extended
+from lqglink_common.estimator import delayed_gains, feedback
 
 _DOUBLINGS = 48
+
+MAX_DIMENSION = 1000
+
+_AGES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # samples; later than that, no packet is used
+_LATE_SHARES = (1.0, 0.5, 0.1)
+_WORK = 400  # states times ages tried, so that a large plant starts in seconds
+_ROUNDS = 200
 
 
 def stationary_covariance(A: Floats, noise: Floats) -> Floats | None:
@@ -66,3 +78,203 @@ def own_loop(design: Design) -> tuple[Floats, Floats]:
     gain = delayed_gains(design)[-1][own]
     variances = (design.sigmas**2 + 1 / 12) * design.packets_per_sample
     return feedback(design, 1.0)[own, own], gain * variances @ gain.T
+
+
+class Moments(NamedTuple):
+    excess: (
+        float  # the cost above γ_min, or infinity for a loop that is not stable in the mean square
+    )
+    sigmas: Floats  # of the components that are quantized
+
+
+def dimension(design: Design, kept: int) -> int:
+    """The size of the matrices, where `kept` missing innovations are remembered."""
+    slots = design.delay_samples // design.stride + 1 + kept
+    model = extended(design.model)
+    return (2 + (model.C is not None)) * model.states + slots * design.rank
+
+
+def exact_moments(design: Design, missing: float, late_by: int = 0) -> Moments:
+    """The cost where this share of packets is lost, or else `late_by` samples late.
+
+    While a packet is missing, the sensor mistakes the input. That error is in proportion to the
+    innovation ν and feeds back into ν, which no formula for the age of a packet allows for. But
+    from one arrival to the next the loop is one of two linear maps, chosen at random, so its
+    covariance is known exactly.
+    """
+    with np.errstate(all="ignore"):
+        return _Loop(design, late_by).moments(missing)
+
+
+@lru_cache(maxsize=8)
+def usable_age(design: Design) -> int:
+    """How many samples late a packet may be, and do no more harm than if it were lost.
+
+    That must hold whether few packets are that late or all are, since steady lateness can make a
+    stable plant diverge.
+    """
+    if design.rank == 0:
+        return 0
+    usable, lost = 0, None
+    for age in _AGES[: max(1, _WORK // design.model.states)]:
+        if dimension(design, age // design.stride + 1) > MAX_DIMENSION:
+            break
+        lost = lost or [_excess_if_lost(design, share) for share in _LATE_SHARES]
+        for share, limit in zip(_LATE_SHARES, lost, strict=True):
+            if not exact_moments(design, share, age).excess < limit:
+                return usable
+        usable = age
+    return usable
+
+
+def _excess_if_lost(design: Design, share: float) -> float:
+    if share < 1:
+        return exact_moments(design, share).excess
+    noise = sensed_noise(design.model, design.sensor_gain)
+    spread = stationary_covariance(extended(design.model).A, noise)
+    if spread is None:
+        return math.inf
+    return float(np.trace(design.K.T @ design.G @ design.K @ spread))
+
+
+@lru_cache(maxsize=1)
+def _carrying(design: Design) -> tuple[Floats, Floats]:
+    return delayed_gains(design)[-1], feedback(design, design.carry)
+
+
+class _Loop:
+    """The loop from just before one packet's arrival to just before the next one's.
+
+    Its state is the sensor's error, the gap between the two ends' estimates, the error of the
+    sensor's own filter if it has one, the innovations under way, and those that are missing.
+    """
+
+    def __init__(self, design: Design, late_by: int) -> None:
+        self._design, self._late_by = design, late_by
+        self._model = model = extended(design.model)
+        states, rank, stride = model.states, design.rank, design.stride
+        kept = late_by // stride + 1 if late_by else design.repeats
+        self._size = dimension(design, kept)
+        self._error, self._gap = slice(0, states), slice(states, 2 * states)
+        first = self._size - (design.delay_samples // stride + 1 + kept) * rank
+        self._drift = slice(2 * states, first)
+        slots = [slice(start, start + rank) for start in range(first, self._size, rank)]
+        self._flying, self._missing = slots[: len(slots) - kept], slots[len(slots) - kept :]
+        self._gain, self._carry = _carrying(design)
+
+    def moments(self, missing: float) -> Moments:
+        onward, noise, weight, fixed_cost = self._between_arrivals()
+        timely, missed = self._arrival(True), self._arrival(False)
+        mean = timely + missing * (missed - timely)
+        spread = math.sqrt(missing * (1 - missing)) * (missed - timely)
+        weight, shaken = mean.T @ weight @ mean + spread.T @ weight @ spread, onward @ spread
+        unstable = Moments(math.inf, self._design.sigmas)
+        if (powers := squarings(onward @ mean)) is None:
+            return unstable
+        # Each round adds what the last one's innovations cause by going missing.
+        total = term = stationary_sum(powers, noise)
+        ratio = math.inf
+        for _ in range(_ROUNDS):
+            if not (size := np.sum(weight * term)) > 0 or not spread.any():
+                break
+            term = stationary_sum(powers, shaken @ term @ shaken.T)
+            total, last_ratio, ratio = total + term, ratio, float(np.sum(weight * term) / size)
+            if abs(ratio - last_ratio) < 1e-3 * abs(1 - ratio) or ratio < 1e-6:
+                if ratio >= 1:
+                    return unstable
+                total = total + term * ratio / (1 - ratio)
+                break
+        else:
+            return unstable
+        excess = float(np.sum(weight * total)) + fixed_cost
+        variances = np.diag(total)[self._flying[0]] - 1 / 12
+        return (
+            Moments(excess, np.sqrt(variances.clip(1e-12))) if 0 <= excess < math.inf else unstable
+        )
+
+    def _arrival(self, timely: bool) -> Floats:
+        jump, due = np.eye(self._size), self._flying[-1]
+        jump[due] = 0
+        for slot in self._missing:
+            jump[slot] = 0
+        if timely and not self._late_by:  # It repeats those that are missing.
+            for packets, slot in enumerate(self._missing, start=1):
+                jump[self._gap, slot] = -self._carried(packets * self._design.stride)
+            return jump
+        self._shift(jump, self._missing)
+        if not timely:
+            jump[self._gap, due] = self._gain
+            for slot in self._missing[:1]:
+                jump[slot, due] = np.eye(self._design.rank)
+        return jump
+
+    def _between_arrivals(self) -> tuple[Floats, Floats, Floats, float]:
+        """The map, the noise that it adds, the weight of its mean cost, and that noise's cost."""
+        design, stride = self._design, self._design.stride
+        onward, (noise, weight), fixed_cost = (
+            np.eye(self._size),
+            np.zeros((2, *[self._size] * 2)),
+            0.0,
+        )
+        step, disturbance = self._one_sample(), sensed_noise(design.model, design.sensor_gain)
+        for phase in range(stride):
+            if self._late_by and phase == self._late_by % stride:
+                onward[self._gap] -= self._carried(self._late_by) @ onward[self._missing[-1]]
+            since = (design.delay_samples + phase) % stride  # the last quantization
+            input_error = self._input_error(since)
+            cost = input_error.T @ design.G @ input_error / stride
+            weight, fixed_cost = (
+                weight + onward.T @ cost @ onward,
+                fixed_cost + np.sum(cost * noise),
+            )
+            onward, noise = step @ onward, step @ noise @ step.T
+            noise[self._error, self._error] += disturbance
+            if since == stride - 1:
+                quantize, rounding = self._quantization()
+                onward, noise = quantize @ onward, quantize @ noise @ quantize.T + rounding
+        return onward, noise, weight, float(fixed_cost)
+
+    def _one_sample(self) -> Floats:
+        model, step = self._model, np.eye(self._size)
+        pushed = model.B @ self._design.K
+        step[self._error, self._error], step[self._gap, self._gap] = model.A, model.A + pushed
+        if model.C is None:
+            step[self._error, self._gap] = -pushed
+        else:  # The sensor's filter sees part of what it did not expect, and the rest later.
+            seen = self._design.sensor_gain @ model.C
+            for rows, share in ((self._error, seen), (self._drift, np.eye(model.states) - seen)):
+                step[rows, self._gap], step[rows, self._drift] = -share @ pushed, share @ model.A
+        # A gap in a load never closes, but acts just as more load would. So it is counted as that.
+        for load in range(self._design.model.states, model.states):
+            step[:, self._gap.start + load] = step[:, self._drift.start + load]
+        return step
+
+    def _quantization(self) -> tuple[Floats, Floats]:
+        """ν = C·e + rounding, and e ← e − J·ν"""
+        design, quantize = self._design, np.eye(self._size)
+        for slot in self._flying:
+            quantize[slot] = 0
+        self._shift(quantize, self._flying)
+        entry = np.zeros((self._size, design.rank))
+        entry[self._flying[0]], entry[self._error] = np.eye(design.rank), -design.filter_gain
+        quantize[:, self._error] += entry @ design.channel
+        return quantize, entry @ entry.T / 12
+
+    def _input_error(self, since: int) -> Floats:
+        """K·x − u"""
+        design = self._design
+        rows = np.zeros((design.model.inputs, self._size))
+        rows[:, self._error] = rows[:, self._gap] = design.K
+        if self._model.C is not None:
+            rows[:, self._drift] = design.K
+        for packets, slot in enumerate(self._flying):
+            power = np.linalg.matrix_power(self._model.A, since + packets * design.stride)
+            rows[:, slot] = design.K @ power @ design.filter_gain
+        return rows
+
+    def _carried(self, samples: int) -> Floats:
+        return np.linalg.matrix_power(self._carry, samples) @ self._gain
+
+    def _shift(self, matrix: Floats, slots: list[slice]) -> None:
+        for newer, older in pairwise(slots):
+            matrix[older, newer] = np.eye(self._design.rank)

@@ -14,9 +14,9 @@ from lqglink_common.arrays import Floats
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.covariances import sensed_noise
 from lqglink_common.design import EVENTS, MAX_INTERVAL, MAX_REPEATS, MAX_STATES, Design, Model
+from lqglink_common.disturbances import extended
 from lqglink_common.errors import InputError, whole_number
 from lqglink_common.files import first_bytes, replacing
-from lqglink_common.loads import extended
 from lqglink_common.serial_timing import MAX_BAUD
 
 FORMAT = "lqglink-design"

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from lqglink_common.arrays import Floats, Ints
 from lqglink_common.design import Design
 from lqglink_common.errors import RunError
-from lqglink_common.set_points import Schedule, set_points_of
+from lqglink_common.reference_tracking import Schedule, set_points_of
 
 # As multiples of the ordinary cost. A hard knock can pass the first and be recovered from, so it
 # counts only where the run ends there. The second is 10,000 times the ordinary swing.

@@ -1,4 +1,4 @@
-"""The ways to fail: bad input, a peer that breaks the protocol, a run that cannot go on."""
+"""The ways to fail, and the checks and wording that error messages share."""
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
@@ -58,3 +58,8 @@ def whole_number(name: str, value: object, least: int, most: int) -> int:
     ):
         raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
     return int(value)
+
+
+def printable(text: str) -> str:
+    """On one line, and without anything that a terminal would act on."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)

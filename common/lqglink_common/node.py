@@ -23,8 +23,8 @@ from lqglink_common.protocol import messages
 from lqglink_common.protocol.messages import ROLES
 from lqglink_common.records.format import RunInfo
 from lqglink_common.records.recorder import Recorder, check_folder
+from lqglink_common.reference_tracking import Schedule
 from lqglink_common.serial_timing import LinkKind
-from lqglink_common.set_points import Schedule
 from lqglink_common.transport.addresses import LinkAddress
 from lqglink_common.transport.keys import Security
 from lqglink_common.transport.zeromq import LONGEST_WAIT

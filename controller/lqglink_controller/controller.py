@@ -9,17 +9,16 @@ from numpy.typing import ArrayLike
 from lqglink_common.arrays import Floats
 from lqglink_common.coders.registry import make_coder
 from lqglink_common.compiled import bind
+from lqglink_common.covariances import usable_age
 from lqglink_common.design import Design, checked_design
+from lqglink_common.disturbances import restarts
 from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError, whole_number
-from lqglink_common.kalman import settling_gain
-from lqglink_common.loads import restarts
-from lqglink_common.moments import usable_age
+from lqglink_common.estimator import settling_gain
 from lqglink_common.packets import MAX_SAMPLE, PacketFate, checked_skip, first_packet_from
-from lqglink_common.set_points import Schedule
-from lqglink_common.steering import command
-from lqglink_controller import receiving
-from lqglink_controller.receiving import REJECTIONS, UNKNOWN, new_receiving
+from lqglink_common.reference_tracking import Schedule, command
+from lqglink_controller import decoder
+from lqglink_controller.decoder import REJECTIONS, UNKNOWN, new_receiving
 
 
 class Controller:
@@ -46,13 +45,13 @@ class Controller:
         self._settling = settling_gain(design) if restarts(design) else None
         packet = np.zeros(end.longest_packet, np.uint8)
         self._packet, self._input = packet.data, end.link.control
-        self._act = bind(receiving.act, end, then=(0,))
+        self._act = bind(decoder.act, end, then=(0,))
         self._receive = bind(
-            receiving.receive, end, coder.model, packet, then=(0, 0), compiled=coder.compiled
+            decoder.receive, end, coder.model, packet, then=(0, 0), compiled=coder.compiled
         )
         if not coder.compiled:  # Now, and not in the middle of the first sample.
-            bind(receiving.admit, end, packet, then=(0, 0))
-            bind(receiving.take, end, then=(0, 0, 0))
+            bind(decoder.admit, end, packet, then=(0, 0))
+            bind(decoder.take, end, then=(0, 0, 0))
 
     def step(
         self, packets: Iterable[bytes | None] = (), set_point: ArrayLike | None = None
@@ -89,10 +88,10 @@ class Controller:
 
     def resync(self, packet: int) -> None:
         """Start afresh. `packet` is what `Sensor.resync` returned."""
-        receiving.synchronise(self._end, whole_number("the packet", packet, 0, MAX_SAMPLE))
+        decoder.synchronise(self._end, whole_number("the packet", packet, 0, MAX_SAMPLE))
         self._coder.reset()
         if self._settling is not None:
-            receiving.restart(self._end, self._settling)
+            decoder.restart(self._end, self._settling)
 
     def _pass(self, samples: int) -> None:
         self.sample += samples
@@ -140,5 +139,5 @@ class TwoWayController(Controller):
     def notice_loss(self, present: int) -> int:
         """The next packet from sample `present` on is known to be lost. Returns its sample."""
         interval = self._end.layout.interval
-        receiving.notice_loss(self._end, number := first_packet_from(interval, present))
+        decoder.notice_loss(self._end, number := first_packet_from(interval, present))
         return number * interval

@@ -26,8 +26,8 @@ from lqglink_common.protocol.round_trip import (
 )
 from lqglink_common.protocol.watchdog import Watchdog
 from lqglink_common.records.format import InputSource, new_run_id
+from lqglink_common.reference_tracking import set_points_of
 from lqglink_common.serial_timing import SHORTEST_PACKET
-from lqglink_common.set_points import set_points_of
 from lqglink_common.transport.addresses import LinkAddress
 from lqglink_common.transport.zeromq import Waiter
 from lqglink_controller.linked import NO_PACKET, LinkedController, Sizes

@@ -12,7 +12,7 @@ from lqglink_common.protocol.link import Bye, Echo, Joined, NumberedPacket, Term
 from lqglink_common.transport.addresses import LinkAddress
 from lqglink_common.transport.registry import open_link
 from lqglink_controller.controller import TwoWayController
-from lqglink_controller.receiving import REJECTIONS
+from lqglink_controller.decoder import REJECTIONS
 
 Sizes = tuple[int, int, int]  # a packet's bits, the repeats' share, and its bytes
 NO_PACKET: Sizes = 0, 0, 0

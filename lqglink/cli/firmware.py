@@ -6,10 +6,8 @@ from typing import Annotated
 from lqglink.cli import terminal
 from lqglink.cli.nodes import DesignFile
 from lqglink.cli.options import Json, SetPoint, option, parse_set_point
-from lqglink.firmware.data import data_of
-from lqglink.firmware.folder import write_folder
-from lqglink.firmware.round_off import float_advice
-from lqglink.firmware.sources import DEFAULT_PREFIX, SECRET_ENDING, firmware_files
+from lqglink.firmware.data import data_of, float_advice
+from lqglink.firmware.folder import DEFAULT_PREFIX, SECRET_ENDING, firmware_files, write_folder
 from lqglink.results.summary import table_words
 from lqglink.synthesis.candidates import table_figures
 from lqglink_common.design_file import load_design

@@ -14,8 +14,8 @@ from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.registry import CODERS, choose_coder
 from lqglink_common.design import EVENTS, Design
 from lqglink_common.errors import InputError
-from lqglink_common.set_points import Schedule
-from lqglink_plant.emulator import Upsets
+from lqglink_common.reference_tracking import Schedule
+from lqglink_plant.linear_plant import Upsets
 
 
 def option(panel: str | None, text: str, *names: str, metavar: str | None = None) -> Any:

@@ -43,11 +43,10 @@ from lqglink.synthesis.regulator import regulate
 from lqglink.synthesis.spec import DesignSpec
 from lqglink_common.design import EVENTS
 from lqglink_common.dither import checked_seed
-from lqglink_common.errors import InputError, RunError, unknown_name, whole_number
+from lqglink_common.errors import InputError, RunError, printable, unknown_name, whole_number
 from lqglink_common.node import RUNS_FOLDER
 from lqglink_common.records.format import new_run_id
 from lqglink_common.records.recorder import check_folder
-from lqglink_common.text import printable
 
 Folder = Annotated[
     Path | None,

@@ -16,8 +16,8 @@ from rich.table import Table
 
 from lqglink.results import summary
 from lqglink.results.result import Result
+from lqglink_common.errors import printable
 from lqglink_common.node import Status
-from lqglink_common.text import printable
 
 # With markup off, a user's text stays text.
 out = Console(markup=False, highlight=False, emoji=False)

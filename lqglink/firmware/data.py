@@ -1,4 +1,4 @@
-"""The numbers that the C sources need of a design, and the memory that they take."""
+"""A design as the C needs it: its numbers, the memory they take, and whether float will do."""
 
 import math
 from collections.abc import Sequence
@@ -10,24 +10,25 @@ from numpy.typing import NDArray
 
 from lqglink_common.arrays import Floats, Ints
 from lqglink_common.coders.gaussian import GaussianCoder
-from lqglink_common.coders.gaussian_model import Plan
-from lqglink_common.coders.table_fit import node_bytes, plan_within
+from lqglink_common.coders.gaussian_model import Plan, node_bytes, plan_within
+from lqglink_common.covariances import own_loop, stationary_covariance, usable_age
 from lqglink_common.design import Design
+from lqglink_common.disturbances import extended, must_agree
 from lqglink_common.errors import InputError
-from lqglink_common.kalman import feedback, new_filter, settling_gain
-from lqglink_common.loads import extended, must_agree
-from lqglink_common.moments import usable_age
+from lqglink_common.estimator import feedback, new_filter, settling_gain
 from lqglink_common.packets import MAX_SAMPLE, WINDOW, layout_of, longest_packet
 from lqglink_common.protocol import frames, messages
 from lqglink_common.protocol.watchdog import Watchdog
+from lqglink_common.reference_tracking import Schedule, rest_gain, set_points_of, shift_gain
 from lqglink_common.serial_timing import DEFAULT_BAUD
-from lqglink_common.set_points import Schedule, rest_gain, set_points_of, shift_gain
-from lqglink_controller.receiving import most_unheard
+from lqglink_controller.decoder import most_unheard
 from lqglink_sensor.encoder import new_encoder
 
 _LONGEST_OMEGA = 76  # bits, for ±2⁶²
 _SAMPLE_MICROS = range(50, 1_000_000_001)  # Below it, whole microseconds would be 1% off.
 _MEMBER_BYTES = _GROUP_BYTES = 8
+
+_WORTH_SAYING = 0.01  # of the excess cost
 
 
 class Matrix(NamedTuple):
@@ -219,3 +220,37 @@ def _tables(coder: GaussianCoder, plan: Plan) -> Tables:
 
 def _aligned(size: int, to: int = 8) -> int:
     return -(-size // to) * to
+
+
+def float_advice(design: Design) -> list[str]:
+    share = float_excess(design) / (design.target_cost - design.min_cost)
+    if share == math.inf:
+        raise InputError(
+            "in float this design's filter is not stable; leave out --float, or design with a "
+            "longer dt"
+        )
+    advice = (
+        f"Round-off in float may add about {share:.0%} to the excess cost; leave out --float, or "
+        "design with a longer dt or a higher cost."
+    )
+    return [advice] * (share > _WORTH_SAYING)
+
+
+def float_excess(design: Design) -> float:
+    """The cost of the gap between an estimate in float and an exact one.
+
+    The gap obeys A + BK, and is fed by that matrix's own rounding and by that of each sum.
+    """
+    (exact, corrections), K = own_loop(design), design.K[:, : design.model.states]
+    rounded, zeros = exact.astype(np.float32).astype(np.float64), np.zeros_like(exact)
+    if (spread := stationary_covariance(exact, corrections)) is None:
+        return math.inf
+    sums = np.diag(np.diag(spread)) * float(np.finfo(np.float32).eps) ** 2 / 12
+    both = stationary_covariance(
+        np.block([[exact, zeros], [rounded - exact, rounded]]),
+        np.block([[corrections, zeros], [zeros, sums]]),
+    )
+    if both is None:
+        return math.inf
+    gap = both[len(exact) :, len(exact) :]
+    return float(np.trace(K.T @ design.G @ K @ gap))

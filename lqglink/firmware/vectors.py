@@ -8,7 +8,7 @@ import numpy as np
 from lqglink.firmware.data import Data
 from lqglink_common.arrays import Floats
 from lqglink_common.coders.base import Codeword
-from lqglink_common.coders.bits import MAX_MAGNITUDE
+from lqglink_common.coders.prefix_codes import MAX_MAGNITUDE
 from lqglink_common.design import Design
 from lqglink_common.dither import draw_dither
 from lqglink_common.errors import InputError
@@ -24,11 +24,11 @@ from lqglink_common.protocol.frames import (
     pack_hello,
 )
 from lqglink_common.protocol.session import Session
+from lqglink_common.reference_tracking import checked_set_point
 from lqglink_common.serial_timing import check_bytes
-from lqglink_common.set_points import checked_set_point
 from lqglink_common.transport.serial_line import frame_for_line
 from lqglink_controller.controller import Controller
-from lqglink_plant.emulator import LinearEmulator
+from lqglink_plant.emulators import LinearEmulator
 from lqglink_sensor.encoder import EVENT_THRESHOLD
 from lqglink_sensor.sensor import Sensor, TwoWaySensor
 

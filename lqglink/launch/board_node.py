@@ -14,7 +14,7 @@ from time import perf_counter
 
 import numpy as np
 
-from lqglink.firmware.emulated import emulator_command
+from lqglink.firmware.emulated_board import emulator_command
 from lqglink_common.errors import RunError
 from lqglink_common.node import Node, NodeSettings, Status
 from lqglink_common.protocol.datagram import new_nonce

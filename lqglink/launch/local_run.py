@@ -8,15 +8,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from lqglink.firmware.emulated import check_tools, sensor_image
-from lqglink.firmware.round_off import float_advice
+from lqglink.firmware.data import float_advice
+from lqglink.firmware.emulated_board import check_tools, sensor_image
 from lqglink.launch import paced_line
 from lqglink_common.errors import InputError, RunError, unknown_name
 from lqglink_common.node import NodeSettings
 from lqglink_common.records.recorder import check_unused_folder
 from lqglink_common.serial_timing import DEFAULT_BAUD, LINK_KINDS, frame_samples, line_seconds
 from lqglink_common.transport.addresses import ANY_PORT, LinkAddress, SerialAddress, UdpAddress
-from lqglink_plant.loading import EMULATORS
+from lqglink_plant.emulators import EMULATORS
 from lqglink_plant.node import PlantSettings
 
 log = logging.getLogger("lqglink")

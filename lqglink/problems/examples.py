@@ -8,8 +8,7 @@ import numpy as np
 from lqglink.problems.problem import sample
 from lqglink.problems.problem_file import problem_text
 from lqglink_common.errors import unknown_name
-from lqglink_plant.cartpole import linearised_cartpole
-from lqglink_plant.mujoco_pendulum import linearised_mujoco
+from lqglink_plant.emulators import linearised_cartpole, linearised_mujoco
 
 _CART_STATES = ["position (m)", "velocity (m/s)", "angle (rad)", "angular velocity (rad/s)"]
 

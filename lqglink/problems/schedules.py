@@ -16,7 +16,12 @@ from lqglink_common.arrays import Floats
 from lqglink_common.design import Design
 from lqglink_common.errors import InputError
 from lqglink_common.packets import MAX_SAMPLE
-from lqglink_common.set_points import Schedule, check_holdable, checked_set_point, tracked_names
+from lqglink_common.reference_tracking import (
+    Schedule,
+    check_holdable,
+    checked_set_point,
+    tracked_names,
+)
 
 MAX_ROWS = 100_000
 

@@ -14,7 +14,7 @@ from lqglink.results.tally import Tally, is_input_late
 from lqglink.results.traffic import LABELS
 from lqglink_common.arrays import Floats, Ints
 from lqglink_common.records.format import InputSource
-from lqglink_common.set_points import set_points_of
+from lqglink_common.reference_tracking import set_points_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -16,7 +16,7 @@ from lqglink_common.records.format import InputSource
 from lqglink_common.records.reader import Rows
 from lqglink_common.serial_timing import check_bytes, line_bytes
 from lqglink_common.transport.tcp_traffic import framing_bytes
-from lqglink_plant.loading import EMULATORS
+from lqglink_plant.emulators import EMULATORS
 
 MAX_VALUES = 250_000_000
 

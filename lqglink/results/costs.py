@@ -11,10 +11,16 @@ from lqglink.results.statistics import Average
 from lqglink_common.arrays import Floats, Ints, copy, multiply, row_times
 from lqglink_common.compiled import bind, kernel
 from lqglink_common.design import Design
-from lqglink_common.kalman import feedback
-from lqglink_common.loads import load_inlet
-from lqglink_common.set_points import Schedule, set_points_of
-from lqglink_common.steering import Steering, new_steering, steer, steered
+from lqglink_common.disturbances import load_inlet
+from lqglink_common.estimator import feedback
+from lqglink_common.reference_tracking import (
+    Schedule,
+    Steering,
+    new_steering,
+    set_points_of,
+    steer,
+    steered,
+)
 
 _SETTLED = 0.1  # of the target cost
 _TRACE = 1e-100  # It keeps a state that dies out from the denormal numbers, which are slow.

@@ -10,7 +10,7 @@ from lqglink_common.arrays import Floats, Ints, copy
 from lqglink_common.compiled import bind, kernel
 from lqglink_common.covariances import residual_covariance
 from lqglink_common.design import Design, Model
-from lqglink_common.kalman import feedback
+from lqglink_common.estimator import feedback
 from lqglink_sensor.observer import A_GAP, Observer, new_observer, observe, predict_state
 
 _SETTLING = 50  # samples, after a start or a gap, where the filter has a memory

@@ -15,7 +15,7 @@ from lqglink.results.diagnostics import (
 from lqglink.results.tally import Tally
 from lqglink.results.traffic import Traffic, bytes_through, plant_link_bytes, traffic_of, wire_bytes
 from lqglink_common.design import Design
-from lqglink_common.set_points import tracked_names
+from lqglink_common.reference_tracking import tracked_names
 
 _FLOAT32_BYTES = 4
 

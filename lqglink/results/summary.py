@@ -11,7 +11,7 @@ from lqglink.results.traffic import LABELS
 from lqglink_common.design import Design
 from lqglink_common.packets import layout_of
 from lqglink_common.records.format import RunInfo
-from lqglink_common.set_points import tracked_names
+from lqglink_common.reference_tracking import tracked_names
 
 Line = tuple[str, str]
 

@@ -12,8 +12,8 @@ from lqglink.results.statistics import Average, Durations
 from lqglink_common.arrays import Floats
 from lqglink_common.coders.registry import coder_class
 from lqglink_common.design import Design
+from lqglink_common.disturbances import extended
 from lqglink_common.divergence import Divergence
-from lqglink_common.loads import extended
 from lqglink_common.packets import PacketFate
 from lqglink_common.records.format import InputSource, RunInfo
 from lqglink_common.records.reader import Event

@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lqglink.results.replay import Blocks
-from lqglink.simulation.wire import LOST, NO_PACKET, Wire, new_wire, pass_input, pass_packet
+from lqglink.simulation.channel import LOST, NO_PACKET, Wire, new_wire, pass_input, pass_packet
 from lqglink_common.arrays import Floats, copy
 from lqglink_common.coders.registry import make_coder
 from lqglink_common.compiled import bind, portable
+from lqglink_common.covariances import usable_age
 from lqglink_common.design import Design
 from lqglink_common.errors import RunError
-from lqglink_common.moments import usable_age
 from lqglink_common.packets import PacketFate, first_packet_from
-from lqglink_common.set_points import Schedule
-from lqglink_controller.receiving import (
+from lqglink_common.reference_tracking import Schedule
+from lqglink_controller.decoder import (
     UNKNOWN,
     Receiving,
     act,
@@ -25,7 +25,7 @@ from lqglink_controller.receiving import (
     receive,
     synchronise,
 )
-from lqglink_plant.emulator import (
+from lqglink_plant.linear_plant import (
     AS_MODELLED,
     EmulatedNoise,
     LinearPlant,
@@ -33,7 +33,7 @@ from lqglink_plant.emulator import (
     advance,
     new_plant,
 )
-from lqglink_sensor.sending import Sending, new_sending, send
+from lqglink_sensor.encoder import Sending, new_sending, send
 
 _BLOCK_VALUES = 2**16
 _PACKET = ("bits", "repeat_bits", "bytes")

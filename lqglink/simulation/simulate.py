@@ -13,8 +13,8 @@ from lqglink.problems.schedules import schedule_of
 from lqglink.results.diagnostics import failure_of
 from lqglink.results.result import Result, result_of
 from lqglink.results.tally import Tally
+from lqglink.simulation.channel import samples_late
 from lqglink.simulation.loop import Loop
-from lqglink.simulation.wire import samples_late
 from lqglink_common.coders.registry import choose_coder
 from lqglink_common.design import Design, checked_design
 from lqglink_common.dither import checked_seed
@@ -24,8 +24,8 @@ from lqglink_common.protocol.impairment import check_impairment
 from lqglink_common.protocol.messages import ROLES
 from lqglink_common.records.format import RunInfo, new_run_id
 from lqglink_common.records.recorder import Recorder, check_unused_folder
-from lqglink_common.set_points import Schedule
-from lqglink_plant.emulator import AS_MODELLED, Upsets
+from lqglink_common.reference_tracking import Schedule
+from lqglink_plant.linear_plant import AS_MODELLED, Upsets
 
 DEFAULT_STEPS = 400_000
 

@@ -19,8 +19,8 @@ from lqglink.synthesis.regulator import Regulator
 from lqglink.synthesis.solvers import QUICKEST_FIRST, best_quantizer, solver_order
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.gaussian import length_shares
+from lqglink_common.coders.gaussian_model import bytes_of, plan_within
 from lqglink_common.coders.registry import make_coder
-from lqglink_common.coders.table_fit import bytes_of, plan_within
 from lqglink_common.design import Design
 from lqglink_common.errors import InputError
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 from functools import partial
 
 from lqglink.synthesis.candidates import Candidates, predicted_bits, trial, trial_length
+from lqglink_common.covariances import MAX_DIMENSION, dimension, exact_moments
 from lqglink_common.design import MAX_REPEATS, Design
-from lqglink_common.moments import MAX_DIMENSION, dimension, exact_moments
 
 _CARRIES = (1.0, 0.75, 0.5, 0.25, 0.0)
 _RARE = 1e-4  # A run of losses that is rarer than this is not worth more redundancy.

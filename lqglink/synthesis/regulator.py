@@ -12,8 +12,8 @@ import numpy as np
 from lqglink.synthesis import linear
 from lqglink_common.arrays import Floats, covariance_root
 from lqglink_common.design import Model
+from lqglink_common.disturbances import extended, load_inlet
 from lqglink_common.errors import InputError
-from lqglink_common.loads import extended, load_inlet
 
 _ROUND_OFF = 1e-9
 

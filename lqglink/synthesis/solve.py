@@ -18,10 +18,9 @@ from lqglink.synthesis.serial_design import best_for_line
 from lqglink.synthesis.spec import DesignSpec, Interval
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.registry import choose_coder, make_coder
-from lqglink_common.covariances import input_deviations
+from lqglink_common.covariances import MAX_DIMENSION, dimension, input_deviations
 from lqglink_common.design import EVENTS, Design, Model
 from lqglink_common.errors import InputError
-from lqglink_common.moments import MAX_DIMENSION, dimension
 
 log = logging.getLogger("lqglink")
 

@@ -14,11 +14,11 @@ from lqglink_common.protocol.messages import Message
 from lqglink_common.protocol.plant_link import PlantServer
 from lqglink_common.protocol.watchdog import Watchdog
 from lqglink_common.records.format import new_run_id
-from lqglink_common.set_points import set_points_of
+from lqglink_common.reference_tracking import set_points_of
 from lqglink_common.transport.addresses import Address
 from lqglink_common.transport.zeromq import BLOCK
-from lqglink_plant.emulator import AS_MODELLED, Emulator, LinearEmulator, Upsets
-from lqglink_plant.loading import EMULATORS, open_driver
+from lqglink_plant.emulators import EMULATORS, Emulator, LinearEmulator, open_driver
+from lqglink_plant.linear_plant import AS_MODELLED, Upsets
 from lqglink_plant.pacing import Lockstep, Pace
 from lqglink_plant.real_time import RealTime
 

@@ -10,7 +10,7 @@ from lqglink_common.node import Node
 from lqglink_common.packets import is_due
 from lqglink_common.protocol.plant_link import PlantServer
 from lqglink_common.transport.zeromq import BLOCK
-from lqglink_plant.emulator import Emulator
+from lqglink_plant.emulators import Emulator
 
 
 class Pace(ABC):

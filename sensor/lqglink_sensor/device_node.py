@@ -14,7 +14,7 @@ from lqglink_common.packets import Resync
 from lqglink_common.protocol.link import Bye, Echo, Joined
 from lqglink_common.protocol.round_trip import check_read_time
 from lqglink_common.protocol.watchdog import Watchdog
-from lqglink_common.set_points import set_points_of
+from lqglink_common.reference_tracking import set_points_of
 from lqglink_common.transport.addresses import LinkAddress
 from lqglink_common.transport.zeromq import Waiter
 from lqglink_sensor.linked import LinkedSensor

@@ -10,8 +10,8 @@ from lqglink_common.protocol.plant_link import PlantClient
 from lqglink_common.protocol.round_trip import RetransmissionTimer
 from lqglink_common.transport.addresses import Address, LinkAddress
 from lqglink_common.transport.zeromq import Waiter
+from lqglink_sensor.encoder import is_fresh
 from lqglink_sensor.linked import LinkedSensor
-from lqglink_sensor.sending import is_fresh
 
 _MOST_BACKLOG = 256  # measurements taken at one go
 

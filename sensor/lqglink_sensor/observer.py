@@ -7,7 +7,7 @@ import numpy as np
 from lqglink_common.arrays import Floats, Ints, add_product, copy, multiply, row_times
 from lqglink_common.compiled import kernel
 from lqglink_common.design import Model
-from lqglink_common.loads import extended
+from lqglink_common.disturbances import extended
 
 # What has gone before a sample:
 NO_MEASUREMENT, A_GAP, A_MEASUREMENT = 0, 1, 2

@@ -9,17 +9,16 @@ from numpy.typing import ArrayLike
 from lqglink_common.coders.registry import make_coder
 from lqglink_common.compiled import bind
 from lqglink_common.design import Design, checked_design
+from lqglink_common.disturbances import restarts
 from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError
-from lqglink_common.kalman import settling_gain
-from lqglink_common.loads import restarts
+from lqglink_common.estimator import settling_gain
 from lqglink_common.packets import Resync, Sync, checked_skip, first_packet_from, is_due
-from lqglink_common.set_points import Schedule
-from lqglink_common.steering import command
-from lqglink_sensor.encoder import coast
-from lqglink_sensor.sending import (
+from lqglink_common.reference_tracking import Schedule, command
+from lqglink_sensor.encoder import (
     NOT_FINITE,
     UNANNOUNCED,
+    coast,
     measure,
     needs_sync,
     new_sending,

@@ -11,7 +11,7 @@ from test_firmware import DESIGNS
 
 import lqglink
 from boards import PROGRAMS, STRICT, tool, write
-from lqglink.firmware.emulated import COMPILER, EMULATOR
+from lqglink.firmware.emulated_board import COMPILER, EMULATOR
 from lqglink.results.recorded_run import RecordedRun
 from manual import blocks_of
 from support import (

@@ -11,9 +11,8 @@ import pytest
 
 import lqglink
 from lqglink_common.devices.limits import Guard, Limits
-from lqglink_plant.cartpole import linearised_cartpole, rate_of_change
-from lqglink_plant.emulator import Upsets
-from lqglink_plant.loading import open_driver
+from lqglink_plant.emulators import linearised_cartpole, open_driver, rate_of_change
+from lqglink_plant.linear_plant import Upsets
 from support import EXAMPLES, cli, cli_json, refusal, require_module, wait_until
 
 RIG = """

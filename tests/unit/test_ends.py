@@ -12,7 +12,7 @@ import lqglink
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.packets import Resync
 from lqglink_controller.controller import TwoWayController
-from lqglink_controller.receiving import REJECTIONS
+from lqglink_controller.decoder import REJECTIONS
 from lqglink_sensor.sensor import TwoWaySensor
 from peers import Relay
 from support import CODERS, refusal, slow_but

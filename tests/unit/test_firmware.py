@@ -9,9 +9,9 @@ import pytest
 
 import lqglink
 from boards import PROGRAMS, CController, CSensor, Firmware, gcc, tool, write
-from lqglink.firmware.round_off import float_advice, float_excess
+from lqglink.firmware.data import float_advice, float_excess
 from lqglink.problems.schedules import schedule_of
-from lqglink_plant.emulator import LinearEmulator
+from lqglink_plant.emulators import LinearEmulator
 from support import SAMPLES, slow_but
 
 SEED = 2**62 + 12345

@@ -11,10 +11,8 @@ import pytest
 
 import lqglink
 from boards import STRICT, gcc, tool, write
-from lqglink.firmware.data import data_of
-from lqglink.firmware.folder import MANIFEST
-from lqglink.firmware.round_off import float_advice
-from lqglink.firmware.sources import check_prefix
+from lqglink.firmware.data import data_of, float_advice
+from lqglink.firmware.folder import MANIFEST, check_prefix
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.protocol.messages import ROLES
 from lqglink_common.transport.keys import Security, generate_keys

@@ -12,7 +12,8 @@ import lqglink
 from boards import CController, CSensor, Firmware
 from lqglink.results.statistics import Average
 from lqglink_common.design_file import fingerprint
-from lqglink_plant.emulator import LinearEmulator, Upsets
+from lqglink_plant.emulators import LinearEmulator
+from lqglink_plant.linear_plant import Upsets
 from support import SAME, refusal, slow_but
 
 LINKS = {

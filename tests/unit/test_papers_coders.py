@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from lqglink import AdaptiveCoder
 from lqglink_common.coders.base import CoderSettings
+from lqglink_common.coders.envelope import shell_number, shell_vector
 from lqglink_common.coders.markov import MarkovCoder
 from lqglink_common.coders.registry import make_coder
-from lqglink_common.coders.shells import shell_number, shell_vector
 from support import REFERENCE_DATA, needs_reference_data, refusal
 
 

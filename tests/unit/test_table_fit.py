@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import lqglink
 from lqglink_common.coders.gaussian import GaussianCoder
-from lqglink_common.coders.table_fit import bytes_of, plan_within
+from lqglink_common.coders.gaussian_model import bytes_of, plan_within
 from lqglink_common.design_file import fingerprint
 from support import SAMPLES, cli, cli_json, refusal
 

@@ -6,28 +6,32 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from lqglink_common.arrays import Bytes, Floats, Ints
-from lqglink_common.coders.base import Coder, CoderSettings
-from lqglink_common.coders.bits import INVALID, peek_bits, write_bits
-from lqglink_common.coders.counts import (
+from lqglink_common.coders.adaptive_model import (
     Counts,
+    alphabet_size,
+    censor,
+    checked_cutoffs,
+    choose_cutoffs,
     clear,
     count_below,
     count_limit,
     halve_if_full,
     increment,
     new_counts,
+    read_overflows,
     symbol_at,
     total_count,
-)
-from lqglink_common.coders.cutoffs import (
-    alphabet_size,
-    censor,
-    checked_cutoffs,
-    choose_cutoffs,
-    read_overflows,
     write_overflows,
 )
-from lqglink_common.coders.sfe import LONGEST, count_under, sfe_codeword
+from lqglink_common.coders.base import Coder, CoderSettings
+from lqglink_common.coders.prefix_codes import (
+    INVALID,
+    LONGEST,
+    count_under,
+    peek_bits,
+    sfe_codeword,
+    write_bits,
+)
 from lqglink_common.compiled import kernel
 
 

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from lqglink_common.arrays import Bytes, Floats, Ints
-from lqglink_common.coders.bits import INVALID, MAX_MAGNITUDE
+from lqglink_common.coders.prefix_codes import INVALID, MAX_MAGNITUDE
 from lqglink_common.compiled import bind
 from lqglink_common.errors import InputError, ProtocolError, whole_number
 

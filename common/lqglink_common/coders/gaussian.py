@@ -8,17 +8,18 @@ from numpy.typing import NDArray
 
 from lqglink_common.arrays import Bytes, Floats, Ints
 from lqglink_common.coders.base import Coder, CoderSettings
-from lqglink_common.coders.bits import (
+from lqglink_common.coders.gaussian_model import group_weights, plan_within
+from lqglink_common.coders.prefix_codes import (
     INVALID,
+    HuffmanCodes,
+    build_codes,
     is_padded_codeword,
     peek_bits,
     read_omega,
+    read_symbol,
     write_bits,
     write_omega,
 )
-from lqglink_common.coders.gaussian_model import group_weights
-from lqglink_common.coders.huffman import HuffmanCodes, build_codes, read_symbol
-from lqglink_common.coders.table_fit import plan_within
 from lqglink_common.compiled import kernel
 
 _MEMBER = np.dtype([(name, np.int64) for name in ("index", "shift", "lowest", "size", "bins")])

@@ -1,13 +1,21 @@
-"""P(q | δ) for Gaussian components, as integer weights that are the same on every machine."""
+"""The gaussian coder's model: P(q | δ), as integer weights that are the same on every machine.
+
+A plan divides the components into groups, each with one joint table. It can be made to fit a size
+in bytes, as one end of the firmware stores the tables.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from fractions import Fraction
+from functools import cache, lru_cache
+from itertools import islice, product
 
 import numpy as np
 
 from lqglink_common.arrays import Floats, Ints
+from lqglink_common.coders.prefix_codes import build_codes
+from lqglink_common.errors import InputError
 
 _TAIL_SIGMAS = 4.0  # A symbol farther out is escaped.
 _WIDEST_SIGMA = 6.0  # Low bits go raw until the rest is narrower than this.
@@ -23,6 +31,11 @@ _REFINED_ENTRIES = 2**14  # Finer bins gain too little to grow a table past this
 _WEIGHT_BITS = 30
 _STEPS_PER_SIGMA = 256
 _CDF_STEPS = 7 * _STEPS_PER_SIGMA
+
+# A table shrinks with more raw bits, with fewer bins of the dither, and with smaller groups.
+_WIDEST_SIGMAS = (6.0, 3.0, 1.5, 0.75)
+_FEWEST_BINS = (4, 1)
+_GROUPINGS_TRIED = 2
 
 
 @dataclass(frozen=True)
@@ -76,6 +89,28 @@ def group_weights(group: Sequence[Component]) -> Ints:
     return np.hstack([np.maximum(joint, 1), escape])
 
 
+def entries(group: Sequence[Component]) -> int:
+    return math.prod(component.size * component.bins for component in group)
+
+
+def node_bytes(plan: Plan) -> int:
+    """The size of the integer that numbers the nodes of the largest code's tree."""
+    values = max((math.prod(component.size for component in group) for group in plan), default=0)
+    return np.min_scalar_type(2 * values).itemsize
+
+
+def bytes_of(plan: Plan) -> int:
+    return 2 * node_bytes(plan) * sum(map(entries, plan))
+
+
+def plan_within(sigmas: Floats, table_bytes: int | None) -> Plan:
+    """The usual plan if it fits, and else the one with the shortest codewords among a few."""
+    plan = plan_groups(sigmas)
+    if table_bytes is None or bytes_of(plan) <= table_bytes:
+        return plan
+    return _best_within(tuple(sigmas.tolist()), table_bytes)
+
+
 def _component(index: int, sigma: float, widest_sigma: float, first_bins: int) -> Component:
     shift = 0
     while sigma / 2**shift >= widest_sigma and shift < 60:
@@ -85,10 +120,6 @@ def _component(index: int, sigma: float, widest_sigma: float, first_bins: int) -
     lowest, highest = -math.floor(reach + 0.5) >> shift, math.floor(reach + 1) >> shift
     bins = min(first_bins, 1 if sigma >= 2 else 2 if sigma >= 0.8 else 4)
     return Component(index, sigma, shift, lowest, highest - lowest + 1, bins)
-
-
-def entries(group: Sequence[Component]) -> int:
-    return math.prod(component.size * component.bins for component in group)
 
 
 def _with_finer_bins(group: list[Component], budget: int) -> tuple[Component, ...]:
@@ -128,3 +159,36 @@ def _normal_cdf() -> Ints:
     half = 1 << (_WEIGHT_BITS - 1)
     upper = np.array([area * half // areas[-1] for area in areas], np.int64)
     return np.concatenate([half - upper[:0:-1], half + upper])
+
+
+@lru_cache(maxsize=8)
+def _best_within(deviations: tuple[float, ...], table_bytes: int) -> Plan:
+    sigmas = np.array(deviations)
+    plans: list[Plan] = []
+    for widest, bins in product(_WIDEST_SIGMAS, _FEWEST_BINS):
+        plans += islice(_fitting(sigmas, table_bytes, widest, bins), _GROUPINGS_TRIED)
+    if not plans:
+        least = bytes_of(plan_groups(sigmas, 1, _WIDEST_SIGMAS[-1], _FEWEST_BINS[-1]))
+        raise InputError(
+            f"tables for a channel of rank {len(sigmas)} take at least {least:,} bytes, and not "
+            f"{table_bytes:,}; raise --table-bytes"
+        )
+    return min(dict.fromkeys(plans), key=_mean_length)
+
+
+def _fitting(sigmas: Floats, table_bytes: int, widest: float, bins: int) -> Iterator[Plan]:
+    for halvings in range(1, table_bytes.bit_length()):
+        if (
+            bytes_of(plan := plan_groups(sigmas, table_bytes >> halvings, widest, bins))
+            <= table_bytes
+        ):
+            yield plan
+
+
+def _mean_length(plan: Plan) -> Fraction:
+    """Exact, so that every machine makes the same choice."""
+    total = Fraction(sum(component.shift for group in plan for component in group))
+    for weights in map(group_weights, plan):
+        lengths = build_codes(weights).lengths.reshape(weights.shape)
+        total += Fraction(int(np.sum(lengths * weights)), int(weights.sum()))
+    return total

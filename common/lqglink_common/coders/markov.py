@@ -6,26 +6,24 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from lqglink_common.arrays import Bytes, Floats, Ints
-from lqglink_common.coders.base import Coder, CoderSettings
-from lqglink_common.coders.bits import INVALID, bit_length, peek_bits, write_bits
-from lqglink_common.coders.counts import (
+from lqglink_common.coders.adaptive_model import (
     Counts,
+    censor,
+    checked_cutoffs,
+    choose_cutoffs,
     clear,
     count_below,
     count_limit,
     halve_if_full,
     increment,
     new_counts,
+    read_overflows,
     symbol_at,
     total_count,
-)
-from lqglink_common.coders.cutoffs import (
-    censor,
-    checked_cutoffs,
-    choose_cutoffs,
-    read_overflows,
     write_overflows,
 )
+from lqglink_common.coders.base import Coder, CoderSettings
+from lqglink_common.coders.prefix_codes import INVALID, bit_length, peek_bits, write_bits
 from lqglink_common.compiled import kernel
 
 _PRECISION = 62

@@ -8,7 +8,7 @@ from numba.extending import overload
 from lqglink_common.arrays import Bytes, Floats, Ints
 from lqglink_common.coders import adaptive, envelope, gaussian, markov
 from lqglink_common.coders.base import Coder, CoderSettings
-from lqglink_common.coders.bits import INVALID
+from lqglink_common.coders.prefix_codes import INVALID
 from lqglink_common.errors import InputError, unknown_name
 
 _REGISTERED: tuple[type[Coder], ...] = (

@@ -9,10 +9,9 @@ import msgpack
 from lqglink_common.coders.base import Coder
 from lqglink_common.design import Design
 from lqglink_common.design_file import fingerprint
-from lqglink_common.errors import ProtocolError
+from lqglink_common.errors import ProtocolError, printable
 from lqglink_common.packets import MAX_SAMPLE
-from lqglink_common.set_points import Schedule, digest
-from lqglink_common.text import printable
+from lqglink_common.reference_tracking import Schedule, digest
 
 ROLES = ("plant", "sensor", "controller")
 PROTOCOL_VERSION = 1

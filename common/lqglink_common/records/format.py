@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lqglink_common.design import Model
-from lqglink_common.set_points import Schedule
+from lqglink_common.reference_tracking import Schedule
 
 SIGNATURE = b"lqglink-record\n"
 SUFFIX = ".lqr"

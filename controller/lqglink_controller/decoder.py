@@ -1,7 +1,8 @@
-"""The controller's rules of the link: which packets are used, when, and what a gap means.
+"""The controller's kernels: from packets to an input.
 
-A packet is decoded only when its number, and with it the dither and the model, is certain. A sample
-here is always a measurement's. The input that `act` makes for it is due the design's delay later.
+`receive` decodes a packet, and `act` makes one sample's input, with or without its packet. A packet
+is decoded only when its number, and with it the dither and the model, is certain. A sample here is
+always a measurement's. The input that `act` makes for it is due the design's delay later.
 """
 
 import math
@@ -11,20 +12,24 @@ import numpy as np
 
 from lqglink_common.arrays import Bytes, Floats, Ints, copy
 from lqglink_common.coders.base import Coder
-from lqglink_common.coders.bits import INVALID, position_of_last_one
+from lqglink_common.coders.prefix_codes import INVALID, position_of_last_one
 from lqglink_common.coders.registry import read_codeword, read_codeword_at
 from lqglink_common.compiled import kernel, portable
 from lqglink_common.design import Design
+from lqglink_common.disturbances import restarts
 from lqglink_common.dither import draw_dither
-from lqglink_common.kalman import (
+from lqglink_common.estimator import (
     LONGEST_COAST,
     LinkFilter,
+    control_and_predict,
+    correct,
     feedback,
     new_filter,
+    propagate,
+    remind,
     restart_at_rest,
     subtract_dither,
 )
-from lqglink_common.loads import restarts
 from lqglink_common.packets import (
     WINDOW,
     Layout,
@@ -37,8 +42,7 @@ from lqglink_common.packets import (
     read_header,
 )
 from lqglink_common.protocol.watchdog import Watchdog
-from lqglink_common.set_points import Schedule
-from lqglink_controller.control_law import catch_up, control
+from lqglink_common.reference_tracking import Schedule
 
 UNKNOWN = -1  # in place of the expected number
 
@@ -291,3 +295,27 @@ def _slot(end: Receiving, number: int) -> int:
 def _lose_sync(end: Receiving, rejection: int) -> int:
     end.now["expected"] = UNKNOWN
     return rejection
+
+
+@kernel
+def control(link: LinkFilter, innovation: Floats, received: bool, due: int) -> None:
+    """Leave the input for the sample `due` in `link`, and predict the next one."""
+    if received:
+        remind(link, -1.0, innovation)
+        correct(link, innovation, link.estimate)
+    control_and_predict(link, due)
+
+
+@kernel
+def catch_up(
+    link: LinkFilter, carry: Floats, innovation: Floats, correction: Floats, age: int
+) -> None:
+    """Use a packet from `age` samples ago. Its correction is carried forward by A + αBK."""
+    for state in range(len(correction)):
+        correction[state] = 0.0
+    remind(link, -1.0, innovation)
+    correct(link, innovation, correction)
+    for _ in range(age):
+        propagate(link, carry, correction)
+    for state in range(len(correction)):
+        link.estimate[state] += correction[state]

@@ -8,9 +8,8 @@ from lqglink_common.arrays import Floats, Ints, copy, multiply, product
 from lqglink_common.coders.base import Coder
 from lqglink_common.compiled import kernel
 from lqglink_common.design import Design
-from lqglink_common.loads import Reminder, extended, new_reminder
-from lqglink_common.set_points import Schedule
-from lqglink_common.steering import Steering, new_steering, steer
+from lqglink_common.disturbances import Reminder, extended, new_reminder
+from lqglink_common.reference_tracking import Schedule, Steering, new_steering, steer
 
 # A + BK is stable, so predicting over a longer gap than this changes nothing that matters.
 LONGEST_COAST = 20_000

@@ -1,4 +1,4 @@
-"""What lies between the ends in a simulation: loss, lateness, and inputs that wait until due."""
+"""The channel model of a simulation: packet loss, latency, and inputs that wait until due."""
 
 import math
 from typing import NamedTuple

@@ -1,7 +1,6 @@
-"""Emulated plants: the linear model itself, and the noise that the nonlinear ones share."""
+"""The linear plant as kernels, with the noise and disturbances that every emulator shares."""
 
 import math
-from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,7 +10,6 @@ import numpy as np
 from lqglink_common.arrays import Floats, add_product, copy, covariance_root, multiply
 from lqglink_common.compiled import bind, kernel
 from lqglink_common.design import Model
-from lqglink_common.devices.driver import Driver
 from lqglink_common.errors import InputError, one_or_each
 
 _NOISE_BLOCK = 256
@@ -121,45 +119,3 @@ def disturb(plant: LinearPlant, draws: Floats) -> None:
         load = plant.load[index] + plant.wander[index, 0] * draws[-1 - index]
         plant.load[index] = min(max(load, plant.wander[index, 1]), plant.wander[index, 2])
     measure(plant, draws)
-
-
-class Emulator(Driver):
-    """A driver whose time advances by one sample with each input, and whose state is known."""
-
-    input_reach = math.inf  # past which it would clip an input itself
-
-    def __init__(self, model: Model, seed: int, upsets: Upsets = AS_MODELLED) -> None:
-        noise = EmulatedNoise(model, seed)
-        self._plant = new_plant(model, noise, upsets)
-        self._draws = noise.rows()
-        self.state, self.load = self._plant.state, self._plant.load
-
-    def read(self) -> Floats:
-        return self._plant.measurement
-
-
-class LinearEmulator(Emulator):
-    def __init__(self, model: Model, seed: int, upsets: Upsets = AS_MODELLED) -> None:
-        super().__init__(model, seed, upsets)
-        self._advance = bind(advance, self._plant, then=(self.state, self.state))
-
-    def apply(self, u: Floats) -> None:
-        self._advance(u, next(self._draws))
-
-
-class PendulumEmulator(Emulator):
-    """A pendulum with dynamics of its own, disturbed and measured as the model says."""
-
-    def __init__(self, model: Model, seed: int, upsets: Upsets = AS_MODELLED) -> None:
-        if (model.states, model.inputs) != (4, 1) or model.dt is None:
-            raise InputError("this driver needs a design with 4 states, 1 input and a sample time")
-        super().__init__(model, seed, upsets)
-        self._dt, self._disturb = model.dt, bind(disturb, self._plant, then=(self.state,))
-
-    def apply(self, u: Floats) -> None:
-        self._plant.scratch[:] = self._next_state(u + self.load)
-        self._disturb(next(self._draws))
-
-    @abstractmethod
-    def _next_state(self, u: Floats) -> Floats:
-        """The state one sample on, without noise."""

@@ -8,11 +8,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from lqglink.firmware.data import data_of
-from lqglink.firmware.folder import write_folder
-from lqglink.firmware.sources import firmware_files
+from lqglink.firmware.folder import firmware_files, write_folder
 from lqglink_common.design import Design
 from lqglink_common.errors import InputError
-from lqglink_common.set_points import Schedule
+from lqglink_common.reference_tracking import Schedule
 
 COMPILER, EMULATOR = "arm-none-eabi-gcc", "qemu-system-arm"
 BOARD = Path(__file__).parent / "qemu"
