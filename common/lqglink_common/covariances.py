@@ -9,7 +9,7 @@ import numpy as np
 
 from lqglink_common.arrays import Floats
 from lqglink_common.design import Design, Model
-from lqglink_common.disturbances import extended
+from lqglink_common.disturbances import augmented
 from lqglink_common.estimator import delayed_gains, feedback
 
 _DOUBLINGS = 48
@@ -49,14 +49,14 @@ def stationary_sum(powers: list[Floats], noise: Floats) -> Floats:
 
 def sensed_noise(model: Model, sensor_gain: Floats) -> Floats:
     """The noise on what the sensor knows: W, or that which drives its own filter's estimate."""
-    if extended(model).C is None:
+    if augmented(model).C is None:
         return model.W
     return sensor_gain @ residual_covariance(model, sensor_gain) @ sensor_gain.T
 
 
 def residual_covariance(model: Model, sensor_gain: Floats) -> Floats:
     """Of a measurement, about what the sensor expects of it."""
-    model = extended(model)
+    model = augmented(model)
     if model.C is None or model.V is None:
         return model.W
     moved = model.A @ sensor_gain
@@ -67,12 +67,12 @@ def residual_covariance(model: Model, sensor_gain: Floats) -> Floats:
 
 def input_deviations(design: Design) -> Floats:
     """Of each input about its rest, from the noise alone and with no limits."""
-    K, (closed_loop, corrections) = design.K[:, : design.model.states], own_loop(design)
+    K, (closed_loop, corrections) = design.K[:, : design.model.states], plant_loop(design)
     spread = stationary_covariance(closed_loop, corrections)
     return np.zeros(len(K)) if spread is None else np.sqrt(abs(np.diag(K @ spread @ K.T)))
 
 
-def own_loop(design: Design) -> tuple[Floats, Floats]:
+def plant_loop(design: Design) -> tuple[Floats, Floats]:
     """A + BK, and the covariance of a sample's corrections, without the loads: u cancels those."""
     own = slice(design.model.states)
     gain = delayed_gains(design)[-1][own]
@@ -90,7 +90,7 @@ class Moments(NamedTuple):
 def dimension(design: Design, kept: int) -> int:
     """The size of the matrices, where `kept` missing innovations are remembered."""
     slots = design.delay_samples // design.stride + 1 + kept
-    model = extended(design.model)
+    model = augmented(design.model)
     return (2 + (model.C is not None)) * model.states + slots * design.rank
 
 
@@ -131,7 +131,7 @@ def _excess_if_lost(design: Design, share: float) -> float:
     if share < 1:
         return exact_moments(design, share).excess
     noise = sensed_noise(design.model, design.sensor_gain)
-    spread = stationary_covariance(extended(design.model).A, noise)
+    spread = stationary_covariance(augmented(design.model).A, noise)
     if spread is None:
         return math.inf
     return float(np.trace(design.K.T @ design.G @ design.K @ spread))
@@ -151,7 +151,7 @@ class _Loop:
 
     def __init__(self, design: Design, late_by: int) -> None:
         self._design, self._late_by = design, late_by
-        self._model = model = extended(design.model)
+        self._model = model = augmented(design.model)
         states, rank, stride = model.states, design.rank, design.stride
         kept = late_by // stride + 1 if late_by else design.repeats
         self._size = dimension(design, kept)

@@ -14,7 +14,7 @@ from lqglink_common.arrays import Floats
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.covariances import sensed_noise
 from lqglink_common.design import EVENTS, MAX_INTERVAL, MAX_REPEATS, MAX_STATES, Design, Model
-from lqglink_common.disturbances import extended
+from lqglink_common.disturbances import augmented
 from lqglink_common.errors import InputError, whole_number
 from lqglink_common.files import first_bytes, replacing
 from lqglink_common.serial_timing import MAX_BAUD
@@ -116,7 +116,7 @@ def _digest(body: Any) -> str:
 def _read_design(body: dict[str, Any]) -> Design:
     body, has_least_cost = _DEFAULTS | {"least_cost": 0} | body, "least_cost" in body
     model, is_events = _read_model(body["model"]), body["interval"] == EVENTS
-    whole, inputs = extended(model), model.inputs
+    whole, inputs = augmented(model), model.inputs
     states = whole.states
     rank = whole_number("the rank", len(body["sigmas"]), 0, states)
     sigmas = _array(body, "sigmas", rank)
@@ -156,7 +156,7 @@ def _read_design(body: dict[str, Any]) -> Design:
 
 def _least_cost(design: Design) -> float:
     """For a file without it: the noise that arrives between packets, on top of the minimum."""
-    A, weight = extended(design.model).A, design.K.T @ design.G @ design.K
+    A, weight = augmented(design.model).A, design.K.T @ design.G @ design.K
     noise, spread, waiting = sensed_noise(design.model, design.sensor_gain), np.zeros_like(A), 0.0
     for _ in range(design.stride - 1):
         spread = A @ spread @ A.T + noise

@@ -29,8 +29,10 @@ class Divergence:
         self._astray: str | None = None
         self._model, self._target = model, design.target_cost
         self._ordinary = design.target_cost * float(np.max(noise_scale, initial=1.0))
-        _, _, rests, shifts = set_points_of(design, set_point)
-        steps = self._costs(rests[:, : model.states], abs(rests[:, model.states :]) + abs(shifts))
+        _, _, equilibria, feedforward = set_points_of(design, set_point)
+        steps = self._costs(
+            equilibria[:, : model.states], abs(equilibria[:, model.states :]) + abs(feedforward)
+        )
         self._ordinary = float(steps.max(initial=self._ordinary))
         self._settled_at = math.inf  # the sample by which every state has shown in the cost
         self._largest = 0.0

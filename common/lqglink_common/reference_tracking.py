@@ -12,7 +12,7 @@ import numpy as np
 from lqglink_common.arrays import Floats, Ints, product
 from lqglink_common.compiled import kernel
 from lqglink_common.design import Design
-from lqglink_common.disturbances import extended
+from lqglink_common.disturbances import augmented
 from lqglink_common.errors import InputError
 
 # A row for each change: the sample from which it holds, and then the set-point. Before the first
@@ -27,10 +27,10 @@ class SetPoints(NamedTuple):
 
     starts: Ints
     values: Floats
-    rests: Floats  # the state and then the input that hold them
-    shifts: Floats  # what they add to K·x̂
+    equilibria: Floats  # the state and then the input that hold them
+    feedforward: Floats  # what they add to K·x̂
 
-    def places(self, samples: Ints) -> Ints:
+    def segments(self, samples: Ints) -> Ints:
         if not self.values.size:  # It is only quicker.
             return np.zeros(len(samples), np.int64)
         return np.searchsorted(self.starts, samples, "right") - 1
@@ -43,18 +43,20 @@ def set_points_of(design: Design, schedule: Schedule) -> SetPoints:
         rows[2:] = schedule
     starts, values = rows[:, 0].astype(np.int64), rows[:, 1:]
     starts[1:] = np.maximum(starts[1:], design.delay_samples)
-    rests, shifts = (product(values, each.T) for each in (rest_gain(design), shift_gain(design)))
-    return SetPoints(starts, values, rests, shifts)
+    equilibria, feedforward = (
+        product(values, each.T) for each in (equilibrium_gain(design), feedforward_gain(design))
+    )
+    return SetPoints(starts, values, equilibria, feedforward)
 
 
-def rest_gain(design: Design) -> Floats:
+def equilibrium_gain(design: Design) -> Floats:
     model = design.model
     return np.zeros((model.states + model.inputs, 0)) if design.rest is None else design.rest
 
 
-def shift_gain(design: Design) -> Floats:
+def feedforward_gain(design: Design) -> Floats:
     """F, in u = K·x̂ + F·r"""
-    rest, states = rest_gain(design), design.model.states
+    rest, states = equilibrium_gain(design), design.model.states
     return product(-design.K[:, :states], rest[:states], rest[states:])
 
 
@@ -86,7 +88,7 @@ def checked_set_point(design: Design, set_point: Any) -> Floats:
 
 def check_holdable(design: Design, values: Floats) -> None:
     """Each row is a set-point."""
-    model, rest = design.model, rest_gain(design)
+    model, rest = design.model, equilibrium_gain(design)
     for row in values[~(abs(values) <= 1e30).all(axis=1)][:1]:
         raise InputError(f"a set-point must be finite and within ±1e30, not {_text(row)}")
     reached, inputs = values @ rest[list(model.track or ())].T, values @ rest[model.states :].T
@@ -111,51 +113,53 @@ def _text(values: Floats) -> str:
     return ", ".join(f"{value:.6g}" for value in values[:12])
 
 
-class Steering(NamedTuple):
+class Tracker(NamedTuple):
     is_on: bool
     B: Floats
-    limits: Floats  # a row of the least inputs, and one of the greatest
+    saturation: Floats  # a row of the least inputs, and one of the greatest
     starts: Ints
-    shifts: Floats  # a row for each start
-    place: Ints  # one number: the row in force
+    feedforward: Floats  # a row for each start
+    segment: Ints  # one number: the row in force
 
 
-def new_steering(design: Design, schedule: Schedule) -> Steering:
+def new_tracker(design: Design, schedule: Schedule) -> Tracker:
     model, set_points = design.model, set_points_of(design, schedule)
-    return Steering(
+    return Tracker(
         is_on=model.steers,
-        B=np.ascontiguousarray(extended(model).B),
-        limits=np.array(model.input_range),
+        B=np.ascontiguousarray(augmented(model).B),
+        saturation=np.array(model.input_range),
         starts=set_points.starts,
-        shifts=set_points.shifts,
-        place=np.zeros(1, np.int64),
+        feedforward=set_points.feedforward,
+        segment=np.zeros(1, np.int64),
     )
 
 
-def command(steering: Steering, design: Design, set_point: Any) -> None:
+def command_set_point(tracker: Tracker, design: Design, set_point: Any) -> None:
     """From now on, for an end without a schedule. None leaves it as it is."""
     if set_point is not None:
-        steering.shifts[-1:] = product(checked_set_point(design, set_point), shift_gain(design).T)
+        tracker.feedforward[-1:] = product(
+            checked_set_point(design, set_point), feedforward_gain(design).T
+        )
 
 
 @kernel
-def steered(steering: Steering, place: int, index: int, plain: float) -> float:
+def tracked_input(tracker: Tracker, segment: int, index: int, plain: float) -> float:
     """One input, from its row of K·x̂. What is no number stays so."""
-    wanted = plain + steering.shifts[place, index]
-    if wanted < steering.limits[0, index]:
-        return steering.limits[0, index]
-    return steering.limits[1, index] if wanted > steering.limits[1, index] else wanted
+    wanted = plain + tracker.feedforward[segment, index]
+    if wanted < tracker.saturation[0, index]:
+        return tracker.saturation[0, index]
+    return tracker.saturation[1, index] if wanted > tracker.saturation[1, index] else wanted
 
 
 @kernel
-def steer(steering: Steering, sample: int, u: Floats, predicted: Floats) -> None:
+def apply_tracking(tracker: Tracker, sample: int, u: Floats, predicted: Floats) -> None:
     """Turn K·x̂ into this sample's input, and (A + BK)·x̂ into the prediction that goes with it."""
-    place = steering.place[0]
-    while place + 1 < len(steering.starts) and steering.starts[place + 1] <= sample:
-        place += 1
-    steering.place[0] = place
+    segment = tracker.segment[0]
+    while segment + 1 < len(tracker.starts) and tracker.starts[segment + 1] <= sample:
+        segment += 1
+    tracker.segment[0] = segment
     for index in range(len(u)):
         plain = u[index]
-        u[index] = steered(steering, place, index, plain)
+        u[index] = tracked_input(tracker, segment, index, plain)
         for state in range(len(predicted)):
-            predicted[state] += steering.B[state, index] * (u[index] - plain)
+            predicted[state] += tracker.B[state, index] * (u[index] - plain)

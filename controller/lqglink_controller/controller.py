@@ -11,14 +11,14 @@ from lqglink_common.coders.registry import make_coder
 from lqglink_common.compiled import bind
 from lqglink_common.covariances import usable_age
 from lqglink_common.design import Design, checked_design
-from lqglink_common.disturbances import restarts
+from lqglink_common.disturbances import resets_on_sync
 from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError, whole_number
-from lqglink_common.estimator import settling_gain
+from lqglink_common.estimator import closed_loop_dc_gain
 from lqglink_common.packets import MAX_SAMPLE, PacketFate, checked_skip, first_packet_from
-from lqglink_common.reference_tracking import Schedule, command
+from lqglink_common.reference_tracking import Schedule, command_set_point
 from lqglink_controller import decoder
-from lqglink_controller.decoder import REJECTIONS, UNKNOWN, new_receiving
+from lqglink_controller.decoder import REJECTIONS, UNKNOWN, new_decoder
 
 
 class Controller:
@@ -38,13 +38,13 @@ class Controller:
         self._coder = coder = make_coder(
             checked_design("Controller", design).code_sigmas, design.coder
         )
-        end = new_receiving(
+        end = new_decoder(
             design, checked_seed(seed), coder, self._schedule, self._two_way, usable_age(design)
         )
         self._design, self._end, self._delay = design, end, design.delay_samples
-        self._settling = settling_gain(design) if restarts(design) else None
+        self._settling = closed_loop_dc_gain(design) if resets_on_sync(design) else None
         packet = np.zeros(end.longest_packet, np.uint8)
-        self._packet, self._input = packet.data, end.link.control
+        self._packet, self._input = packet.data, end.estimator.control
         self._act = bind(decoder.act, end, then=(0,))
         self._receive = bind(
             decoder.receive, end, coder.model, packet, then=(0, 0), compiled=coder.compiled
@@ -64,7 +64,7 @@ class Controller:
         """
         if isinstance(packets, bytes | bytearray | str) or not hasattr(packets, "__iter__"):
             raise InputError("step takes a list of packets, such as [packet] or []")
-        command(self._end.link.steering, self._design, set_point)
+        command_set_point(self._end.estimator.tracker, self._design, set_point)
         for packet in packets:
             if packet is not None:
                 fate = self._hear(packet, max(0, self.sample - self._delay))[0]
@@ -77,7 +77,7 @@ class Controller:
 
     def skip(self, samples: int = 1, set_point: ArrayLike | None = None) -> None:
         """Let samples pass for which no input is wanted."""
-        command(self._end.link.steering, self._design, set_point)
+        command_set_point(self._end.estimator.tracker, self._design, set_point)
         if samples := checked_skip(samples, self.sample):
             self._pass(samples)
 

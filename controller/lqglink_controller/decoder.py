@@ -16,18 +16,18 @@ from lqglink_common.coders.prefix_codes import INVALID, position_of_last_one
 from lqglink_common.coders.registry import read_codeword, read_codeword_at
 from lqglink_common.compiled import kernel, portable
 from lqglink_common.design import Design
-from lqglink_common.disturbances import restarts
+from lqglink_common.disturbances import resets_on_sync
 from lqglink_common.dither import draw_dither
 from lqglink_common.estimator import (
     LONGEST_COAST,
-    LinkFilter,
+    Estimator,
+    add_consensus_term,
     control_and_predict,
     correct,
     feedback,
-    new_filter,
+    new_estimator,
     propagate,
-    remind,
-    restart_at_rest,
+    reset_to_equilibrium,
     subtract_dither,
 )
 from lqglink_common.packets import (
@@ -67,8 +67,8 @@ _PROGRESS = np.dtype(
 )
 
 
-class Receiving(NamedTuple):
-    link: LinkFilter
+class Decoder(NamedTuple):
+    estimator: Estimator
     layout: Layout
     seed: int
     delay: int
@@ -76,7 +76,7 @@ class Receiving(NamedTuple):
     two_way: bool  # so that a doubt can be put to the sensor
     most_early: int  # samples
     most_late: int
-    most_unheard: int  # packets
+    max_missed_packets: int  # packets
     longest_packet: int  # bytes
     now: np.void  # a record of _PROGRESS
     numbers: Ints  # a ring of the packets that were used, or wait to be
@@ -86,22 +86,22 @@ class Receiving(NamedTuple):
     correction: Floats
 
 
-def most_unheard(design: Design) -> int:
+def max_missed_packets(design: Design) -> int:
     """The packets in a row that may go missing before the ends must sync. Where that restarts the
     filters, it is needed as soon as the watchdog would have applied a safe input."""
-    if not (restarts(design) and design.model.dt):
+    if not (resets_on_sync(design) and design.model.dt):
         return WINDOW
     samples = Watchdog(design, None, "auto").longest_age - design.delay_samples - design.heartbeat
     return min(WINDOW, max(2, math.floor(samples / design.stride)))
 
 
-def new_receiving(
+def new_decoder(
     design: Design, seed: int, coder: Coder, schedule: Schedule, two_way: bool, most_late: int
-) -> Receiving:
+) -> Decoder:
     layout, delay = layout_of(design), design.delay_samples
     slots = 1 << (2 * WINDOW + delay // design.stride - 1).bit_length()
-    return Receiving(
-        link=new_filter(design, coder, schedule),
+    return Decoder(
+        estimator=new_estimator(design, coder, schedule),
         layout=layout,
         seed=seed,
         delay=delay,
@@ -109,7 +109,7 @@ def new_receiving(
         two_way=two_way,
         most_early=delay + (_MOST_OVERTAKEN if two_way else WINDOW // 2 * design.stride),
         most_late=most_late,
-        most_unheard=most_unheard(design),
+        max_missed_packets=max_missed_packets(design),
         longest_packet=longest_packet(layout, len(coder.buffer)),
         now=np.array([(0, -1, -1, UNKNOWN if two_way else 0, 0)], _PROGRESS)[0],
         numbers=np.full(slots, -1),
@@ -122,119 +122,127 @@ def new_receiving(
 
 @portable
 def receive(
-    end: Receiving, coder_model: Any, packet: Bytes, size: int, present: int
+    decoder: Decoder, coder_model: Any, packet: Bytes, size: int, present: int
 ) -> tuple[int, int, int, int]:
     """A packet's fate or rejection, its sample, its codewords' bits, and the repeats' share.
 
     `present` is the sample that the loop has reached, which may be past the controller's own.
     """
-    number = admit(end, packet, size, present)
+    number = admit(decoder, packet, size, present)
     if number < 0:
         return number, 0, 0, 0
-    link, body, count = end.link, packet[end.layout.header_bytes : size], 1
-    if end.layout.repeats:
-        own, bits, count = _read_with_repeats(end, coder_model, body, number)
+    estimator, body, count = decoder.estimator, packet[decoder.layout.header_bytes : size], 1
+    if decoder.layout.repeats:
+        own, bits, count = _read_with_repeats(decoder, coder_model, body, number)
     else:
-        own = bits = read_codeword(coder_model, link.symbols, link.dither, body, 8 * len(body))
-    return take(end, number, bits, count), number * end.layout.interval, bits, bits - own
+        own = bits = read_codeword(
+            coder_model, estimator.symbols, estimator.dither, body, 8 * len(body)
+        )
+    return take(decoder, number, bits, count), number * decoder.layout.interval, bits, bits - own
 
 
 @kernel
-def admit(end: Receiving, packet: Bytes, size: int, present: int) -> int:
+def admit(decoder: Decoder, packet: Bytes, size: int, present: int) -> int:
     """The packet's number, with its dither drawn, or why it cannot be decoded."""
-    now, interval = end.now, end.layout.interval
+    now, interval = decoder.now, decoder.layout.interval
     if not (
-        interval and end.layout.header_bytes <= size <= end.longest_packet and is_packet(packet)
+        interval
+        and decoder.layout.header_bytes <= size <= decoder.longest_packet
+        and is_packet(packet)
     ):
         return MALFORMED
-    _notice_time(end, present)
+    _notice_time(decoder, present)
     if now["expected"] == UNKNOWN:
         return OUT_OF_SYNC
     # After a long silence, the count of samples says which packet a header stands for.
     near = max(now["expected"], first_packet_from(interval, present) - WINDOW // 2)
-    number = read_header(end.layout, packet, near)
+    number = read_header(decoder.layout, packet, near)
     if number < now["expected"]:
-        if end.learns or not _is_new(end, number):
+        if decoder.learns or not _is_new(decoder, number):
             return DUPLICATE
-    elif end.learns and number > now["expected"]:
-        return _lose_sync(end, OUT_OF_SYNC)
-    if number * interval > present + end.most_early:
-        return _lose_sync(end, OUT_OF_SYNC) if end.two_way or end.learns else OUT_OF_SYNC
-    draw_dither(end.link.dither, end.seed, number * interval)
+    elif decoder.learns and number > now["expected"]:
+        return _lose_sync(decoder, OUT_OF_SYNC)
+    if number * interval > present + decoder.most_early:
+        return (
+            _lose_sync(decoder, OUT_OF_SYNC) if decoder.two_way or decoder.learns else OUT_OF_SYNC
+        )
+    draw_dither(decoder.estimator.dither, decoder.seed, number * interval)
     return number
 
 
 @kernel
-def take(end: Receiving, number: int, bits: int, count: int) -> int:
+def take(decoder: Decoder, number: int, bits: int, count: int) -> int:
     """Use the `count` codewords that were just decoded, and return the packet's fate."""
     if bits == INVALID:
-        return _lose_sync(end, MALFORMED) if end.learns else MALFORMED
-    layout = end.layout
-    end.now["expected"] = max(end.now["expected"], number + 1)
+        return _lose_sync(decoder, MALFORMED) if decoder.learns else MALFORMED
+    layout = decoder.layout
+    decoder.now["expected"] = max(decoder.now["expected"], number + 1)
     if not layout.repeats:
-        subtract_dither(end.link, end.decoded[0])
-    fate, most_late = _TOO_LATE, end.most_late
+        subtract_dither(decoder.estimator, decoder.decoded[0])
+    fate, most_late = _TOO_LATE, decoder.most_late
     for back in range(count):
-        if back == 0 or _is_new(end, number - back):
-            used = _use(end, number - back, end.decoded[back], most_late)
+        if back == 0 or _is_new(decoder, number - back):
+            used = _use(decoder, number - back, decoder.decoded[back], most_late)
             fate = used if back == 0 else fate
         if fate == _TOO_LATE:
             break
-        most_late = max(end.most_late, layout.repeats * layout.interval)
+        most_late = max(decoder.most_late, layout.repeats * layout.interval)
     return fate
 
 
 @kernel
-def act(end: Receiving, sample: int) -> tuple[int, int]:
+def act(decoder: Decoder, sample: int) -> tuple[int, int]:
     """Leave the input for `sample` in the filter, passing over any samples before it.
 
     Returns the fate of its packet, and the age that its newest measurement has when it is due.
     """
-    now, fate = end.now, _NOT_DUE
+    now, fate = decoder.now, _NOT_DUE
     passed = now["sample"]
     last_coasted = passed + LONGEST_COAST
     left_out = max(0, sample - last_coasted)
     while passed <= sample:
-        fate = _act_once(end, passed, min(passed + left_out, sample) + end.delay)
+        fate = _act_once(decoder, passed, min(passed + left_out, sample) + decoder.delay)
         passed = sample if last_coasted <= passed + 1 < sample else passed + 1
     now["sample"] = sample + 1
-    _notice_time(end, sample + 1)
-    return fate, sample + end.delay - now["measured"]
+    _notice_time(decoder, sample + 1)
+    return fate, sample + decoder.delay - now["measured"]
 
 
 @portable
-def notice_loss(end: Receiving, number: int) -> None:
+def notice_loss(decoder: Decoder, number: int) -> None:
     """This packet is known to be lost, and not merely late."""
-    now = end.now
-    now["lost"] = number * end.layout.interval
+    now = decoder.now
+    now["lost"] = number * decoder.layout.interval
     if UNKNOWN != now["expected"] <= number:
-        now["expected"] = UNKNOWN if end.learns else number + 1
+        now["expected"] = UNKNOWN if decoder.learns else number + 1
 
 
-def synchronise(end: Receiving, number: int) -> None:
+def synchronise(decoder: Decoder, number: int) -> None:
     """Both coders have been reset, and the next packet has this number."""
-    end.now["expected"] = end.now["synced"] = number
+    decoder.now["expected"] = decoder.now["synced"] = number
 
 
-def restart(end: Receiving, settling: Floats) -> None:
+def restart(decoder: Decoder, dc_gain: Floats) -> None:
     """Forget all that was received."""
-    restart_at_rest(end.link, settling)
-    end.numbers.fill(-1)
+    reset_to_equilibrium(decoder.estimator, dc_gain)
+    decoder.numbers.fill(-1)
 
 
 @portable
 def _read_with_repeats(
-    end: Receiving, coder_model: Any, body: Bytes, number: int
+    decoder: Decoder, coder_model: Any, body: Bytes, number: int
 ) -> tuple[int, int, int]:
     """The bits of the first codeword, those of all or INVALID, and how many there are."""
-    link, stop, position, own = end.link, position_of_last_one(body), 0, 0
-    for back in range(min(len(end.decoded), number + 1)):
+    estimator, stop, position, own = decoder.estimator, position_of_last_one(body), 0, 0
+    for back in range(min(len(decoder.decoded), number + 1)):
         if back:
-            draw_dither(link.dither, end.seed, (number - back) * end.layout.interval)
-        position = read_codeword_at(coder_model, link.symbols, link.dither, body, position)
+            draw_dither(estimator.dither, decoder.seed, (number - back) * decoder.layout.interval)
+        position = read_codeword_at(
+            coder_model, estimator.symbols, estimator.dither, body, position
+        )
         if not 0 < position <= stop:
             break
-        subtract_dither(link, end.decoded[back])
+        subtract_dither(estimator, decoder.decoded[back])
         own = own or position
         if position == stop:
             return own, position, back + 1
@@ -242,80 +250,84 @@ def _read_with_repeats(
 
 
 @kernel
-def _is_new(end: Receiving, number: int) -> bool:
-    is_remembered = number >= max(end.now["synced"], end.now["expected"] - WINDOW - end.delay)
-    return is_remembered and end.numbers[_slot(end, number)] < number
+def _is_new(decoder: Decoder, number: int) -> bool:
+    is_remembered = number >= max(
+        decoder.now["synced"], decoder.now["expected"] - WINDOW - decoder.delay
+    )
+    return is_remembered and decoder.numbers[_slot(decoder, number)] < number
 
 
 @kernel
-def _use(end: Receiving, number: int, innovation: Floats, most_late: int) -> int:
+def _use(decoder: Decoder, number: int, innovation: Floats, most_late: int) -> int:
     """Keep it until it is due, or use it now if it is late. One too late is as good as lost."""
-    now, slot, sample = end.now, _slot(end, number), number * end.layout.interval
+    now, slot, sample = decoder.now, _slot(decoder, number), number * decoder.layout.interval
     age = now["sample"] - sample
     if age > most_late:
         return _TOO_LATE
-    end.numbers[slot] = number
+    decoder.numbers[slot] = number
     if age <= 0:
-        copy(innovation, end.innovations[slot])
+        copy(innovation, decoder.innovations[slot])
         return _USED
-    catch_up(end.link, end.carry, innovation, end.correction, age)
+    catch_up(decoder.estimator, decoder.carry, innovation, decoder.correction, age)
     now["measured"] = max(now["measured"], sample)
     return _LATE
 
 
 @kernel
-def _act_once(end: Receiving, sample: int, due: int) -> int:
+def _act_once(decoder: Decoder, sample: int, due: int) -> int:
     fate, slot = _NOT_DUE, 0
-    if is_due(end.layout.interval, sample):
-        number = first_packet_from(end.layout.interval, sample)
-        slot = _slot(end, number)
-        if end.numbers[slot] == number:
-            fate, end.now["measured"] = _USED, sample
-        elif not end.layout.heartbeat or end.now["lost"] == sample:
+    if is_due(decoder.layout.interval, sample):
+        number = first_packet_from(decoder.layout.interval, sample)
+        slot = _slot(decoder, number)
+        if decoder.numbers[slot] == number:
+            fate, decoder.now["measured"] = _USED, sample
+        elif not decoder.layout.heartbeat or decoder.now["lost"] == sample:
             fate = _MISSING
-    control(end.link, end.innovations[slot], fate == _USED, due)
+    control(decoder.estimator, decoder.innovations[slot], fate == _USED, due)
     return fate
 
 
 @kernel
-def _notice_time(end: Receiving, present: int) -> None:
+def _notice_time(decoder: Decoder, present: int) -> None:
     """After too long a silence, a link that queues may bring a header that has come round."""
-    layout, expected = end.layout, end.now["expected"]
-    is_long = 0 < (expected + end.most_unheard) * layout.interval <= present - layout.heartbeat
-    if is_long and (end.two_way or end.learns):
-        end.now["expected"] = UNKNOWN
+    layout, expected = decoder.layout, decoder.now["expected"]
+    is_long = (
+        0 < (expected + decoder.max_missed_packets) * layout.interval <= present - layout.heartbeat
+    )
+    if is_long and (decoder.two_way or decoder.learns):
+        decoder.now["expected"] = UNKNOWN
 
 
 @kernel
-def _slot(end: Receiving, number: int) -> int:
-    return number & (len(end.numbers) - 1)
+def _slot(decoder: Decoder, number: int) -> int:
+    return number & (len(decoder.numbers) - 1)
 
 
 @kernel
-def _lose_sync(end: Receiving, rejection: int) -> int:
-    end.now["expected"] = UNKNOWN
+def _lose_sync(decoder: Decoder, rejection: int) -> int:
+    decoder.now["expected"] = UNKNOWN
     return rejection
 
 
 @kernel
-def control(link: LinkFilter, innovation: Floats, received: bool, due: int) -> None:
+def control(estimator: Estimator, innovation: Floats, received: bool, due: int) -> None:
     """Leave the input for the sample `due` in `link`, and predict the next one."""
     if received:
-        remind(link, -1.0, innovation)
-        correct(link, innovation, link.estimate)
-    control_and_predict(link, due)
+        add_consensus_term(estimator, -1.0, innovation)
+        correct(estimator, innovation, estimator.estimate)
+    control_and_predict(estimator, due)
 
 
 @kernel
 def catch_up(
-    link: LinkFilter, carry: Floats, innovation: Floats, correction: Floats, age: int
+    estimator: Estimator, carry: Floats, innovation: Floats, correction: Floats, age: int
 ) -> None:
     """Use a packet from `age` samples ago. Its correction is carried forward by A + αBK."""
     for state in range(len(correction)):
         correction[state] = 0.0
-    remind(link, -1.0, innovation)
-    correct(link, innovation, correction)
+    add_consensus_term(estimator, -1.0, innovation)
+    correct(estimator, innovation, correction)
     for _ in range(age):
-        propagate(link, carry, correction)
+        propagate(estimator, carry, correction)
     for state in range(len(correction)):
-        link.estimate[state] += correction[state]
+        estimator.estimate[state] += correction[state]

@@ -49,7 +49,9 @@ class ControllerWithDevice(LinkedController):
         design = settings.design
         self._own, self._dt, self._stop = own, own.sample_time(design), own.stop
         self._guard = Guard(own.safety.limits, design.model)
-        self._guard.check_set_points(design.model, set_points_of(design, settings.set_point).rests)
+        self._guard.check_set_points(
+            design.model, set_points_of(design, settings.set_point).equilibria
+        )
         self._watchdog = Watchdog(design, own.safety.watchdog, own.safety.on_silence)
         self._divergence = Divergence(design, settings.set_point)
         self._clock, self._added_latency = ClockRecovery(self._dt), latency_ms / 1000

@@ -108,8 +108,8 @@ class PlantOptions:
     safe_input: SafeInput = None
 
     def settings(self, steps: int | None) -> PlantSettings:
-        upsets = parse_upsets(self.noise_scale, self.plant_load)
-        return PlantSettings(*_device(asdict(self)), steps, self.realtime, upsets)
+        mismatch = parse_upsets(self.noise_scale, self.plant_load)
+        return PlantSettings(*_device(asdict(self)), steps, self.realtime, mismatch)
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from lqglink_common.coders.registry import CODERS, choose_coder
 from lqglink_common.design import EVENTS, Design
 from lqglink_common.errors import InputError
 from lqglink_common.reference_tracking import Schedule
-from lqglink_plant.linear_plant import Upsets
+from lqglink_plant.linear_plant import PlantMismatch
 
 
 def option(panel: str | None, text: str, *names: str, metavar: str | None = None) -> Any:
@@ -42,9 +42,9 @@ def parse_interval(text: str) -> Interval:
         ) from None
 
 
-def parse_upsets(noise_scale: str, plant_load: str | None) -> Upsets:
+def parse_upsets(noise_scale: str, plant_load: str | None) -> PlantMismatch:
     load = None if plant_load is None else tuple(number_list("--plant-load", plant_load))
-    return Upsets(tuple(number_list("--noise-scale", noise_scale)), load)
+    return PlantMismatch(tuple(number_list("--noise-scale", noise_scale)), load)
 
 
 def parse_set_point(design: Design, text: str | None) -> Schedule:

@@ -103,14 +103,16 @@ def simulate(
 ) -> None:
     """Run the same loop in one process, as fast as it goes."""
     design = obtain_design(source, model, target, coder)
-    upsets, schedule = parse_upsets(noise_scale, plant_load), parse_set_point(design, set_point)
+    mismatch, schedule = parse_upsets(noise_scale, plant_load), parse_set_point(design, set_point)
     with stop_requests() as interrupted, working("Simulating") as progress:
 
         def go_on(done: int) -> bool:
             progress(done, steps)
             return not interrupted()
 
-        result = simulate_watched(design, steps, seed, drop, latency, upsets, schedule, out, go_on)
+        result = simulate_watched(
+            design, steps, seed, drop, latency, mismatch, schedule, out, go_on
+        )
     folders = {"records": str(out)} if out else {}
     terminal.print_result(result if interrupted() else _advised(result, design), as_json, **folders)
     finish(None, interrupted(), result)

@@ -11,18 +11,23 @@ from numpy.typing import NDArray
 from lqglink_common.arrays import Floats, Ints
 from lqglink_common.coders.gaussian import GaussianCoder
 from lqglink_common.coders.gaussian_model import Plan, node_bytes, plan_within
-from lqglink_common.covariances import own_loop, stationary_covariance, usable_age
+from lqglink_common.covariances import plant_loop, stationary_covariance, usable_age
 from lqglink_common.design import Design
-from lqglink_common.disturbances import extended, must_agree
+from lqglink_common.disturbances import augmented, needs_consensus
 from lqglink_common.errors import InputError
-from lqglink_common.estimator import feedback, new_filter, settling_gain
+from lqglink_common.estimator import closed_loop_dc_gain, feedback, new_estimator
 from lqglink_common.packets import MAX_SAMPLE, WINDOW, layout_of, longest_packet
 from lqglink_common.protocol import frames, messages
 from lqglink_common.protocol.watchdog import Watchdog
-from lqglink_common.reference_tracking import Schedule, rest_gain, set_points_of, shift_gain
+from lqglink_common.reference_tracking import (
+    Schedule,
+    equilibrium_gain,
+    feedforward_gain,
+    set_points_of,
+)
 from lqglink_common.serial_timing import DEFAULT_BAUD
-from lqglink_controller.decoder import most_unheard
-from lqglink_sensor.encoder import new_encoder
+from lqglink_controller.decoder import max_missed_packets
+from lqglink_sensor.encoder import new_quantizer
 
 _LONGEST_OMEGA = 76  # bits, for ±2⁶²
 _SAMPLE_MICROS = range(50, 1_000_000_001)  # Below it, whole microseconds would be 1% off.
@@ -77,8 +82,8 @@ class Data:
             rest = 41 + size["REMEMBERED"] // 8
         reals += (size["INPUTS"] + 1) * (size["TRACKED"] > 0)
         frame = max(size["MAX_PACKET"], 45) + 4
-        link = _aligned(152 + frame + frame // 254) + (72 if end == "sensor" else 136)
-        return _aligned(real * reals + rest) + link * with_link
+        estimator = _aligned(152 + frame + frame // 254) + (72 if end == "sensor" else 136)
+        return _aligned(real * reals + rest) + estimator * with_link
 
 
 def data_of(design: Design, is_float: bool, schedule: Schedule = ()) -> Data:
@@ -105,7 +110,7 @@ def data_of(design: Design, is_float: bool, schedule: Schedule = ()) -> Data:
 
 def _sizes(design: Design, tables: Tables) -> dict[str, int]:
     model, layout, watchdog = (
-        extended(design.model),
+        augmented(design.model),
         layout_of(design),
         Watchdog(design, None, "auto"),
     )
@@ -119,7 +124,7 @@ def _sizes(design: Design, tables: Tables) -> dict[str, int]:
         "LOADS": model.states - design.model.states,
         "TRACKED": len(model.track or ()),
         "STEERS": int(model.steers),
-        "REMINDS": int(must_agree(design)),
+        "REMINDS": int(needs_consensus(design)),
         "RANK": max(1, design.rank),
         "SENDS": int(design.rank > 0),
         "INTERVAL": design.stride,
@@ -130,7 +135,7 @@ def _sizes(design: Design, tables: Tables) -> dict[str, int]:
         "MAX_CODEWORD": tables.longest_codeword,
         "MAX_PACKET": longest_packet(layout, tables.longest_codeword),
         "MOST_LATE": usable_age(design),
-        "MOST_UNHEARD": most_unheard(design),
+        "MOST_UNHEARD": max_missed_packets(design),
         "WAITING": waiting,
         "REMEMBERED": 1 << (waiting + WINDOW).bit_length(),
         "LONGEST_AGE": math.floor(min(watchdog.longest_age, MAX_SAMPLE)),
@@ -143,42 +148,48 @@ def _sizes(design: Design, tables: Tables) -> dict[str, int]:
 def _matrices(
     design: Design, coder: GaussianCoder, schedule: Schedule, real: np.dtype[Any]
 ) -> dict[str, Matrix]:
-    model, link, sensor = extended(design.model), new_filter(design, coder, schedule), ("sensor",)
+    model, estimator, sensor = (
+        augmented(design.model),
+        new_estimator(design, coder, schedule),
+        ("sensor",),
+    )
     matrices = {
-        "K": Matrix(link.K, "u = K x"),
-        "closed_loop": Matrix(link.closed_loop, "A + BK"),
-        "gain": Matrix(link.gain, "A^d J, for the delay d"),
+        "K": Matrix(estimator.K, "u = K x"),
+        "closed_loop": Matrix(estimator.closed_loop, "A + BK"),
+        "gain": Matrix(estimator.gain, "A^d J, for the delay d"),
         "channel": Matrix(design.channel, "from an error to quantizer steps", sensor),
         "carry": Matrix(feedback(design, design.carry), "for a late packet", ("controller",)),
     }
     if design.delay_samples:
-        echoes = new_encoder(design, 0).echoes[1:]
+        echoes = new_quantizer(design, 0).echoes[1:]
         matrices["echoes"] = Matrix(echoes, "channel A^j J, for j from 1 to the delay", sensor)
     if model.C is not None:
         own = {"A": model.A, "B": model.B, "C": model.C, "sensor_gain": design.sensor_gain}
         matrices |= {
             name: Matrix(each, "of the sensor's own filter", sensor) for name, each in own.items()
         }
-    if must_agree(design):
+    if needs_consensus(design):
         matrices |= {
-            "reminder": Matrix(link.reminder.gain, "from the loads to quantizer steps"),
+            "reminder": Matrix(estimator.consensus.gain, "from the loads to quantizer steps"),
             "reach": Matrix(
-                link.reminder.reach.clip(max=1e30), "the most load that counts in that"
+                estimator.consensus.reach.clip(max=1e30), "the most load that counts in that"
             ),
-            "settling": Matrix(settling_gain(design), "from a set-point's shift to its rest"),
+            "settling": Matrix(closed_loop_dc_gain(design), "from a set-point's shift to its rest"),
         }
     if model.steers:
         largest = np.finfo(real).max
-        limits = link.steering.limits.clip(-largest, largest)
+        limits = estimator.tracker.saturation.clip(-largest, largest)
         matrices |= {
             "B": Matrix(model.B, "from an input to the state"),
             "limits": Matrix(limits, "the least inputs, and the greatest"),
         }
     if model.track:
-        rest = rest_gain(design)
+        rest = equilibrium_gain(design)
         matrices |= {
-            "shifts": Matrix(link.steering.shifts, "what each built-in set-point adds to K x"),
-            "shift_gain": Matrix(shift_gain(design), "from a set-point to that"),
+            "shifts": Matrix(
+                estimator.tracker.feedforward, "what each built-in set-point adds to K x"
+            ),
+            "shift_gain": Matrix(feedforward_gain(design), "from a set-point to that"),
             "rest_input": Matrix(rest[design.model.states :], "to the input that holds it"),
             "reached": Matrix(rest[list(model.track)], "to where the tracked states then rest"),
         }
@@ -241,7 +252,7 @@ def float_excess(design: Design) -> float:
 
     The gap obeys A + BK, and is fed by that matrix's own rounding and by that of each sum.
     """
-    (exact, corrections), K = own_loop(design), design.K[:, : design.model.states]
+    (exact, corrections), K = plant_loop(design), design.K[:, : design.model.states]
     rounded, zeros = exact.astype(np.float32).astype(np.float64), np.zeros_like(exact)
     if (spread := stationary_covariance(exact, corrections)) is None:
         return math.inf

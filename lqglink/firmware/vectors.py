@@ -131,11 +131,11 @@ def _closed_loop(
 
 
 def _is_clear(sensor: TwoWaySensor, state: Floats) -> bool:
-    encoder, link = sensor.end.encoder, sensor.end.link
-    state = np.pad(state, (0, len(link.estimate) - len(state)))
-    error = _FLOAT_ERROR * (1 + abs(encoder.channel) @ (abs(state) + abs(link.estimate)))
-    dithered = encoder.news + link.dither + 0.5
-    is_news_clear = abs(np.linalg.norm(encoder.news) - EVENT_THRESHOLD) > error.sum()
+    quantizer, estimator = sensor.end.quantizer, sensor.end.estimator
+    state = np.pad(state, (0, len(estimator.estimate) - len(state)))
+    error = _FLOAT_ERROR * (1 + abs(quantizer.channel) @ (abs(state) + abs(estimator.estimate)))
+    dithered = quantizer.news + estimator.dither + 0.5
+    is_news_clear = abs(np.linalg.norm(quantizer.news) - EVENT_THRESHOLD) > error.sum()
     return bool(is_news_clear and (abs(dithered - np.round(dithered)) > error).all())
 
 

@@ -16,7 +16,7 @@ from lqglink.launch.supervisor import supervise
 from lqglink.problems.matrices import flat_list
 from lqglink.problems.schedules import schedule_of
 from lqglink.results.result import Result
-from lqglink.simulation.simulate import upsets_of
+from lqglink.simulation.simulate import mismatch_of
 from lqglink_common.design import Design, checked_design
 from lqglink_common.devices.driver import Driver
 from lqglink_common.devices.limits import Limits, SafetySettings
@@ -78,7 +78,7 @@ def run(
         SafetySettings(Limits(**limits), watchdog, on_silence),
         whole_number("steps", steps, 1, MAX_SAMPLE),
         bool(realtime),
-        upsets_of(noise_scale, plant_load),
+        mismatch_of(noise_scale, plant_load),
     )
     security, schedule = (
         Security(None if keys is None else Path(keys)),

@@ -123,7 +123,7 @@ def _plant_columns(meter: CostMeter, recorded: RecordedRun, rows: Rows) -> Colum
     letters = {"state": "x" if info.state_known else "y", "output": "y", "input": "u"}
     for key in filter(letters.__contains__, rows.dtype.names or ()):
         columns |= {f"{letters[key]}{index}": values for index, values in enumerate(rows[key].T)}
-    wanted = meter.set_points.values[meter.set_points.places(rows["sample"])]
+    wanted = meter.set_points.values[meter.set_points.segments(rows["sample"])]
     for state, values in zip(recorded.design.model.track or (), wanted.T, strict=True):
         columns[f"set_point{state}"] = values
     if "load" in (rows.dtype.names or ()) and info.driver in EMULATORS:

@@ -11,15 +11,15 @@ from lqglink.results.statistics import Average
 from lqglink_common.arrays import Floats, Ints, copy, multiply, row_times
 from lqglink_common.compiled import bind, kernel
 from lqglink_common.design import Design
-from lqglink_common.disturbances import load_inlet
+from lqglink_common.disturbances import disturbance_selector
 from lqglink_common.estimator import feedback
 from lqglink_common.reference_tracking import (
     Schedule,
-    Steering,
-    new_steering,
+    Tracker,
+    apply_tracking,
+    new_tracker,
     set_points_of,
-    steer,
-    steered,
+    tracked_input,
 )
 
 _SETTLED = 0.1  # of the target cost
@@ -51,9 +51,9 @@ class CostMeter:
         self.set_points = set_points_of(design, schedule)
         self._replay = Replay(model, design.sensor_gain, state_known=True)
         N = np.zeros((0, model.inputs)) if model.N is None else model.N
-        matrices = model.Q, model.R, N, design.K, design.G, self.set_points.rests
+        matrices = model.Q, model.R, N, design.K, design.G, self.set_points.equilibria
         room = np.zeros(model.states), *np.zeros((2, model.inputs))
-        fixed = Weights(*map(plain, (*matrices, *room))), new_steering(design, schedule)
+        fixed = Weights(*map(plain, (*matrices, *room))), new_tracker(design, schedule)
         self._costs = bind(_costs, *fixed, then=(self.set_points.starts, *[fixed[0].Q] * 5))
 
     def costs(self, rows: Block, estimates: Floats | None = None) -> Floats:
@@ -65,9 +65,9 @@ class CostMeter:
             estimates = self._replay.over(rows).estimates
         total_inputs = inputs
         if model.load is not None:  # Only an emulator knows its own.
-            estimated = estimates[:, model.states :] @ load_inlet(model).T
+            estimated = estimates[:, model.states :] @ disturbance_selector(model).T
             total_inputs = inputs + np.where(np.isnan(rows["load"]), estimated, rows["load"])
-        costs, places = np.empty((2, len(states))), self.set_points.places(rows["sample"])
+        costs, places = np.empty((2, len(states))), self.set_points.segments(rows["sample"])
         self._costs(places, states, plain(total_inputs), plain(estimates), inputs, costs)
         return costs
 
@@ -86,7 +86,7 @@ class Tracking:
         self.last_sample = -1
         self._meter, self._states = meter, design.K.shape[1]
         gains = plain(design.K), feedback(design, 1.0)
-        fixed = *gains, new_steering(design, schedule), np.zeros(self._states)
+        fixed = *gains, new_tracker(design, schedule), np.zeros(self._states)
         self._respond = bind(_respond, *fixed, then=(np.zeros(0, np.int64), *gains))
 
     @property
@@ -99,7 +99,7 @@ class Tracking:
         """`whole` picks the rows that have both a state and an input."""
         samples, set_points = plain(rows["sample"]), self._meter.set_points
         self.last_sample = int(samples[-1])
-        errors = rows["state"][:, self._track] - set_points.values[set_points.places(samples)]
+        errors = rows["state"][:, self._track] - set_points.values[set_points.segments(samples)]
         for average, values in zip(self.errors, errors[whole].T, strict=True):
             average.add(values)
         states, inputs = np.empty((len(samples), self._states)), np.empty(rows["input"].shape)
@@ -123,7 +123,7 @@ def _weighted_square(weight: Floats, vector: Floats) -> float:
 @kernel
 def _costs(
     weights: Weights,
-    steering: Steering,
+    steering: Tracker,
     places: Ints,
     states: Floats,
     total_inputs: Floats,  # u + d
@@ -137,7 +137,9 @@ def _costs(
             x[index] = states[row, index] - weights.equilibria[place, index]
         for index in range(len(u)):
             u[index] = total_inputs[row, index] - weights.equilibria[place, len(x) + index]
-            best = steered(steering, place, index, row_times(weights.K, index, estimates[row]))
+            best = tracked_input(
+                steering, place, index, row_times(weights.K, index, estimates[row])
+            )
             weights.input_error[index] = inputs[row, index] - best
         costs[0, row] = _weighted_square(weights.Q, x) + _weighted_square(weights.R, u)
         for index in range(len(weights.N)):
@@ -149,7 +151,7 @@ def _costs(
 def _respond(
     K: Floats,
     closed_loop: Floats,
-    steering: Steering,
+    steering: Tracker,
     state: Floats,
     samples: Ints,
     states: Floats,
@@ -159,6 +161,6 @@ def _respond(
         copy(state, states[row])
         multiply(K, states[row], inputs[row])
         multiply(closed_loop, states[row], state)
-        steer(steering, sample, inputs[row], state)
+        apply_tracking(steering, sample, inputs[row], state)
         for index in range(len(state)):
             state[index] += _TRACE

@@ -12,7 +12,7 @@ from lqglink.results.statistics import Average, Durations
 from lqglink_common.arrays import Floats
 from lqglink_common.coders.registry import coder_class
 from lqglink_common.design import Design
-from lqglink_common.disturbances import extended
+from lqglink_common.disturbances import augmented
 from lqglink_common.divergence import Divergence
 from lqglink_common.packets import PacketFate
 from lqglink_common.records.format import InputSource, RunInfo
@@ -102,7 +102,7 @@ class Tally:
         """Add every role's rows, up to where the loop runs away. Returns those."""
         model, rows = self.design.model, blocks["plant"]
         # An emulator's offset never changes, so the replay goes on only if the costs need it.
-        is_skipped = self.samples["plant"] > _ENOUGH_FOR_OFFSETS and extended(model).C is None
+        is_skipped = self.samples["plant"] > _ENOUGH_FOR_OFFSETS and augmented(model).C is None
         costs = self._meter.costs(rows, None if is_skipped else self._follow(rows))
         self._count_saturated(rows)
         kept = self.divergence.add(blocks["plant"]["sample"], costs[0])

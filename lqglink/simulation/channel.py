@@ -17,7 +17,7 @@ NO_PACKET = 0
 LOST = -1
 
 
-class Wire(NamedTuple):
+class Channel(NamedTuple):
     seed: int
     drop: float
     late: int  # samples
@@ -37,9 +37,9 @@ def samples_late(design: Design, latency_ms: float | None) -> int:
     return max(0, samples - design.delay_samples)
 
 
-def new_wire(design: Design, seed: int, drop: float, late: int, longest_packet: int) -> Wire:
+def new_channel(design: Design, seed: int, drop: float, late: int, longest_packet: int) -> Channel:
     late = min(late, WINDOW)  # Any later, and it is just as useless, but its header is in doubt.
-    return Wire(
+    return Channel(
         seed=seed,
         drop=float(drop),
         late=late,
@@ -51,24 +51,27 @@ def new_wire(design: Design, seed: int, drop: float, late: int, longest_packet: 
 
 
 @kernel
-def pass_packet(wire: Wire, packet: Bytes, size: int, sample: int) -> int:
+def pass_packet(channel: Channel, packet: Bytes, size: int, sample: int) -> int:
     """Take what was sent in this sample. Leave what arrives in `packet`, and return its size."""
-    if size != NO_PACKET and wire.drop > 0:
-        size = LOST if is_dropped(wire.seed, wire.drop, wire.sent[0]) else size
-        wire.sent[0] += 1
-    if wire.late:
-        newest, oldest = sample % len(wire.sizes), (sample + 1) % len(wire.sizes)
-        wire.sizes[newest], sent, size = size, size, wire.sizes[oldest]
+    if size != NO_PACKET and channel.drop > 0:
+        size = LOST if is_dropped(channel.seed, channel.drop, channel.sent[0]) else size
+        channel.sent[0] += 1
+    if channel.late:
+        newest, oldest = sample % len(channel.sizes), (sample + 1) % len(channel.sizes)
+        channel.sizes[newest], sent, size = size, size, channel.sizes[oldest]
         for place in range(max(sent, size)):
-            wire.packets[newest, place], packet[place] = packet[place], wire.packets[oldest, place]
+            channel.packets[newest, place], packet[place] = (
+                packet[place],
+                channel.packets[oldest, place],
+            )
     return size
 
 
 @kernel
-def pass_input(wire: Wire, made: Floats, due: Floats, sample: int) -> None:
-    ring = len(wire.inputs)
+def pass_input(channel: Channel, made: Floats, due: Floats, sample: int) -> None:
+    ring = len(channel.inputs)
     if ring == 1:
         copy(made, due)
     else:
-        copy(made, wire.inputs[sample % ring])
-        copy(wire.inputs[(sample + 1) % ring], due)
+        copy(made, channel.inputs[sample % ring])
+        copy(channel.inputs[(sample + 1) % ring], due)

@@ -7,7 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lqglink.results.replay import Blocks
-from lqglink.simulation.channel import LOST, NO_PACKET, Wire, new_wire, pass_input, pass_packet
+from lqglink.simulation.channel import (
+    LOST,
+    NO_PACKET,
+    Channel,
+    new_channel,
+    pass_input,
+    pass_packet,
+)
 from lqglink_common.arrays import Floats, copy
 from lqglink_common.coders.registry import make_coder
 from lqglink_common.compiled import bind, portable
@@ -18,9 +25,9 @@ from lqglink_common.packets import PacketFate, first_packet_from
 from lqglink_common.reference_tracking import Schedule
 from lqglink_controller.decoder import (
     UNKNOWN,
-    Receiving,
+    Decoder,
     act,
-    new_receiving,
+    new_decoder,
     notice_loss,
     receive,
     synchronise,
@@ -29,11 +36,11 @@ from lqglink_plant.linear_plant import (
     AS_MODELLED,
     EmulatedNoise,
     LinearPlant,
-    Upsets,
+    PlantMismatch,
     advance,
     new_plant,
 )
-from lqglink_sensor.encoder import Sending, new_sending, send
+from lqglink_sensor.encoder import Encoder, new_encoder, send
 
 _BLOCK_VALUES = 2**16
 _PACKET = ("bits", "repeat_bits", "bytes")
@@ -54,10 +61,10 @@ class Trace(NamedTuple):
 @portable
 def _run(
     plant: LinearPlant,
-    sensor: Sending,
+    sensor: Encoder,
     sending_model: Any,
-    wire: Wire,
-    controller: Receiving,
+    channel: Channel,
+    controller: Decoder,
     receiving_model: Any,
     trace: Trace,
     first_sample: int,
@@ -74,18 +81,20 @@ def _run(
             sensor, sending_model, plant.measurement, sample, True
         )
         sent[0, row], sent[1, row], sent[2, row] = bits, repeated, max(size, NO_PACKET)
-        size = pass_packet(wire, sensor.packet, max(size, NO_PACKET), sample)
+        size = pass_packet(channel, sensor.packet, max(size, NO_PACKET), sample)
         if size == LOST:
-            notice_loss(controller, first_packet_from(sensor.layout.interval, sample - wire.late))
+            notice_loss(
+                controller, first_packet_from(sensor.layout.interval, sample - channel.late)
+            )
         elif size != NO_PACKET:
             fate, _, read, repeated = receive(
                 controller, receiving_model, sensor.packet, size, sample
             )
-            if read != bits and not wire.late:
+            if read != bits and not channel.late:
                 raise RunError("a codeword did not decode to its own length")
             heard[0, row], heard[1, row], heard[2, row], heard[3, row] = read, repeated, size, fate
         trace.fates[row] = act(controller, sample)[0]
-        pass_input(wire, controller.link.control, trace.inputs[row], sample)
+        pass_input(channel, controller.estimator.control, trace.inputs[row], sample)
         copy(plant.state, trace.states[row])
         copy(plant.measurement, trace.outputs[row])
         copy(plant.load, trace.loads[row])
@@ -101,7 +110,7 @@ class Loop:
         design: Design,
         seed: int,
         drop: float,
-        upsets: Upsets = AS_MODELLED,
+        mismatch: PlantMismatch = AS_MODELLED,
         schedule: Schedule = (),
         late: int = 0,
     ) -> None:
@@ -111,15 +120,15 @@ class Loop:
         self._coders = sending, receiving = [
             make_coder(design.code_sigmas, design.coder) for _ in range(2)
         ]
-        sensor = new_sending(design, seed, sending, schedule)
+        sensor = new_encoder(design, seed, sending, schedule)
         most_late = usable_age(design) if late else 0
-        self._controller = new_receiving(design, seed, receiving, schedule, False, most_late)
+        self._controller = new_decoder(design, seed, receiving, schedule, False, most_late)
         self._run = bind(
             _run,
-            new_plant(design.model, self._noise, upsets),
+            new_plant(design.model, self._noise, mismatch),
             sensor,
             sending.model,
-            new_wire(design, seed, drop, late, len(sensor.packet)),
+            new_channel(design, seed, drop, late, len(sensor.packet)),
             self._controller,
             receiving.model,
             then=(self._new_trace(0), 0, 0),

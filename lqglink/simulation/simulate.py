@@ -25,7 +25,7 @@ from lqglink_common.protocol.messages import ROLES
 from lqglink_common.records.format import RunInfo, new_run_id
 from lqglink_common.records.recorder import Recorder, check_unused_folder
 from lqglink_common.reference_tracking import Schedule
-from lqglink_plant.linear_plant import AS_MODELLED, Upsets
+from lqglink_plant.linear_plant import AS_MODELLED, PlantMismatch
 
 DEFAULT_STEPS = 400_000
 
@@ -55,17 +55,17 @@ def simulate(
     """
     checked_design("simulate", design)
     design = replace(design, coder=choose_coder(design.coder, coder, cutoffs=cutoffs))
-    upsets, schedule = upsets_of(noise_scale, plant_load), schedule_of(design, set_point)
+    mismatch, schedule = mismatch_of(noise_scale, plant_load), schedule_of(design, set_point)
     folder = None if out is None else Path(out)
-    result = simulate_watched(design, steps, seed, drop, latency_ms, upsets, schedule, folder)
+    result = simulate_watched(design, steps, seed, drop, latency_ms, mismatch, schedule, folder)
     if result.error:
         raise RunError(result.error)
     return result
 
 
-def upsets_of(noise_scale: ArrayLike, plant_load: ArrayLike | None) -> Upsets:
+def mismatch_of(noise_scale: ArrayLike, plant_load: ArrayLike | None) -> PlantMismatch:
     load = None if plant_load is None else flat_list("the plant's load", plant_load)
-    return Upsets(flat_list("the noise scale", noise_scale), load)
+    return PlantMismatch(flat_list("the noise scale", noise_scale), load)
 
 
 def simulate_watched(
@@ -74,7 +74,7 @@ def simulate_watched(
     seed: int,
     drop: float | None,
     latency_ms: float | None,
-    upsets: Upsets = AS_MODELLED,
+    mismatch: PlantMismatch = AS_MODELLED,
     schedule: Schedule = (),
     out: Path | None = None,
     go_on: Callable[[int], bool] = lambda _samples_done: True,
@@ -85,7 +85,7 @@ def simulate_watched(
     check_impairment(drop, latency_ms or 0.0)
     if out is not None:
         check_unused_folder(out)
-    loop = Loop(design, seed, drop, upsets, schedule, samples_late(design, latency_ms))
+    loop = Loop(design, seed, drop, mismatch, schedule, samples_late(design, latency_ms))
     info = RunInfo(
         new_run_id(),
         seed,
@@ -93,7 +93,7 @@ def simulate_watched(
         driver="linear",
         steps=steps,
         set_point=schedule,
-        **upsets.facts(),
+        **mismatch.facts(),
     )
     tally, recorders = Tally(design, info), {}
     if out is not None:

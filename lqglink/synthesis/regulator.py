@@ -12,7 +12,7 @@ import numpy as np
 from lqglink.synthesis import linear
 from lqglink_common.arrays import Floats, covariance_root
 from lqglink_common.design import Model
-from lqglink_common.disturbances import extended, load_inlet
+from lqglink_common.disturbances import augmented, disturbance_selector
 from lqglink_common.errors import InputError
 
 _ROUND_OFF = 1e-9
@@ -80,7 +80,7 @@ def regulate(model: Model) -> Regulator:
     equilibrium = None if model.track is None else equilibrium_gain(model, K, G_root, scale)
     if model.load is not None:
         # K becomes [K, −I]. In its units a disturbance weighs about as much as the state.
-        inlet, whole = load_inlet(model), extended(model)
+        inlet, whole = disturbance_selector(model), augmented(model)
         disturbance_root = inlet.T @ G_root
         units = (np.linalg.norm(weight_root) or 1.0) / np.linalg.norm(disturbance_root, axis=1)
         K, scale = np.hstack([K, 0.0 - inlet]), np.concatenate([scale, units])

@@ -16,7 +16,7 @@ from lqglink_common.errors import InputError, RunError, unknown_name
 from lqglink_plant.linear_plant import (
     AS_MODELLED,
     EmulatedNoise,
-    Upsets,
+    PlantMismatch,
     advance,
     disturb,
     new_plant,
@@ -42,11 +42,11 @@ _NUDGE = 1e-5
 class Emulator(Driver):
     """A driver whose time advances by one sample with each input, and whose state is known."""
 
-    input_reach = math.inf  # past which it would clip an input itself
+    saturation_limit = math.inf  # past which it would clip an input itself
 
-    def __init__(self, model: Model, seed: int, upsets: Upsets = AS_MODELLED) -> None:
+    def __init__(self, model: Model, seed: int, mismatch: PlantMismatch = AS_MODELLED) -> None:
         noise = EmulatedNoise(model, seed)
-        self._plant = new_plant(model, noise, upsets)
+        self._plant = new_plant(model, noise, mismatch)
         self._draws = noise.rows()
         self.state, self.load = self._plant.state, self._plant.load
 
@@ -55,8 +55,8 @@ class Emulator(Driver):
 
 
 class LinearEmulator(Emulator):
-    def __init__(self, model: Model, seed: int, upsets: Upsets = AS_MODELLED) -> None:
-        super().__init__(model, seed, upsets)
+    def __init__(self, model: Model, seed: int, mismatch: PlantMismatch = AS_MODELLED) -> None:
+        super().__init__(model, seed, mismatch)
         self._advance = bind(advance, self._plant, then=(self.state, self.state))
 
     def apply(self, u: Floats) -> None:
@@ -66,10 +66,10 @@ class LinearEmulator(Emulator):
 class PendulumEmulator(Emulator):
     """A pendulum with dynamics of its own, disturbed and measured as the model says."""
 
-    def __init__(self, model: Model, seed: int, upsets: Upsets = AS_MODELLED) -> None:
+    def __init__(self, model: Model, seed: int, mismatch: PlantMismatch = AS_MODELLED) -> None:
         if (model.states, model.inputs) != (4, 1) or model.dt is None:
             raise InputError("this driver needs a design with 4 states, 1 input and a sample time")
-        super().__init__(model, seed, upsets)
+        super().__init__(model, seed, mismatch)
         self._dt, self._disturb = model.dt, bind(disturb, self._plant, then=(self.state,))
 
     def apply(self, u: Floats) -> None:
@@ -139,10 +139,10 @@ def linearised_mujoco() -> tuple[Floats, Floats, float]:
 class MujocoPendulum(PendulumEmulator):
     """Gymnasium's inverted pendulum. Its state is position, angle, and their two rates."""
 
-    def __init__(self, model: Model, seed: int, upsets: Upsets = AS_MODELLED) -> None:
-        super().__init__(model, seed, upsets)
+    def __init__(self, model: Model, seed: int, mismatch: PlantMismatch = AS_MODELLED) -> None:
+        super().__init__(model, seed, mismatch)
         self._environment = _environment()
-        self.input_reach = float(self._environment.action_space.high[0])
+        self.saturation_limit = float(self._environment.action_space.high[0])
         if not math.isclose(self._dt, self._environment.dt):
             raise InputError(
                 f"the MuJoCo pendulum needs dt = {self._environment.dt:g}; "
@@ -185,15 +185,15 @@ EMULATORS: dict[str, type[Emulator]] = {
 
 
 def open_driver(
-    name: str, options: Mapping[str, str], model: Model, seed: int, upsets: Upsets
+    name: str, options: Mapping[str, str], model: Model, seed: int, mismatch: PlantMismatch
 ) -> Driver:
     """The emulator or the hardware that the plant's `--driver` names."""
     if name in EMULATORS:
         if options:
             raise InputError(f"the {name} driver takes no --driver-option")
-        return EMULATORS[name](model, seed, upsets)
-    if upsets != AS_MODELLED:
-        option = "--noise-scale" if upsets.load is None else "--plant-load"
+        return EMULATORS[name](model, seed, mismatch)
+    if mismatch != AS_MODELLED:
+        option = "--noise-scale" if mismatch.load is None else "--plant-load"
         raise InputError(f"{option} is for the emulated plants: {', '.join(EMULATORS)}")
     if not is_hardware(name):
         raise unknown_name("driver", name, [*EMULATORS, *HARDWARE])

@@ -16,7 +16,7 @@ _NOISE_BLOCK = 256
 
 
 @dataclass(frozen=True)
-class Upsets:
+class PlantMismatch:
     """How an emulated plant differs from its model. One number stands for every place."""
 
     noise_scale: Sequence[float] = (1.0,)  # of the variance in W, for each state
@@ -35,7 +35,7 @@ class Upsets:
         return {"noise_scale": scale[0] if len(scale) == 1 else scale, "plant_load": self.load}
 
 
-AS_MODELLED = Upsets()
+AS_MODELLED = PlantMismatch()
 
 
 class LinearPlant(NamedTuple):
@@ -67,11 +67,11 @@ class EmulatedNoise:
             yield from self.draw(_NOISE_BLOCK)
 
 
-def new_plant(model: Model, noise: EmulatedNoise, upsets: Upsets) -> LinearPlant:
+def new_plant(model: Model, noise: EmulatedNoise, mismatch: PlantMismatch) -> LinearPlant:
     states, first = model.states, noise.draw(1)[0]
-    scale = one_or_each("--noise-scale", upsets.noise_scale, states)
+    scale = one_or_each("--noise-scale", mismatch.noise_scale, states)
     wander = np.zeros((0, 3))
-    if model.load is not None and upsets.load is None:
+    if model.load is not None and mismatch.load is None:
         # Unbounded, it would in the end be more than the input can counter.
         least, most = model.input_range
         wander = np.column_stack([np.sqrt(model.load), -most / 2, -least / 2])
@@ -83,7 +83,7 @@ def new_plant(model: Model, noise: EmulatedNoise, upsets: Upsets) -> LinearPlant
         measurement_root=np.zeros((0, 0)) if model.V is None else covariance_root(model.V),
         wander=wander,
         state=covariance_root(model.X0) @ first[:states],
-        load=np.array(one_or_each("--plant-load", upsets.load or [0], model.inputs)),
+        load=np.array(one_or_each("--plant-load", mismatch.load or [0], model.inputs)),
         measurement=np.zeros(model.outputs),
         scratch=np.zeros(states),
     )

@@ -18,7 +18,7 @@ from lqglink_common.reference_tracking import set_points_of
 from lqglink_common.transport.addresses import Address
 from lqglink_common.transport.zeromq import BLOCK
 from lqglink_plant.emulators import EMULATORS, Emulator, LinearEmulator, open_driver
-from lqglink_plant.linear_plant import AS_MODELLED, Upsets
+from lqglink_plant.linear_plant import AS_MODELLED, PlantMismatch
 from lqglink_plant.pacing import Lockstep, Pace
 from lqglink_plant.real_time import RealTime
 
@@ -26,7 +26,7 @@ from lqglink_plant.real_time import RealTime
 @dataclass(frozen=True)
 class PlantSettings(DeviceSettings):
     realtime: bool = False
-    upsets: Upsets = AS_MODELLED
+    mismatch: PlantMismatch = AS_MODELLED
 
 
 class PlantNode(Node):
@@ -39,11 +39,13 @@ class PlantNode(Node):
             raise InputError("--realtime needs dt, the sample time; give it with --dt")
         self._bind, self._options = bind, plant
         self._guard = Guard(safety.limits, design.model, emulated)
-        self._guard.check_set_points(design.model, set_points_of(design, settings.set_point).rests)
+        self._guard.check_set_points(
+            design.model, set_points_of(design, settings.set_point).equilibria
+        )
         self._watchdog = Watchdog(design, safety.watchdog, safety.on_silence)
         if emulated and not plant.realtime:  # Its time stands still while it waits.
             self._watchdog.seconds = math.inf
-        self._divergence = Divergence(design, settings.set_point, plant.upsets.noise_scale)
+        self._divergence = Divergence(design, settings.set_point, plant.mismatch.noise_scale)
         self._run: str | None = None
 
     def _open(self) -> None:
@@ -52,7 +54,7 @@ class PlantNode(Node):
         self._driver = driver = holding.await_driver(
             self,
             lambda: open_driver(
-                options.driver, options.options, design.model, seed, options.upsets
+                options.driver, options.options, design.model, seed, options.mismatch
             ),
         )
         emulator = driver if isinstance(driver, Emulator) else None
@@ -66,7 +68,7 @@ class PlantNode(Node):
         if emulator is None:
             holding.watch_for_hangs(self, device)
         else:
-            self._guard.narrow(emulator.input_reach)
+            self._guard.narrow(emulator.saturation_limit)
         self.on_close.callback(device.shut_down)
         self._peers = PlantServer(
             self.context, bind, self.settings, options.realtime, self._on_join
@@ -83,7 +85,7 @@ class PlantNode(Node):
             facts["state_known"] |= options.driver in EMULATORS
             facts["follows_model"] = isinstance(self._driver, LinearEmulator)
             self.begin_record(
-                self._run, options.realtime, sample, **facts, **options.upsets.facts()
+                self._run, options.realtime, sample, **facts, **options.mismatch.facts()
             )
         if not self._pace.reading and their_run == self._run:
             self.next_sample = max(self.next_sample, sample)

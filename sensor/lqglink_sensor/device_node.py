@@ -30,7 +30,9 @@ class SensorWithDevice(LinkedSensor):
         design = settings.design
         self._own, self._dt = own, own.sample_time(design)
         self._guard = Guard(own.safety.limits, design.model)
-        self._guard.check_set_points(design.model, set_points_of(design, settings.set_point).rests)
+        self._guard.check_set_points(
+            design.model, set_points_of(design, settings.set_point).equilibria
+        )
         self._watchdog = Watchdog(design, own.safety.watchdog, "stop")
         self._divergence = Divergence(design, settings.set_point)
         self._origin = math.inf  # when sample 0 began, or would have

@@ -19,13 +19,13 @@ from lqglink_common.design import Design
 from lqglink_common.dither import draw_dither
 from lqglink_common.estimator import (
     LONGEST_COAST,
-    LinkFilter,
+    Estimator,
+    add_consensus_term,
     control_and_predict,
     correct,
     delayed_gains,
-    new_filter,
-    remind,
-    restart_at_rest,
+    new_estimator,
+    reset_to_equilibrium,
     subtract_dither,
 )
 from lqglink_common.packets import (
@@ -53,7 +53,7 @@ UNANNOUNCED = -1  # in place of the number that the controller expects
 _KEPT = np.dtype([("number", np.int64), ("bits", np.int64)])
 
 
-class Encoder(NamedTuple):
+class Quantizer(NamedTuple):
     channel: Floats
     surprise_weights: Floats
     seed: int
@@ -62,11 +62,11 @@ class Encoder(NamedTuple):
     echoes: Floats  # C·AʲJ: what the ν of j samples ago already explains of the news
 
 
-def new_encoder(design: Design, seed: int) -> Encoder:
+def new_quantizer(design: Design, seed: int) -> Quantizer:
     # A component that is far finer than a quantizer step says little, and so counts for little.
     weights = 1 / (design.sigmas**2 + 1 / 12)
     weights /= weights @ design.sigmas**2 or 1.0
-    return Encoder(
+    return Quantizer(
         channel=np.ascontiguousarray(design.channel),
         surprise_weights=weights,
         seed=seed,
@@ -76,9 +76,9 @@ def new_encoder(design: Design, seed: int) -> Encoder:
     )
 
 
-class Sending(NamedTuple):
-    encoder: Encoder
-    link: LinkFilter
+class Encoder(NamedTuple):
+    quantizer: Quantizer
+    estimator: Estimator
     observer: Observer
     layout: Layout
     packet: Bytes
@@ -87,11 +87,11 @@ class Sending(NamedTuple):
     codewords: Bytes  # a row for each of them
 
 
-def new_sending(design: Design, seed: int, coder: Coder, schedule: Schedule) -> Sending:
+def new_encoder(design: Design, seed: int, coder: Coder, schedule: Schedule) -> Encoder:
     layout = layout_of(design)
-    return Sending(
-        encoder=new_encoder(design, seed),
-        link=new_filter(design, coder, schedule),
+    return Encoder(
+        quantizer=new_quantizer(design, seed),
+        estimator=new_estimator(design, coder, schedule),
         observer=new_observer(design.model, design.sensor_gain),
         layout=layout,
         packet=np.zeros(longest_packet(layout, len(coder.buffer)), np.uint8),
@@ -101,12 +101,12 @@ def new_sending(design: Design, seed: int, coder: Coder, schedule: Schedule) -> 
     )
 
 
-def restart(end: Sending, settling: Floats) -> None:
+def restart(encoder: Encoder, dc_gain: Floats) -> None:
     """Forget all that was sent."""
-    restart_at_rest(end.link, settling)
-    end.encoder.under_way.fill(0.0)
-    end.observer.state[end.observer.own_states :] = 0.0
-    end.kept["number"] = -len(end.kept)
+    reset_to_equilibrium(encoder.estimator, dc_gain)
+    encoder.quantizer.under_way.fill(0.0)
+    encoder.observer.state[encoder.observer.own_states :] = 0.0
+    encoder.kept["number"] = -len(encoder.kept)
 
 
 @portable
@@ -123,38 +123,40 @@ def is_fresh(sample: int, newest: int, delay: int) -> bool:
 
 @portable
 def send(
-    end: Sending, coder_model: Any, measurement: Floats, sample: int, may_send: bool
+    encoder: Encoder, coder_model: Any, measurement: Floats, sample: int, may_send: bool
 ) -> tuple[int, int, int, float]:
     """One sample. Returns what `write_packet` does, and the innovation's size."""
-    outcome, innovation = measure(end, measurement, sample, may_send)
+    outcome, innovation = measure(encoder, measurement, sample, may_send)
     if outcome <= NOTHING_DUE:
         return outcome, 0, 0, innovation
-    size, bits, repeated = write_packet(end, coder_model, sample)
+    size, bits, repeated = write_packet(encoder, coder_model, sample)
     return size, bits, repeated, innovation
 
 
 @kernel
-def measure(end: Sending, measurement: Floats, sample: int, may_send: bool) -> tuple[int, float]:
+def measure(
+    encoder: Encoder, measurement: Floats, sample: int, may_send: bool
+) -> tuple[int, float]:
     """1 if the measurement was quantized, else why not; and the innovation's size."""
     for value in measurement:
         if not math.isfinite(value):
             return NOT_FINITE, math.nan
     due, needs_news = (
-        may_send and is_due(end.layout.interval, sample),
-        sample < end.next_heartbeat[0],
+        may_send and is_due(encoder.layout.interval, sample),
+        sample < encoder.next_heartbeat[0],
     )
     sent, innovation = sense(
-        end.encoder, end.link, end.observer, measurement, sample, due, needs_news
+        encoder.quantizer, encoder.estimator, encoder.observer, measurement, sample, due, needs_news
     )
     if sent:
-        end.next_heartbeat[0] = sample + end.layout.heartbeat
+        encoder.next_heartbeat[0] = sample + encoder.layout.heartbeat
     return int(sent), innovation
 
 
 @kernel
 def sense(
-    encoder: Encoder,
-    link: LinkFilter,
+    quantizer: Quantizer,
+    estimator: Estimator,
     observer: Observer,
     measurement: Floats,
     sample: int,
@@ -168,104 +170,106 @@ def sense(
         state = observer.state
     sent, innovation = due, math.nan
     if due:
-        is_faint = _find_news(encoder, link, state, sample) < EVENT_THRESHOLD**2
+        is_faint = _find_news(quantizer, estimator, state, sample) < EVENT_THRESHOLD**2
         sent = not (needs_news and is_faint)
     if sent:
-        innovation = _quantize(encoder, link, sample)
-    _predict(encoder, link, observer, sample, sent)
+        innovation = _quantize(quantizer, estimator, sample)
+    _predict(quantizer, estimator, observer, sample, sent)
     return sent, innovation
 
 
 @kernel
-def coast(encoder: Encoder, link: LinkFilter, observer: Observer, first: int, samples: int) -> None:
+def coast(
+    quantizer: Quantizer, estimator: Estimator, observer: Observer, first: int, samples: int
+) -> None:
     """Predict on, with the input that the controller is expected to apply."""
-    ring = len(encoder.under_way)
+    ring = len(quantizer.under_way)
     passed_over = max(0, samples - LONGEST_COAST) // ring * ring
     for sample in range(first + passed_over, first + samples):
-        _predict(encoder, link, observer, sample, False)
+        _predict(quantizer, estimator, observer, sample, False)
     if samples and observer.is_on:
-        note_gap(observer, link.estimate)
+        note_gap(observer, estimator.estimate)
 
 
 @portable
-def write_packet(end: Sending, coder_model: Any, sample: int) -> tuple[int, int, int]:
+def write_packet(encoder: Encoder, coder_model: Any, sample: int) -> tuple[int, int, int]:
     """Write what was last quantized. Returns its size, its codewords' bits, and the repeats'."""
-    layout, link = end.layout, end.link
-    number, body = first_packet_from(layout.interval, sample), end.packet[layout.header_bytes :]
-    write_header(layout, end.packet, number)
-    own = bits = length = write_codeword(coder_model, link.symbols, link.dither, body)
+    layout, estimator = encoder.layout, encoder.estimator
+    number, body = first_packet_from(layout.interval, sample), encoder.packet[layout.header_bytes :]
+    write_header(layout, encoder.packet, number)
+    own = bits = length = write_codeword(coder_model, estimator.symbols, estimator.dither, body)
     if layout.repeats:
-        bits = _append_repeats(end, body, number, own)
+        bits = _append_repeats(encoder, body, number, own)
         length = write_bits(body, bits, 1, 1)
     return layout.header_bytes + ((length + 7) >> 3), bits, bits - own
 
 
 @kernel
-def _append_repeats(end: Sending, body: Bytes, number: int, bits: int) -> int:
+def _append_repeats(encoder: Encoder, body: Bytes, number: int, bits: int) -> int:
     """They go back as far as the numbers run without a gap."""
-    slot = number % len(end.kept)
-    end.kept[slot]["number"], end.kept[slot]["bits"] = number, bits
-    append_bits(end.codewords[slot], 0, body, bits)
-    for earlier in range(number - 1, number - len(end.kept), -1):
-        slot = earlier % len(end.kept)
-        if end.kept[slot]["number"] != earlier:
+    slot = number % len(encoder.kept)
+    encoder.kept[slot]["number"], encoder.kept[slot]["bits"] = number, bits
+    append_bits(encoder.codewords[slot], 0, body, bits)
+    for earlier in range(number - 1, number - len(encoder.kept), -1):
+        slot = earlier % len(encoder.kept)
+        if encoder.kept[slot]["number"] != earlier:
             break
-        bits = append_bits(body, bits, end.codewords[slot], end.kept[slot]["bits"])
+        bits = append_bits(body, bits, encoder.codewords[slot], encoder.kept[slot]["bits"])
     return bits
 
 
 @kernel
-def _find_news(encoder: Encoder, link: LinkFilter, state: Floats, sample: int) -> float:
+def _find_news(quantizer: Quantizer, estimator: Estimator, state: Floats, sample: int) -> float:
     """C·(x − x̂), less the corrections that are on their way. Returns its squared length.
 
     x̂ is a copy of the controller's estimate. A second recursion for the sensor's own would differ
     from that by an error which obeys A, so round-off alone would wreck an unstable plant.
     """
-    error, ring, length = link.scratch, len(encoder.under_way), 0.0
+    error, ring, length = estimator.scratch, len(quantizer.under_way), 0.0
     for index in range(len(error)):
-        error[index] = state[index] - link.estimate[index]
-    for component in range(len(encoder.news)):
-        news = row_times(encoder.channel, component, error)
+        error[index] = state[index] - estimator.estimate[index]
+    for component in range(len(quantizer.news)):
+        news = row_times(quantizer.channel, component, error)
         for age in range(1, ring):
             news -= row_times(
-                encoder.echoes[age], component, encoder.under_way[(sample - age) % ring]
+                quantizer.echoes[age], component, quantizer.under_way[(sample - age) % ring]
             )
-        encoder.news[component] = news
+        quantizer.news[component] = news
         length += news**2
     return length
 
 
 @kernel
-def _quantize(encoder: Encoder, link: LinkFilter, sample: int) -> float:
+def _quantize(quantizer: Quantizer, estimator: Estimator, sample: int) -> float:
     """q = round(news + δ). Returns the mean square of the news, in units of the design's."""
-    draw_dither(link.dither, encoder.seed, sample)
+    draw_dither(estimator.dither, quantizer.seed, sample)
     surprise = 0.0
-    for component in range(len(link.dither)):
-        surprise += encoder.surprise_weights[component] * encoder.news[component] ** 2
-    remind(link, 1.0, encoder.news)
-    for component in range(len(link.dither)):
-        dithered = encoder.news[component] + link.dither[component] + 0.5
+    for component in range(len(estimator.dither)):
+        surprise += quantizer.surprise_weights[component] * quantizer.news[component] ** 2
+    add_consensus_term(estimator, 1.0, quantizer.news)
+    for component in range(len(estimator.dither)):
+        dithered = quantizer.news[component] + estimator.dither[component] + 0.5
         if not abs(dithered) < _LARGEST:
             dithered = math.copysign(_LARGEST, dithered)
-        link.symbols[component] = math.floor(dithered)
+        estimator.symbols[component] = math.floor(dithered)
     return surprise
 
 
 @kernel
 def _predict(
-    encoder: Encoder, link: LinkFilter, observer: Observer, sample: int, sent: bool
+    quantizer: Quantizer, estimator: Estimator, observer: Observer, sample: int, sent: bool
 ) -> None:
     """Do as the controller will with the packet that is due, and go on to the next sample."""
-    ring, newest, due = len(encoder.under_way), 0, 0
+    ring, newest, due = len(quantizer.under_way), 0, 0
     if ring > 1:
         newest, due = sample % ring, (sample + 1) % ring
-        for component in range(len(encoder.news)):
-            encoder.under_way[newest, component] = 0.0
+        for component in range(len(quantizer.news)):
+            quantizer.under_way[newest, component] = 0.0
     if sent:
-        subtract_dither(link, encoder.under_way[newest])
-        remind(link, -1.0, encoder.under_way[newest])
+        subtract_dither(estimator, quantizer.under_way[newest])
+        add_consensus_term(estimator, -1.0, quantizer.under_way[newest])
     if sent or ring > 1:
-        correct(link, encoder.under_way[due], link.estimate)
-    control_and_predict(link, sample)
+        correct(estimator, quantizer.under_way[due], estimator.estimate)
+    control_and_predict(estimator, sample)
     if observer.is_on:
-        predict_state(observer, link.control, link.scratch)
+        predict_state(observer, estimator.control, estimator.scratch)

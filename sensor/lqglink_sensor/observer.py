@@ -7,7 +7,7 @@ import numpy as np
 from lqglink_common.arrays import Floats, Ints, add_product, copy, multiply, row_times
 from lqglink_common.compiled import kernel
 from lqglink_common.design import Model
-from lqglink_common.disturbances import extended
+from lqglink_common.disturbances import augmented
 
 # What has gone before a sample:
 NO_MEASUREMENT, A_GAP, A_MEASUREMENT = 0, 1, 2
@@ -27,7 +27,7 @@ class Observer(NamedTuple):
 
 def new_observer(model: Model, gain: Floats) -> Observer:
     """Even one that is off can be run, to see the noise."""
-    whole, identity = extended(model), np.eye(model.states)
+    whole, identity = augmented(model), np.eye(model.states)
     C, gain = (identity, identity) if whole.C is None else (whole.C, gain)
     return Observer(
         is_on=whole.C is not None,

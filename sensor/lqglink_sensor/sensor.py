@@ -9,19 +9,19 @@ from numpy.typing import ArrayLike
 from lqglink_common.coders.registry import make_coder
 from lqglink_common.compiled import bind
 from lqglink_common.design import Design, checked_design
-from lqglink_common.disturbances import restarts
+from lqglink_common.disturbances import resets_on_sync
 from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError
-from lqglink_common.estimator import settling_gain
+from lqglink_common.estimator import closed_loop_dc_gain
 from lqglink_common.packets import Resync, Sync, checked_skip, first_packet_from, is_due
-from lqglink_common.reference_tracking import Schedule, command
+from lqglink_common.reference_tracking import Schedule, command_set_point
 from lqglink_sensor.encoder import (
     NOT_FINITE,
     UNANNOUNCED,
     coast,
     measure,
     needs_sync,
-    new_sending,
+    new_encoder,
     restart,
     send,
     write_packet,
@@ -41,11 +41,11 @@ class Sensor:
         self.sample = self.bits = 0
         self._design = design
         self._coder = coder = make_coder(checked_design("Sensor", design).code_sigmas, design.coder)
-        self._end = end = new_sending(design, checked_seed(seed), coder, self._schedule)
-        self._settling = settling_gain(design) if restarts(design) else None
+        self._end = end = new_encoder(design, checked_seed(seed), coder, self._schedule)
+        self._settling = closed_loop_dc_gain(design) if resets_on_sync(design) else None
         self._measurement = values = np.zeros(design.model.outputs)
         self._packet = end.packet.data
-        self._coast = bind(coast, end.encoder, end.link, end.observer, then=(0, 0))
+        self._coast = bind(coast, end.quantizer, end.estimator, end.observer, then=(0, 0))
         self._send = bind(send, end, coder.model, values, then=(0, True), compiled=coder.compiled)
         if not coder.compiled:  # Now, and not in the middle of the first sample.
             bind(measure, end, values, then=(0, True))
@@ -57,7 +57,7 @@ class Sensor:
         or that is not finite, raises InputError and does not count as a sample. A `set_point`
         holds from this sample on; give the controller the same one in the same sample.
         """
-        command(self._end.link.steering, self._design, set_point)
+        command_set_point(self._end.estimator.tracker, self._design, set_point)
         try:
             values = np.asarray(measurement).reshape(len(self._measurement))
             np.copyto(self._measurement, values)
@@ -73,7 +73,7 @@ class Sensor:
 
     def skip(self, samples: int = 1, set_point: ArrayLike | None = None) -> None:
         """Let samples pass that were not measured."""
-        command(self._end.link.steering, self._design, set_point)
+        command_set_point(self._end.estimator.tracker, self._design, set_point)
         samples = checked_skip(samples, self.sample)
         self._coast(self.sample, samples)
         self.sample += samples

@@ -12,7 +12,7 @@ import pytest
 import lqglink
 from lqglink_common.devices.limits import Guard, Limits
 from lqglink_plant.emulators import linearised_cartpole, open_driver, rate_of_change
-from lqglink_plant.linear_plant import Upsets
+from lqglink_plant.linear_plant import PlantMismatch
 from support import EXAMPLES, cli, cli_json, refusal, require_module, wait_until
 
 RIG = """
@@ -118,7 +118,7 @@ def test_senseless_limits_are_refused(design, limits, words):
     ],
 )
 def test_a_driver_that_cannot_start_is_refused(design, name, words):
-    assert words in refusal(open_driver, name, {}, design.model, 0, Upsets())
+    assert words in refusal(open_driver, name, {}, design.model, 0, PlantMismatch())
 
 
 def test_the_cart_poles_linear_model_is_its_derivative():

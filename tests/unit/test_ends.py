@@ -133,7 +133,7 @@ def test_both_ends_stay_in_step_over_skipped_samples(design, samples):
     assert controller.age == samples
     u = controller.step([sensor.step(np.ones(4))])
     assert (controller.sample, controller.age) == (samples + 2, 0)
-    assert u.tolist() == sensor._end.link.control.tolist()
+    assert u.tolist() == sensor._end.estimator.control.tolist()
 
 
 @pytest.mark.parametrize("bad", [[1, 2], 1.0, None, "1234", [1j] * 4, [0, 0, 0, np.nan]])

@@ -19,17 +19,17 @@ def solved(name, **keys):
     return lqglink.solve(lqglink.load_problem(name, **keys))
 
 
-def refitted(design, **upsets):
-    lqglink.simulate(design, 20_000, out="out", **upsets)
+def refitted(design, **mismatch):
+    lqglink.simulate(design, 20_000, out="out", **mismatch)
     printed = cli_json("fit out -o fitted.toml")
     return lqglink.load_problem("fitted.toml"), printed
 
 
-def model_check(problem, true_model, **upsets):
+def model_check(problem, true_model, **mismatch):
     """Of the problem's design, on the plant that really is there."""
     design = lqglink.solve(problem)
     real = replace(design.model, W=true_model.W, V=true_model.V)
-    return lqglink.simulate(replace(design, model=real), 100_000, 1, **upsets).innovation_ratio
+    return lqglink.simulate(replace(design, model=real), 100_000, 1, **mismatch).innovation_ratio
 
 
 @pytest.mark.parametrize(
@@ -41,9 +41,9 @@ def model_check(problem, true_model, **upsets):
         ("motor", [0.1, 10], {}),
     ],
 )
-def test_each_variance_is_recovered(name, scale, upsets):
+def test_each_variance_is_recovered(name, scale, mismatch):
     design = solved(name)
-    problem, printed = refitted(design, noise_scale=scale, **upsets)
+    problem, printed = refitted(design, noise_scale=scale, **mismatch)
     assert np.diag(problem.W) == pytest.approx(scale * np.diag(design.model.W), rel=0.1)
     assert (printed["W"], printed["notices"]) == (problem.W.tolist(), [])
     for key in (
@@ -61,7 +61,7 @@ def test_each_variance_is_recovered(name, scale, upsets):
     ):
         assert np.array_equal(getattr(problem, key), getattr(design.model, key)), key
     check = model_check(
-        problem, design.model, noise_scale=scale, plant_load=upsets.get("plant_load")
+        problem, design.model, noise_scale=scale, plant_load=mismatch.get("plant_load")
     )
     assert check == pytest.approx(1, abs=0.1)
 

@@ -254,7 +254,7 @@ def test_a_packet_after_skipped_samples_repeats_nothing(repeating):
     sensor, controller = lqglink.Sensor(repeating), lqglink.Controller(repeating)
     controller.step([sensor.step(np.ones(4))])
     sensor.skip(3), controller.skip(3)
-    assert controller.step([sensor.step(np.ones(4))]) == sensor._end.link.control
+    assert controller.step([sensor.step(np.ones(4))]) == sensor._end.estimator.control
 
 
 def test_only_a_design_that_needs_it_has_the_new_version(design, repeating):

@@ -13,7 +13,7 @@ from boards import CController, CSensor, Firmware
 from lqglink.results.statistics import Average
 from lqglink_common.design_file import fingerprint
 from lqglink_plant.emulators import LinearEmulator
-from lqglink_plant.linear_plant import Upsets
+from lqglink_plant.linear_plant import PlantMismatch
 from support import SAME, refusal, slow_but
 
 LINKS = {
@@ -71,7 +71,7 @@ def test_the_c_ends_hold_it_in_float(link):
         sensor, controller = CSensor(firmware, 0), CController(firmware, 0)
         assert sensor.set_point(1)
         assert controller.set_point(1)
-        plant, rows = LinearEmulator(design.model, 0, Upsets(load=[load])), []
+        plant, rows = LinearEmulator(design.model, 0, PlantMismatch(load=[load])), []
         for arrives in np.random.default_rng(0).random(20_000) >= design.loss:
             plant.apply(controller.step([sensor.step(plant.read())] * int(arrives)))
             rows.append((plant.state[0] - 1, sensor.bits))
@@ -149,7 +149,7 @@ def test_a_workspaces_load_is_taken_only_when_asked_for():
 def drive(design, true_model, samples, set_point, arrives=lambda sample: True, first=0.0):
     """The first state's error, the input and the bits of each sample."""
     sensor, controller = lqglink.Sensor(design), lqglink.Controller(design)
-    plant, rows = LinearEmulator(true_model, 0, Upsets(load=[0])), []
+    plant, rows = LinearEmulator(true_model, 0, PlantMismatch(load=[0])), []
     plant.state[0] = plant.read()[0] = first
     for sample in range(samples):
         r = set_point(sample)
@@ -180,7 +180,7 @@ def test_a_first_state_is_not_taken_for_a_load():
 def test_a_limited_motor_settles_as_plain_lqg_does_for_no_more_bits(load):
     design = lqglink.solve(lqglink.load_problem("motor", load=load, input_min=-3, input_max=3))
     errors, inputs, bits = drive(design, design.model, 1000, lambda _: 10)
-    plant, plain = LinearEmulator(design.model, 0, Upsets(load=[0])), []
+    plant, plain = LinearEmulator(design.model, 0, PlantMismatch(load=[0])), []
     for _ in errors:
         plain.append(plant.state[0] - 10)
         plant.apply(np.clip(design.K[:, :2] @ (plant.state - [10, 0]), -3, 3))
