@@ -19,6 +19,11 @@ EVENTS: Final = "events"
 # The share of late packets or inputs that is worth a warning during a run, and a word after it.
 LATE_TO_WARN, LATE_TO_MENTION = 0.05, 0.02
 
+_WATCHDOG_SECONDS, _WATCHDOG_SAMPLES = 0.5, 3  # The default is the longer of the two.
+# A mode that decays by less than this a sample is an undamped one, give or take its round-off.
+_LEAST_DECAY = 1e-6
+_TRIP_PROBABILITY = 1e-7  # of a run of losses that trips the watchdog, at the design's loss
+
 # What dithered quantization can cost per component: 1 + ½·log₂(2πe/12).
 _BITS_PER_COMPONENT = 1 + math.log2(2 * math.pi * math.e / 12) / 2
 
@@ -169,6 +174,33 @@ class Design:
             f"lower_bound_bits={self.lower_bound_bits:.4f}, rank={self.rank}, "
             f"interval={self.interval!r}>"
         )
+
+
+def is_open_loop_stable(model: Model) -> bool:
+    """If not, a plant left alone may move beyond where its linear controller can be trusted."""
+    return bool(abs(np.linalg.eigvals(model.A)).max() < 1 - _LEAST_DECAY)
+
+
+def default_watchdog_seconds(design: Design) -> float:
+    return max(_WATCHDOG_SECONDS, _WATCHDOG_SAMPLES * (design.model.dt or 0.0))
+
+
+def explained_age(design: Design, watchdog_seconds: float) -> float:
+    """The most samples by which the design itself lets an input trail its newest measurement."""
+    age, dt = design.delay_samples + design.longest_gap - 1, design.model.dt
+    if design.loss and design.rank and dt:
+        # Where errors grow, a loss brings the next event soon. Else it may be a heartbeat.
+        is_stable = is_open_loop_stable(design.model)
+        gap = design.longest_gap if is_stable else 1 / design.packets_per_sample
+        unlucky = design.losses_in_a_row(_TRIP_PROBABILITY) * gap
+        age += max(0.0, unlucky - watchdog_seconds / dt)
+    return age
+
+
+def longest_age(design: Design, watchdog_seconds: float | None = None) -> float:
+    """The age in samples at which the watchdog expires, if an input is given at every sample."""
+    seconds, dt = watchdog_seconds or default_watchdog_seconds(design), design.model.dt
+    return explained_age(design, seconds) + (seconds / dt if dt else _WATCHDOG_SAMPLES)
 
 
 def paper_upper_bound(information_bits: float, components: int) -> float:

@@ -15,7 +15,7 @@ from lqglink_common.coders.base import Coder
 from lqglink_common.coders.prefix_codes import INVALID, position_of_last_one
 from lqglink_common.coders.registry import read_codeword, read_codeword_at
 from lqglink_common.compiled import kernel, portable
-from lqglink_common.design import Design
+from lqglink_common.design import Design, longest_age
 from lqglink_common.disturbances import resets_on_sync
 from lqglink_common.dither import draw_dither
 from lqglink_common.estimator import (
@@ -41,7 +41,6 @@ from lqglink_common.packets import (
     longest_packet,
     read_header,
 )
-from lqglink_common.protocol.watchdog import Watchdog
 from lqglink_common.reference_tracking import Schedule
 
 UNKNOWN = -1  # in place of the expected number
@@ -91,7 +90,7 @@ def max_missed_packets(design: Design) -> int:
     filters, it is needed as soon as the watchdog would have applied a safe input."""
     if not (resets_on_sync(design) and design.model.dt):
         return WINDOW
-    samples = Watchdog(design, None, "auto").longest_age - design.delay_samples - design.heartbeat
+    samples = longest_age(design) - design.delay_samples - design.heartbeat
     return min(WINDOW, max(2, math.floor(samples / design.stride)))
 
 

@@ -12,13 +12,12 @@ from lqglink_common.arrays import Floats, Ints
 from lqglink_common.coders.gaussian import GaussianCoder
 from lqglink_common.coders.gaussian_model import Plan, node_bytes, plan_within
 from lqglink_common.covariances import plant_loop, stationary_covariance, usable_age
-from lqglink_common.design import Design
+from lqglink_common.design import Design, is_open_loop_stable, longest_age
 from lqglink_common.disturbances import augmented, needs_consensus
 from lqglink_common.errors import InputError
 from lqglink_common.estimator import closed_loop_dc_gain, feedback, new_estimator
 from lqglink_common.packets import MAX_SAMPLE, WINDOW, layout_of, longest_packet
 from lqglink_common.protocol import frames, messages
-from lqglink_common.protocol.watchdog import Watchdog
 from lqglink_common.reference_tracking import (
     Schedule,
     equilibrium_gain,
@@ -109,11 +108,7 @@ def data_of(design: Design, is_float: bool, schedule: Schedule = ()) -> Data:
 
 
 def _sizes(design: Design, tables: Tables) -> dict[str, int]:
-    model, layout, watchdog = (
-        augmented(design.model),
-        layout_of(design),
-        Watchdog(design, None, "auto"),
-    )
+    model, layout = augmented(design.model), layout_of(design)
     waiting = design.delay_samples // design.stride + WINDOW // 2 + 2
     micros = round(min(1e6 * (model.dt or 0.0), _SAMPLE_MICROS.stop))
     return {
@@ -138,8 +133,8 @@ def _sizes(design: Design, tables: Tables) -> dict[str, int]:
         "MOST_UNHEARD": max_missed_packets(design),
         "WAITING": waiting,
         "REMEMBERED": 1 << (waiting + WINDOW).bit_length(),
-        "LONGEST_AGE": math.floor(min(watchdog.longest_age, MAX_SAMPLE)),
-        "STOPS_ON_SILENCE": int(watchdog.ends_run),
+        "LONGEST_AGE": math.floor(min(longest_age(design), MAX_SAMPLE)),
+        "STOPS_ON_SILENCE": int(not is_open_loop_stable(design.model)),
         "SAMPLE_MICROS": micros * (micros in _SAMPLE_MICROS),
         "BAUD": design.baud or DEFAULT_BAUD,
     }
