@@ -33,7 +33,7 @@ def model_check(problem, true_model, **mismatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "scale", "upsets"),
+    ("name", "scale", "mismatch"),
     [
         ("pendulum", [0.1, 10, 3, 0.4], {}),
         ("pendulum", [10, 0.1, 0.1, 10], {"drop": 0.05}),
