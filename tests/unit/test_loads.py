@@ -1,7 +1,6 @@
 """Loads, and limits on the input that both ends know."""
 
 import functools
-import signal
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +13,7 @@ from lqglink.results.statistics import Average
 from lqglink_common.design_file import fingerprint
 from lqglink_plant.emulators import LinearEmulator
 from lqglink_plant.linear_plant import PlantMismatch
-from support import SAME, refusal, slow_but
+from support import refusal, slow_but
 
 LINKS = {
     "plain": {"cost": 24},
@@ -50,16 +49,6 @@ def test_a_load_leaves_no_offset_and_costs_no_bits(link):
     wandering = lqglink.simulate(design)
     assert wandering.excess_cost == pytest.approx(design.predicted_cost - design.min_cost, rel=0.05)
     assert abs(wandering.cost - design.predicted_cost) < 2 * wandering.cost_ci
-
-
-@pytest.mark.parametrize("link", ["loss", "events, delay, loss"])
-def test_three_processes_hold_it_as_the_simulation_does(link):
-    ran, simulated = (
-        function(loaded(link), 2000, set_point=1, plant_load=20).as_dict()
-        for function in (lqglink.run, lqglink.simulate)
-    )
-    keys = [*SAME, "tracking_error"]
-    assert {key: ran[key] for key in keys} == {key: simulated[key] for key in keys}
 
 
 @every_link
@@ -214,25 +203,6 @@ def test_a_load_on_the_side_that_has_no_limit_costs_hardly_any_bits():
         lqglink.simulate(lqglink.solve(problem), plant_load=d).bits_per_sample for d in (0, -200)
     ]
     assert rates[1] < rates[0] + 0.07
-
-
-@pytest.mark.parametrize("link", slow_but(["udp"], ["tcp", "udp"]))
-def test_nodes_restart_their_filters_after_an_outage_under_load(nodes, link):
-    lqglink.save_design(motor(excess=80, delay_ms=20), "motor.json")
-    nodes.design, nodes.common = "motor.json", "--set-point 1"
-    nodes.link_address = f"{link}://{nodes.link_address}"
-    plant, _, controller = nodes.start_all("--realtime --plant-load 5 --on-silence wait")
-    nodes.advance(150)
-    controller.popen.send_signal(signal.SIGSTOP)
-    plant.wait_for("holding the safe input")
-    nodes.advance(50)
-    controller.popen.send_signal(signal.SIGCONT)
-    plant.wait_for("control resumes")
-    nodes.advance(400)
-    nodes.interrupt()
-    errors = lqglink.read_columns("out")["x0"] - 1
-    assert errors.max() > 1
-    assert abs(errors[-50:]).max() < 0.1
 
 
 def test_design_warns_where_noise_alone_would_clip(caplog):

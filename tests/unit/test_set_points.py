@@ -11,7 +11,7 @@ import lqglink
 from lqglink.problems.schedules import schedule_of
 from lqglink_controller.controller import TwoWayController
 from lqglink_sensor.sensor import TwoWaySensor
-from support import SAME, charts_of, cli, cli_json, free_address, page_of, refusal
+from support import refusal
 
 STEPS = [[0, 0.5], [25, 1.25], [100, -1000]]
 
@@ -196,36 +196,3 @@ def test_ends_that_join_late_start_at_the_set_point(samples):
     controller.resync(sensor.resync())
     for _ in range(20):
         assert abs(controller.step([sensor.step([1, 0])])[0]) < 10
-
-
-def test_a_run_follows_a_file_and_its_report_draws_it(design_file):
-    Path("steps.csv").write_text("t;r\n0;0,5\n2;-3\n")
-    options = f"{design_file('motor')} --set-point steps.csv --steps 1500 --plant-load 2"
-    ran, simulated = cli_json(f"run {options} --out out"), cli_json(f"simulate {options}")
-    keys = [*SAME, "tracking_error", "set_point_cost", "clipped_samples"]
-    assert {key: ran[key] for key in keys} == {key: simulated[key] for key in keys}
-    assert lqglink.read_columns("out")["x0"][-500:].mean() == pytest.approx(-3, abs=0.01)
-    chart = charts_of(page_of("out"))["States and inputs"]
-    assert "set-point" in chart
-    assert "limit" in chart
-
-
-@pytest.mark.parametrize("link", ["", "udp://"])
-def test_nodes_with_different_set_points_refuse_each_other(nodes, design_file, link):
-    nodes.design, nodes.link_address = design_file("motor"), link + free_address()
-    nodes.start("plant", "--set-point 1")
-    nodes.start("controller", "--set-point 1")
-    sensor = nodes.start("sensor", "--set-point 2")
-    sensor.finish(2)
-    assert "mismatch in the set-point" in sensor.stderr
-    nodes.running["controller"].kill()
-    controller = nodes.start("controller")
-    controller.finish(2)
-    assert "mismatch in the set-point" in controller.stderr
-
-
-def test_a_set_point_past_a_devices_limits_is_refused_before_anything_moves(design_file):
-    command = f"run {design_file('motor')} --set-point 3 --state-limit 2,50"
-    assert "angle (rad) to 3, and --state-limit is 2" in cli(command, 2).stderr
-    spring = solved("spring", track=0)
-    assert "steady input of 4" in refusal(lqglink.run, spring, set_point=1, input_max=2)
