@@ -4,13 +4,15 @@ import ctypes
 import secrets
 import subprocess
 from ctypes import CFUNCTYPE, POINTER, c_bool, c_char_p, c_int64, c_size_t, c_uint32, c_void_p
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+import lqglink
 from lqglink.firmware.data import data_of
 from lqglink.firmware.folder import firmware_files, write_folder
-from support import ROOT, require_tool
+from support import ROOT, SAMPLES, require_tool
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Wconversion", "-Werror", "-pedantic", "-Wshadow"]
 PROGRAMS = ROOT / "tests" / "c"
@@ -18,6 +20,44 @@ STATUSES = [
     *("joining", "running", "unreadable", "mismatch", "busy"),
     *("silent", "too slow", "ended", "failed", "overflowed"),
 ]
+
+
+def example(name="pendulum", **options):
+    return lambda: lqglink.solve(lqglink.load_problem(name), **options)
+
+
+def of_rank(rank, excess=1, **options):
+    def solve():
+        generator, eye = np.random.default_rng(rank), np.eye(rank)
+        A = 0.9 * eye + 0.1 * generator.normal(size=(rank, rank))
+        W = np.diag(np.geomspace(1, 30, rank))
+        problem = lqglink.Problem(A=A, B=eye, W=W, Q=eye, R=eye, dt=0.01)
+        design = lqglink.solve(problem, excess=excess, **options)
+        assert design.rank == rank
+        return design
+
+    return solve
+
+
+def with_repeats(solve):
+    return lambda: replace(solve(), loss=0.05, repeats=3, carry=0.75)
+
+
+DESIGNS = {
+    "rank 1": example(cost=23),
+    "rank 4": of_rank(4),
+    "rank 6, raw low bits, small tables": of_rank(6, excess=1e-3, table_bytes=700),
+    "rank 0": example("spring", excess=1e6),
+    "noisy outputs, interval, delay": example(
+        "pendulum-outputs", cost=150, interval=3, delay_ms=40
+    ),
+    "loss": example(cost=24, loss=0.1),
+    "rank 4, repeats, interval": with_repeats(of_rank(4, excess=45, interval=2, table_bytes=2000)),
+    "events, delay, loss": lambda: lqglink.load_design(SAMPLES / "design-v2-events.json"),
+    "long header": example("spring", excess=60, interval="events", heartbeat=100),
+    "set-points, a load, limits": example("motor", excess=120, interval=2, delay_ms=20, loss=0.2),
+    "a line": lambda: lqglink.load_design(SAMPLES / "design-v2-baud.json"),
+}
 
 
 def tool(*command, **options):

@@ -7,10 +7,9 @@ from pathlib import Path
 
 import psutil
 import pytest
-from test_firmware import DESIGNS
 
 import lqglink
-from boards import PROGRAMS, STRICT, tool, write
+from boards import DESIGNS, PROGRAMS, STRICT, tool, write
 from lqglink.firmware.emulated_board import COMPILER, EMULATOR
 from lqglink.results.recorded_run import RecordedRun
 from manual import blocks_of
