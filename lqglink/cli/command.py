@@ -22,23 +22,27 @@ INTERRUPTED = 130
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
-    """Spread each parameter that is a dataclass into options, and turn errors into messages."""
+    """Spread each group of options into its members, and turn errors into messages.
+
+    A group is a parameter whose type is a dataclass, or a class that states its `__signature__`.
+    """
     groups: dict[str, tuple[Any, list[str]]] = {}
     parameters = []
     for name, parameter in inspect.signature(function).parameters.items():
         members = [parameter]
-        if is_dataclass(parameter.annotation) and callable(parameter.annotation):
-            members = list(inspect.signature(parameter.annotation).parameters.values())
-            groups[name] = parameter.annotation, [member.name for member in members]
+        group: Any = parameter.annotation
+        if hasattr(group, "__signature__") or (is_dataclass(group) and callable(group)):
+            members = list(inspect.signature(group).parameters.values())
+            groups[name] = group, [member.name for member in members]
         parameters += [member.replace(kind=member.KEYWORD_ONLY) for member in members]
 
     @functools.wraps(function)
     def run(**values: Any) -> None:
-        grouped = {
-            name: group(**{member: values.pop(member) for member in members})
-            for name, (group, members) in groups.items()
-        }
         try:
+            grouped = {
+                name: group(**{member: values.pop(member) for member in members})
+                for name, (group, members) in groups.items()
+            }
             function(**values, **grouped)
         except (InputError, RunError) as error:
             say(f"Error: {error}", "red")

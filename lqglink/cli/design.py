@@ -1,27 +1,31 @@
-"""The commands `examples` and `design`."""
+"""The commands `examples` and `design`, and how any command gets its design."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from lqglink.cli import terminal
-from lqglink.cli.design_options import obtain_design
 from lqglink.cli.options import (
-    CoderOptions,
+    DesignOptions,
     Json,
     ModelOptions,
     Source,
-    TargetOptions,
     option,
 )
+from lqglink.cli.terminal import working
 from lqglink.problems.examples import DESCRIPTIONS, example_file
+from lqglink.problems.problem import model_of
+from lqglink.problems.sources import naming
 from lqglink.results.result import design_figures
 from lqglink.results.summary import design_lines, table_words
 from lqglink.synthesis.candidates import predicted_bits, table_figures
-from lqglink.synthesis.solve import interval_advice
-from lqglink_common.design_file import is_design_file, save_design
+from lqglink.synthesis.solve import design_for, interval_advice
+from lqglink.synthesis.spec import CODER_OPTIONS, DesignSpec, coder_over, revised_spec
+from lqglink_common.design import Design
+from lqglink_common.design_file import is_design_file, load_design, save_design
 from lqglink_common.errors import InputError
 from lqglink_common.files import check_replaceable, replacing
 
@@ -56,8 +60,7 @@ def examples(
 
 def design(
     source: Source,
-    target: TargetOptions,
-    coder: CoderOptions,
+    options: DesignOptions,
     model: ModelOptions,
     output: Annotated[
         Path | None,
@@ -68,7 +71,7 @@ def design(
     """Solve for the fewest bits at a cost, or the least cost at a bitrate."""
     if output:
         check_replaceable(output, is_design_file, "a design file")
-    solved = obtain_design(source, model, target, coder)
+    solved = obtain_design(source, model, options)
     bits, dt = predicted_bits(solved), solved.model.dt
     tables = table_figures(solved) if solved.coder.name == "gaussian" else (None, None)
     if output:
@@ -96,3 +99,17 @@ def design(
         lines.append(("Design file", str(output)))
     terminal.print_lines(f"Design for {solved.model.name}", lines)
     terminal.print_notices(interval_advice(solved, bits))
+
+
+def obtain_design(source: str, model: ModelOptions, options: DesignOptions) -> Design:
+    """A design file as it is. Anything else, or one that options change, is solved."""
+    given = options.given
+    stored = load_design(source) if is_design_file(Path(source)) else None
+    only_the_coder = model == ModelOptions() and given.keys() <= set(CODER_OPTIONS)
+    # Other tables make other codewords, which may no longer fit a line's frames.
+    if stored and only_the_coder and not (stored.baud and given.get("table_bytes")):
+        return replace(stored, coder=coder_over(stored.coder, given))
+    spec = revised_spec(stored, given) if stored else DesignSpec(**given)
+    problem = model.problem(source)
+    with working("Solving"), naming(source):
+        return design_for(model_of(problem), spec)

@@ -4,7 +4,8 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Annotated, Any
 
-from lqglink.cli.options import NoiseScale, PlantLoad, number_list, option, parse_upsets
+from lqglink.cli.options import NoiseScale, PlantLoad, option, parse_upsets
+from lqglink.problems.matrices import number_list
 from lqglink_common.devices.limits import DeviceSettings, Limits, SafetySettings
 from lqglink_common.errors import InputError, option_name
 from lqglink_common.node import DEFAULT_TIMEOUT

@@ -1,45 +1,27 @@
 """Options that several commands share, and how their text is read."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass
-from typing import Annotated, Any
+from inspect import Parameter, Signature
+from typing import Annotated, Any, ClassVar
 
 import typer
 
+from lqglink.problems.matrices import number_list
 from lqglink.problems.problem import Problem
 from lqglink.problems.schedules import schedule_of
 from lqglink.problems.sources import load_problem
-from lqglink.synthesis.spec import Interval
+from lqglink.synthesis.spec import CODER_OPTIONS, OPTIONS, Option, coder_over
 from lqglink_common.coders.base import CoderSettings
-from lqglink_common.coders.registry import CODERS, choose_coder
-from lqglink_common.design import EVENTS, Design
-from lqglink_common.errors import InputError
+from lqglink_common.design import Design
+from lqglink_common.errors import InputError, option_name
 from lqglink_common.reference_tracking import Schedule
 from lqglink_plant.linear_plant import PlantMismatch
 
 
 def option(panel: str | None, text: str, *names: str, metavar: str | None = None) -> Any:
     return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel)
-
-
-def number_list(name: str, text: str) -> list[float]:
-    try:
-        return [float(part) for part in text.strip("[] ").replace(",", " ").split() or [""]]
-    except ValueError:
-        raise InputError(f"{name} takes numbers with commas between them, not {text!r}") from None
-
-
-def parse_interval(text: str) -> Interval:
-    if text == "auto":
-        return "auto"
-    if text == EVENTS:
-        return EVENTS
-    try:
-        return int(text)
-    except ValueError:
-        raise InputError(
-            f"--interval takes a whole number or auto or events, not {text!r}"
-        ) from None
 
 
 def parse_upsets(noise_scale: str, plant_load: str | None) -> PlantMismatch:
@@ -53,12 +35,6 @@ def parse_set_point(design: Design, text: str | None) -> Schedule:
         given = text and number_list("--set-point", text)
     return schedule_of(design, given)
 
-
-def parse_cutoffs(text: str | None) -> Any:
-    return None if text is None else number_list("--cutoffs", text)
-
-
-CODER_PANEL = "Coder and solver"
 
 Source = Annotated[
     str,
@@ -106,45 +82,6 @@ SetPoint = Annotated[
         metavar="LIST|FILE",
     ),
 ]
-IntervalText = Annotated[
-    str | None,
-    option(
-        None,
-        "Send every N-th sample; auto picks the N with the fewest bits; events sends only news. "
-        "Default 1.",
-        metavar="N|auto|events",
-    ),
-]
-_OTHER_TARGETS = "Targets in place of --excess"
-_LINK_PANEL = "The link to design for"
-Delay = Annotated[
-    float | None, option(_LINK_PANEL, "The time from a measurement to its input.", metavar="MS")
-]
-Loss = Annotated[
-    float | None,
-    option(_LINK_PANEL, "The share of packets that are lost, such as 0.05.", metavar="P"),
-]
-Heartbeat = Annotated[
-    int | None,
-    option(
-        _LINK_PANEL,
-        "With events: the most samples from one packet to the next. Default: from the plant.",
-        metavar="N",
-    ),
-]
-Solver = Annotated[
-    str | None,
-    option(CODER_PANEL, "auto (the default), mosek, clarabel, scs or riccati.", metavar="NAME"),
-]
-Cutoffs = Annotated[
-    str | None,
-    option(
-        CODER_PANEL,
-        "For adaptive and markov, such as 8191,3,3,3. Default: from the design.",
-        metavar="LIST",
-    ),
-]
-
 
 _MODEL_PANEL = "Plant model (supplies or replaces what SOURCE has)"
 
@@ -194,58 +131,34 @@ class ModelOptions:
         return load_problem(source, **asdict(self))
 
 
-@dataclass(frozen=True)
-class TargetOptions:
-    cost: Annotated[float | None, option(_OTHER_TARGETS, "The cost to meet, γ.", metavar="G")] = (
-        None
-    )
-    excess: Annotated[
-        float | None,
-        option(None, "The cost to meet, above the minimum. Default 5.", metavar="PERCENT"),
-    ] = None
-    bitrate: Annotated[
-        float | None,
-        option(
-            _OTHER_TARGETS, "Find the least cost within this budget.", metavar="BITS_PER_SECOND"
-        ),
-    ] = None
-    baud: Annotated[
-        int | None,
-        option(_OTHER_TARGETS, "Find the least cost on a serial line of this speed.", metavar="B"),
-    ] = None
-    interval: IntervalText = None
-    delay: Delay = None
-    loss: Loss = None
-    heartbeat: Heartbeat = None
-    solver: Solver = None
+def signature_of(options: Mapping[str, Option]) -> Signature:
+    """Design options as typer wants them declared. One that is not given is None."""
+    parameters = []
+    for name, each in options.items():
+        flag = option(each.panel, each.help, each.flag or option_name(name), metavar=each.metavar)
+        hint = Annotated[each.reads | None, flag]  # type: ignore[name-defined]
+        parameters.append(Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=hint))
+    return Signature(parameters)
 
 
-@dataclass(frozen=True)
-class CoderOptions:
-    coder: Annotated[
-        str | None,
-        option(
-            CODER_PANEL,
-            f"{', '.join(CODERS)}. Default: the design file's, else gaussian.",
-            metavar="NAME",
-        ),
-    ] = None
-    cutoffs: Cutoffs = None
-    precision: Annotated[
-        int | None,
-        option(CODER_PANEL, "For adaptive and markov: 32 or 64 (the default).", metavar="BITS"),
-    ] = None
-    sorted: Annotated[
-        bool | None,
-        option(
-            CODER_PANEL, "For adaptive: the form of SFE code. Default sorted.", "--sorted/--plain"
-        ),
-    ] = None
-    table_bytes: Annotated[
-        int | None,
-        option(CODER_PANEL, "For gaussian: the most flash that its tables may take.", metavar="N"),
-    ] = None
+class DesignOptions:
+    """A flag for each field of `DesignSpec`. `given` has the values of those that were used."""
+
+    options: ClassVar[Mapping[str, Option]] = OPTIONS
+    __signature__ = signature_of(options)
+
+    def __init__(self, **values: Any) -> None:
+        self.given = {
+            name: self.options[name].parse(value)
+            for name, value in values.items()
+            if value is not None
+        }
+
+
+class CoderOptions(DesignOptions):
+    """Those that a node can change in a design without solving it again."""
+
+    __signature__ = signature_of({name: OPTIONS[name] for name in CODER_OPTIONS})
 
     def over(self, default: CoderSettings) -> CoderSettings:
-        options = asdict(self) | {"cutoffs": parse_cutoffs(self.cutoffs)}
-        return choose_coder(default, options.pop("coder"), **options)
+        return coder_over(default, self.given)

@@ -6,10 +6,10 @@ from typing import Annotated
 
 from lqglink.cli import terminal
 from lqglink.cli.command import finish, stop_requests
-from lqglink.cli.design_options import obtain_design
+from lqglink.cli.design import obtain_design
 from lqglink.cli.node_options import Keys, Out, PlantOptions, Timeout
 from lqglink.cli.options import (
-    CoderOptions,
+    DesignOptions,
     Drop,
     Json,
     Latency,
@@ -20,7 +20,6 @@ from lqglink.cli.options import (
     SetPoint,
     Source,
     Steps,
-    TargetOptions,
     option,
     parse_set_point,
     parse_upsets,
@@ -40,8 +39,7 @@ from lqglink_common.transport.keys import Security
 
 def run(
     source: Source,
-    target: TargetOptions,
-    coder: CoderOptions,
+    options: DesignOptions,
     model: ModelOptions,
     plant: PlantOptions,
     set_point: SetPoint = None,
@@ -69,7 +67,7 @@ def run(
 
     A first run needs only SOURCE, and at most the first group of options.
     """
-    design = obtain_design(source, model, target, coder)
+    design = obtain_design(source, model, options)
     schedule = parse_set_point(design, set_point)
     settings = NodeSettings(design, seed, out, Security(keys), timeout, schedule)
     planned = local_run(settings, plant.settings(steps), link, drop, latency, qemu)
@@ -86,8 +84,7 @@ def run(
 
 def simulate(
     source: Source,
-    target: TargetOptions,
-    coder: CoderOptions,
+    options: DesignOptions,
     model: ModelOptions,
     set_point: SetPoint = None,
     steps: Steps = DEFAULT_STEPS,
@@ -102,7 +99,7 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Run the same loop in one process, as fast as it goes."""
-    design = obtain_design(source, model, target, coder)
+    design = obtain_design(source, model, options)
     mismatch, schedule = parse_upsets(noise_scale, plant_load), parse_set_point(design, set_point)
     with stop_requests() as interrupted, working("Simulating") as progress:
 

@@ -59,6 +59,14 @@ def flat_list(key: str, value: Any) -> tuple[float, ...]:
     return tuple(array.ravel().tolist())
 
 
+def number_list(name: str, text: str) -> list[float]:
+    """From the text of the command-line option `name`."""
+    try:
+        return [float(part) for part in text.strip("[] ").replace(",", " ").split() or [""]]
+    except ValueError:
+        raise InputError(f"{name} takes numbers with commas between them, not {text!r}") from None
+
+
 def shape_text(array: Floats) -> str:
     return "×".join(map(str, array.shape)) if array.ndim == 2 else f"a list of {array.size}"
 

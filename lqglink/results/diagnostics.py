@@ -30,10 +30,10 @@ def failure_of(tally: Tally) -> str | None:
         if count > tally.samples[role] / 2:
             share = count / tally.samples[role]
             return f"the loop was open for {share:.0%} of its samples: {_why_open(tally, role)}"
-    if (share := _saturation(tally)) and (overcost := _overcost(tally)):
+    if (saturated := _saturation(tally)) and (overcost := _overcost(tally)):
         return (
-            f"an input was at its limit for {share:.0%} of the samples, and the loop {overcost}; "
-            "check the load, the limits and the sign of B"
+            f"an input was at its limit for {saturated:.0%} of the samples, and the loop "
+            f"{overcost}; check the load, the limits and the sign of B"
         )
     return None
 

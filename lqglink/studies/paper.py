@@ -1,6 +1,7 @@
 """The paper's two result figures, with our coder beside its own."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,18 +14,17 @@ from lqglink.simulation.loop import Loop
 from lqglink.studies.sweeps import Job, Point, run_jobs
 from lqglink.studies.tradeoff import draw_tradeoff, write_table
 from lqglink.synthesis.solve import design_for
-from lqglink.synthesis.spec import DesignSpec, Interval
-from lqglink_common.coders.base import CoderSettings
+from lqglink.synthesis.spec import DesignSpec
 from lqglink_common.design import Model, paper_upper_bound
 from lqglink_common.errors import RunError
 
 _STEPS = 400_000
 _COSTS = (22.82, 22.83, 22.85, 22.9, 23, 23.25, 23.75, 25, 27, 30, 36, 45)
 _RUNNING_COST = 25.0
-_SERIES: dict[str, tuple[CoderSettings, Interval]] = {
-    "The paper's coder, cutoffs 8191,3,3,3": (CoderSettings("adaptive", (8191, 3, 3, 3)), 1),
-    "The paper's coder, cutoffs at 4σ": (CoderSettings("adaptive"), 1),
-    "lqglink: gaussian coder, best interval": (CoderSettings("gaussian"), "auto"),
+_SERIES: dict[str, DesignSpec] = {
+    "The paper's coder, cutoffs 8191,3,3,3": DesignSpec(coder="adaptive", cutoffs=(8191, 3, 3, 3)),
+    "The paper's coder, cutoffs at 4σ": DesignSpec(coder="adaptive"),
+    "lqglink: gaussian coder, best interval": DesignSpec(interval="auto"),
 }
 
 
@@ -33,8 +33,8 @@ def make_paper_figures(
 ) -> tuple[list[Point], list[Path]]:
     model = model_of(load_problem("pendulum"))
     jobs = [
-        Job(model, DesignSpec(cost, interval=interval, coder=coder), steps=_STEPS, seed=seed)
-        for coder, interval in _SERIES.values()
+        Job(model, replace(spec, cost=cost), steps=_STEPS, seed=seed)
+        for spec in _SERIES.values()
         for cost in _COSTS
     ]
     labels = [label for label in _SERIES for _ in _COSTS]
@@ -56,8 +56,8 @@ def _draw_running_averages(model: Model, seed: int, path: Path) -> None:
     shown = np.unique(np.geomspace(100, _STEPS, 600).astype(int))
     with new_figure(10, 6.5) as figure:
         rate_axes, cost_axes = figure.subplots(2, 1, sharex=True)
-        for colour, (label, (coder, interval)) in zip(COLOURS, _SERIES.items(), strict=False):
-            design = design_for(model, DesignSpec(_RUNNING_COST, interval=interval, coder=coder))
+        for colour, (label, spec) in zip(COLOURS, _SERIES.items(), strict=False):
+            design = design_for(model, replace(spec, cost=_RUNNING_COST))
             blocks = list(Loop(design, seed, 0.0).blocks(_STEPS))
             bits = [block["sensor"]["bits"] for block in blocks]
             meter = CostMeter(design)

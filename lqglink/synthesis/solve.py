@@ -3,9 +3,8 @@
 import logging
 import math
 import sys
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 from lqglink.problems.problem import Problem, model_of
 from lqglink.synthesis import linear
@@ -15,9 +14,9 @@ from lqglink.synthesis.intervals import ENOUGH_SAVING, Planner
 from lqglink.synthesis.packet_loss import LossSearch
 from lqglink.synthesis.regulator import regulate
 from lqglink.synthesis.serial_design import best_for_line
-from lqglink.synthesis.spec import DesignSpec, Interval
+from lqglink.synthesis.spec import DesignSpec, Interval, takes_design_options
 from lqglink_common.coders.base import CoderSettings
-from lqglink_common.coders.registry import choose_coder, make_coder
+from lqglink_common.coders.registry import make_coder
 from lqglink_common.covariances import MAX_DIMENSION, dimension, input_deviations
 from lqglink_common.design import EVENTS, Design, Model
 from lqglink_common.errors import InputError
@@ -34,22 +33,8 @@ _ROUND_OFF = 1e-6
 _GIVING_WAY, _BUDGET_TOLERANCE = (1.0, 1.03, 1.1, 1.3, 1.6, 2.1), 1.005
 
 
-def solve(
-    problem: Problem,
-    cost: float | None = None,
-    *,
-    excess: float | None = None,
-    bitrate: float | None = None,
-    interval: Interval = 1,
-    solver: str = "auto",
-    coder: str = "gaussian",
-    cutoffs: Sequence[int] | None = None,
-    delay_ms: float = 0.0,
-    loss: float = 0.0,
-    heartbeat: int | None = None,
-    baud: int | None = None,
-    table_bytes: int | None = None,
-) -> Design:
+@takes_design_options
+def solve(problem: Problem, cost: float | None = None, **options: Any) -> Design:
     """Find the design with the fewest bits that meets a target, and check that it does.
 
     Give one target: `cost` (γ itself), `excess` (percent above the minimum cost; 5 if none is
@@ -59,14 +44,12 @@ def solve(
     With "events", one goes out only on a large innovation, or after `heartbeat` silent samples.
     The design allows for `delay_ms` from a measurement to its input, and for the share `loss` of
     its packets being lost. `table_bytes` bounds the gaussian coder's tables, for a small board.
+    `cutoffs` and `precision` (32 or 64) are for the adaptive and markov coders, and `sorted` picks
+    the adaptive coder's form of SFE code.
     """
     if not isinstance(problem, Problem):
         raise InputError("solve takes a Problem; make one with load_problem or Problem")
-    settings = choose_coder(CoderSettings(), coder, cutoffs=cutoffs, table_bytes=table_bytes)
-    spec = DesignSpec(
-        cost, excess, bitrate, interval, solver, settings, delay_ms, loss, heartbeat, baud
-    )
-    return design_for(model_of(problem), spec)
+    return design_for(model_of(problem), DesignSpec(cost, **options))
 
 
 @linear.on_one_thread()
@@ -95,7 +78,7 @@ def _warn_of_saturation(design: Design) -> None:
 
 def _for_target(model: Model, spec: DesignSpec) -> Design:
     regulator = regulate(model)
-    candidates = Candidates(regulator, spec.coder, spec.delay_samples(model.dt), spec.loss)
+    candidates = Candidates(regulator, spec.coder_settings, spec.delay_samples(model.dt), spec.loss)
     if spec.baud is not None:
         searched = candidates if spec.solver == "auto" else replace(candidates, solver=spec.solver)
         return best_for_line(searched, spec, spec.baud)
@@ -121,8 +104,8 @@ def _for_target(model: Model, spec: DesignSpec) -> Design:
     else:
         design, excess = _searched_within(candidates, excess, interval, spec)
         cost = regulator.min_cost + excess
-    if spec.coder != CoderSettings(spec.coder.name):
-        make_coder(design.sigmas, spec.coder)  # Refuse now what every node would refuse later.
+    if spec.coder_settings != CoderSettings(spec.coder_settings.name):
+        make_coder(design.sigmas, spec.coder_settings)  # Refuse now what every node would refuse.
     return replace(
         design, target_cost=float(cost), lower_bound_bits=candidates.lower_bound_bits(excess)
     )
