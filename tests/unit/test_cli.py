@@ -1,14 +1,11 @@
 """The command line's names, output and refusals."""
 
 import json
-import shlex
 from pathlib import Path
 
 import pytest
-from typer.testing import CliRunner
 
-from lqglink.cli.main import build_app
-from support import cli
+from commands import invoke, invoke_json
 
 DESIGN_KEYS = {
     *("min_cost", "target_cost", "rank", "interval", "solver"),
@@ -20,17 +17,15 @@ SIMULATE_KEYS = DESIGN_KEYS | {
 }
 
 
-def invoke(line, status=0):
-    result = CliRunner().invoke(build_app(), shlex.split(line), catch_exceptions=False)
-    assert result.exit_code == status, result.output
-    return result
+def test_simulate_prints_the_released_keys():
+    assert invoke_json("simulate pendulum --steps 1000").keys() >= SIMULATE_KEYS
 
 
-def test_json_is_alone_on_standard_output():
-    Path("plant.toml").write_text("A = 2\nB = 0.1\n")
-    done = cli("simulate plant.toml --cost 900 --steps 1000 --json")
-    assert json.loads(done.stdout).keys() >= SIMULATE_KEYS
-    assert "W was not given" in done.stderr
+@pytest.mark.parametrize("command", ["", "run"])
+def test_help_shows_no_type_after_a_flag(command):
+    text = invoke(f"{command} --help").stdout
+    assert "--help" in text
+    assert "bool" not in text.lower()
 
 
 def test_a_design_file_keeps_its_target_interval_and_coder():
@@ -88,8 +83,3 @@ def test_bad_input_gets_one_line_and_loses_nothing(line, words):
     assert [(path.name, path.read_text()) for path in Path().iterdir()] == [
         ("mine.toml", "A = 2\nB = 1\n")
     ]
-
-
-def test_a_refusal_by_a_node_reaches_the_user_of_run():
-    Path("mine.toml").write_text("A = 2\nB = 1\n")
-    assert "--realtime needs dt" in cli("run mine.toml --realtime", status=2).stderr

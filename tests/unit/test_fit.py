@@ -1,5 +1,6 @@
 """`lqglink fit`: from a recorded run to a problem whose noise fits it."""
 
+import functools
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,21 +8,23 @@ import numpy as np
 import pytest
 
 import lqglink
+from commands import invoke, invoke_json
 from lqglink.problems.problem_file import problem_text
 from lqglink.results.recorded_run import RecordedRun
 from lqglink.studies.noise_fit import fit_noise
 from lqglink_common.records.format import RunInfo
 from lqglink_common.records.recorder import Recorder
-from support import cli, cli_json, refusal
+from support import refusal
 
 
+@functools.cache
 def solved(name, **keys):
     return lqglink.solve(lqglink.load_problem(name, **keys))
 
 
 def refitted(design, **mismatch):
     lqglink.simulate(design, 20_000, out="out", **mismatch)
-    printed = cli_json("fit out -o fitted.toml")
+    printed = invoke_json("fit out -o fitted.toml")
     return lqglink.load_problem("fitted.toml"), printed
 
 
@@ -147,7 +150,7 @@ def test_too_little_is_refused_and_no_other_file_is_replaced(design):
     assert "149 usable samples" in refusal(fit_noise, RecordedRun(["out"]))
     assert "plant's record" in refusal(fit_noise, RecordedRun(Path("out").glob("sensor*")))
     Path("mine.toml").write_text("A = 1")
-    assert "exists and is not a fit" in cli("fit out -o mine.toml", 2).stderr
+    assert "exists and is not a fit" in invoke("fit out -o mine.toml", 2).stderr
     assert Path("mine.toml").read_text() == "A = 1"
 
 

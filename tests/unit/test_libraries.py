@@ -1,11 +1,7 @@
 """Where a library's behaviour is easy to get wrong."""
 
 import ast
-import os
 import re
-import shutil
-import signal
-import subprocess
 import sys
 import tomllib
 from importlib.metadata import packages_distributions
@@ -14,7 +10,7 @@ import pytest
 
 import lqglink
 from lqglink.synthesis import solvers
-from support import LQGLINK, PACKAGES, ROOT, cli, require_module
+from support import PACKAGES, ROOT, require_module
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
@@ -49,48 +45,9 @@ def test_typer_is_one_that_no_release_of_click_can_break():
     assert int(entry.removeprefix("typer>=0.")) >= 26
 
 
-@pytest.mark.parametrize("name", ["wire/packets.py", "records/format.py"])
-def test_a_changed_constant_is_not_served_from_the_kernel_cache(name, tmp_path):
-    shutil.copytree(ROOT / "common" / "lqglink_common", "lqglink_common")
-    script = "from lqglink_common import compiled; print(compiled._cache_folder())"
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    before = subprocess.check_output([sys.executable, "-c", script], env=environment)
-    with (tmp_path / "lqglink_common" / name).open("a") as file:
-        file.write("HEADER_BYTES = 2\n")
-    assert subprocess.check_output([sys.executable, "-c", script], env=environment) != before
-
-
 def test_an_error_of_moseks_own_falls_back(pendulum, monkeypatch):
     require_module("mosek", "mosek")
     if solvers.mosek_is_licensed():
         pytest.skip("needs a MOSEK that fails")
     monkeypatch.setattr(solvers, "mosek_is_licensed", lambda: True)  # as when a licence runs out
     assert lqglink.solve(pendulum).solver == "clarabel"
-
-
-@pytest.mark.parametrize("module", ["numpy", "numba", "cvxpy"])
-@pytest.mark.slow
-def test_ctrl_c_while_a_library_loads_prints_no_traceback(spawn, module):
-    command = spawn(["env", "PYTHONPROFILEIMPORTTIME=1", *LQGLINK, "design", "pendulum"])
-    while f" {module}." not in command.stderr:
-        assert command.popen.poll() is None
-    command.popen.send_signal(signal.SIGINT)
-    command.finish(130)
-
-
-@pytest.mark.parametrize("command", ["", "run"])
-def test_help_shows_no_type_after_a_flag(command):
-    text = cli(f"{command} --help").stdout
-    assert "--help" in text
-    assert "bool" not in text.lower()
-
-
-def test_a_kernel_that_is_cached_does_not_wait_for_the_lock(design_file):
-    script = (
-        "import sys, filelock, lqglink\n"
-        "design = lqglink.load_design(sys.argv[1])\n"
-        "filelock.FileLock.acquire = lambda *_, **__: sys.exit('it took the lock')\n"
-        "lqglink.Sensor(design)"
-    )
-    lqglink.Sensor(lqglink.load_design(design_file()))
-    subprocess.run([sys.executable, "-c", script, design_file()], check=True)

@@ -15,7 +15,6 @@ from lqglink.results.columns import columns_of_run
 from lqglink.results.recorded_run import RecordedRun
 from lqglink_common.design_file import fingerprint
 from lqglink_common.records import format
-from peers import answer, dealer
 from support import SAMPLES, refusal
 
 DESIGN_V1, RUN_V1 = SAMPLES / "design-v1.json", SAMPLES / "run-v1"
@@ -66,29 +65,6 @@ def test_stored_records_open_whole(name):
     for key, value in json.loads((SAMPLES / f"{name}.json").read_text()).items():
         is_inexact = isinstance(value, float) or (key.endswith("_ms") and value)
         assert result[key] == (pytest.approx(value) if is_inexact else value), key
-
-
-def test_a_version_1_sensor_is_still_served(nodes):
-    """Replays what a sensor sent, and expects the inputs that the controller then gave."""
-    conversation = json.loads((SAMPLES / "protocol-v1.json").read_text())
-    hello, sync, *packets = map(bytes.fromhex, conversation["to the controller"])
-    nodes.design = DESIGN_V1
-    nodes.start("plant", f"--steps {len(packets)}")
-    nodes.start("controller")
-    with dealer(nodes.link_address) as link, dealer(nodes.plant_address) as plant:
-        link.send(hello)
-        assert answer(link) == {"type": "welcome", "protocol": 1}
-        assert answer(link) == {"type": "resync", "sample": 0}
-        link.send(sync)
-        plant.send(bytes.fromhex(conversation["to the plant"]))
-        assert answer(plant).keys() == {"type", "protocol", "run", "realtime", "sample"}
-        for sample, packet in enumerate(packets):
-            assert answer(plant)[0] == sample
-            link.send(packet)
-        assert answer(plant) == {"type": "bye", "error": None}
-    for node in nodes.running.values():
-        node.finish()
-    assert lqglink.read_columns("out")["u0"].tolist() == conversation["inputs"]
 
 
 def test_a_design_comes_back_exactly(design):

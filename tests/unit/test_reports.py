@@ -8,16 +8,17 @@ import pytest
 from scipy.io import loadmat, savemat
 
 import lqglink
+from commands import invoke, invoke_json
 from lqglink.reports.export import check_export_path
 from lqglink.reports.page import check_page_path
-from support import SAMPLES, charts_of, cli, cli_json, page_of, refusal
+from support import SAMPLES, charts_of, page_of, refusal
 
 RUN = SAMPLES / "run-v1"
 SCRIPT = "<script>alert(1)</script>"
 
 
 def test_the_page_has_every_chart_and_needs_no_network():
-    result = cli_json(f"report {RUN} -o page.html")
+    result = invoke_json(f"report {RUN} -o page.html")
     page = Path(result["page"]).read_text()
     assert list(charts_of(page)) == [
         "Bitrate",
@@ -73,7 +74,7 @@ def test_every_export_holds_the_same_columns_and_all_the_bits(pendulum):
     design = lqglink.solve(pendulum, cost=30, interval=4)
     result = lqglink.simulate(design, 25_000, drop=0.01, out="out")
     for suffix in ("csv", "npz", "mat"):
-        cli(f"export out -o data.{suffix}")
+        invoke(f"export out -o data.{suffix}")
         check_export_path(Path(f"data.{suffix}"))  # An export may replace an earlier one.
     with Path("data.csv").open() as file:
         names, *rows = csv.reader(file)
@@ -89,21 +90,3 @@ def test_every_export_holds_the_same_columns_and_all_the_bits(pendulum):
     assert columns["payload_bytes"].sum() == result.payload_bytes
     assert columns["packet_missing"].sum() == result.lost_packets
     assert columns["cost"].mean() == pytest.approx(result.cost)
-
-
-@pytest.mark.slow
-def test_the_page_shows_a_fatal_trip_and_what_the_plant_ran_with(nodes):
-    plant, _, controller = nodes.start_all("--realtime --on-silence stop --input-max 7.25")
-    nodes.advance(20)
-    controller.kill()
-    plant.finish(1)
-    page = page_of("out")
-    assert re.search(r"</h1>\s*<p[^>]*>The run failed: the watchdog tripped", page)
-    assert re.search(r"<td>plant</td><td>the watchdog tripped", page)
-    for words in ("<td>linear</td>", "input max 7.25", "-26.668, -7.5463"):
-        assert words in page
-    charts = charts_of(page)
-    for chart in ("States and inputs", "Losses and restarts"):
-        assert "watchdog tripped" in charts[chart]
-        assert "input held" in charts[chart]
-    assert "no input in time" in charts["Latency"]

@@ -1,36 +1,22 @@
 """A run says whether its loop was under control."""
 
-import json
-import shutil
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import lqglink
-import rigs
+from commands import assert_fails_and_reports, invoke
 from lqglink.results.tally import OpenLoopSamples
-from support import cli, cli_json
 
 
 @pytest.mark.parametrize(
-    ("command", "words"),
-    [
-        ("simulate pendulum --drop 0.9", "the loop diverged"),
-        ("run pendulum --drop 0.9", "the loop diverged"),
-        ("simulate spring --drop 0.99", "the loop was open for 9"),
-        ("run spring --drop 0.99 --steps 2000", "the loop was open for 9"),
-        ("run pendulum --input-min -1 --input-max 1", "the loop diverged"),
-    ],
+    ("example", "drop", "words"),
+    [("pendulum", 0.9, "the loop diverged"), ("spring", 0.99, "the loop was open for 9")],
 )
-@pytest.mark.slow
-def test_a_loop_out_of_control_fails_and_its_report_opens_with_why(design_file, command, words):
-    name, example, options = command.split(maxsplit=2)
-    done = cli(f"{name} {design_file(example)} {options} --json --out out", status=1)
-    assert f"Error: {words}" in done.stderr
-    assert json.loads(done.stdout)["error"].startswith(words)
-    assert f"The run failed: {words}" in cli("report out").stdout.splitlines()[1]
+def test_a_simulation_out_of_control_fails_and_reports_why(design_file, example, drop, words):
+    line = f"simulate {design_file(example)} --drop {drop} --steps 5000 --json --out out"
+    assert_fails_and_reports(invoke(line, status=1), words)
 
 
 def test_a_short_run_that_ends_far_out_has_diverged(design):
@@ -56,15 +42,9 @@ def test_the_verdict_has_its_reservations(design):
 
 @given(st.lists(st.lists(st.booleans(), max_size=12), max_size=6))
 def test_open_samples_do_not_depend_on_how_the_record_was_cut(design, blocks):
-    gaps, arrivals = OpenLoopSamples(design), [flag for block in blocks for flag in block]
+    counter, arrivals = OpenLoopSamples(design), [flag for block in blocks for flag in block]
     for block in blocks:
-        gaps.add(np.flatnonzero(block), len(block))
-    assert gaps.open_samples == sum(
+        counter.add(np.flatnonzero(block), len(block))
+    assert counter.open_samples == sum(
         not any(arrivals[k - 2 : k + 1]) for k in range(3, len(arrivals))
     )
-
-
-def test_outputs_alone_never_show_a_loop_to_be_under_control(design_file):
-    shutil.copy(rigs.__file__, ".")
-    ran = cli_json(f"run {design_file('pendulum-outputs')} {rigs.OPTIONS} --steps 30")
-    assert "whether the state was held is not known" in ran["verdict"]

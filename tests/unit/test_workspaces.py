@@ -10,9 +10,10 @@ import pytest
 from scipy import linalg, sparse
 from scipy.io import savemat
 
+from commands import invoke
 from lqglink import InputError, Problem, load_problem
 from savers import Model, save_octave_text, save_version_5, save_version_7, save_version_7_3
-from support import SAMPLES, cli, refusal
+from support import SAMPLES, refusal
 
 A, B = np.array([[0.0, 1.0], [-2.0, -3.0]]), np.array([[0.0], [1.0]])
 PLANT = {"A": A, "B": B, "W": 2.0, "Q": np.diag([200, 100]).astype(np.uint8), "R": np.int16(3)}
@@ -178,7 +179,7 @@ def test_sample_times(save):
 
 def test_the_command_says_once_on_standard_error_what_it_read():
     save_version_7("plant.mat", PLANT | {"B": 0.1, "V": 12.0, "Ad": A / 9})
-    done = cli("design plant.mat --ignore V --use A=Ad --json")
+    done = invoke("design plant.mat --ignore V --use A=Ad --json")
     (line,) = [line for line in done.stderr.splitlines() if "Read" in line]
     assert "Ad (A), B, W (process noise)" in line
     assert "B is one number" in line
