@@ -1,7 +1,6 @@
 """What is recorded and reported of loops between real nodes."""
 
 import json
-import re
 import shutil
 
 import pytest
@@ -10,7 +9,7 @@ import lqglink
 import rigs
 from commands import assert_fails_and_reports
 from peers import answer, dealer
-from support import SAMPLES, charts_of, cli, cli_json, page_of
+from support import SAMPLES, cli, cli_json, page_of
 
 
 @pytest.mark.parametrize(
@@ -56,19 +55,8 @@ def test_outputs_alone_never_show_a_loop_to_be_under_control(design_file):
     assert "whether the state was held is not known" in ran["verdict"]
 
 
-@pytest.mark.slow
-def test_the_page_shows_a_fatal_trip_and_what_the_plant_ran_with(nodes):
-    plant, _, controller = nodes.start_all("--realtime --on-silence stop --input-max 7.25")
-    nodes.advance(20)
-    controller.kill()
-    plant.finish(1)
+def test_the_page_shows_what_the_plant_ran_with(design_file):
+    cli(f"run {design_file('spring')} --input-max 7.25 --steps 30 --out out")
     page = page_of("out")
-    assert re.search(r"</h1>\s*<p[^>]*>The run failed: the watchdog tripped", page)
-    assert re.search(r"<td>plant</td><td>the watchdog tripped", page)
     for words in ("<td>linear</td>", "input max 7.25", "-26.668, -7.5463"):
         assert words in page
-    charts = charts_of(page)
-    for chart in ("States and inputs", "Losses and restarts"):
-        assert "watchdog tripped" in charts[chart]
-        assert "input held" in charts[chart]
-    assert "no input in time" in charts["Latency"]

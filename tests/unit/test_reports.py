@@ -11,6 +11,8 @@ import lqglink
 from commands import invoke, invoke_json
 from lqglink.reports.export import check_export_path
 from lqglink.reports.page import check_page_path
+from lqglink_common.records.format import InputSource, RunInfo
+from lqglink_common.records.recorder import Recorder
 from support import SAMPLES, charts_of, page_of, refusal
 
 RUN = SAMPLES / "run-v1"
@@ -90,3 +92,29 @@ def test_every_export_holds_the_same_columns_and_all_the_bits(pendulum):
     assert columns["payload_bytes"].sum() == result.payload_bytes
     assert columns["packet_missing"].sum() == result.lost_packets
     assert columns["cost"].mean() == pytest.approx(result.cost)
+
+
+def test_the_page_shows_a_fatal_trip(design):
+    is_held, error = np.arange(70) >= 20, "the watchdog tripped: no input came"
+    recorder = Recorder("plant")
+    recorder.begin(Path("out"), design, RunInfo("rig", 0, realtime=True, driver="linear"))
+    recorder.add_block(
+        {
+            "sample": np.arange(70),
+            "time": 0.01 * np.arange(70),
+            "latency": np.where(is_held, np.nan, 1e-3),
+            "status": np.where(is_held, InputSource.HELD, InputSource.FRESH),
+            "state": np.random.default_rng(0).normal(size=(70, 4)),
+            "input": np.zeros((70, 1)),
+        }
+    )
+    recorder.event("watchdog", error, sample=69)
+    recorder.close("failed", error, {})
+    page = page_of("out")
+    assert re.search(r"</h1>\s*<p[^>]*>The run failed: the watchdog tripped", page)
+    assert re.search(r"<td>plant</td><td>the watchdog tripped", page)
+    charts = charts_of(page)
+    for chart in ("States and inputs", "Losses and restarts"):
+        assert "watchdog tripped" in charts[chart]
+        assert "input held" in charts[chart]
+    assert "no input in time" in charts["Latency"]
