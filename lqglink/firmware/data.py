@@ -157,7 +157,9 @@ def _matrices(
     }
     if design.delay_samples:
         echoes = new_quantizer(design, 0).echoes[1:]
-        matrices["echoes"] = Matrix(echoes, "channel A^j J, for j from 1 to the delay", sensor)
+        matrices["impulse_response"] = Matrix(
+            echoes, "channel A^j J, for j from 1 to the delay", sensor
+        )
     if model.C is not None:
         own = {"A": model.A, "B": model.B, "C": model.C, "sensor_gain": design.sensor_gain}
         matrices |= {
@@ -165,28 +167,30 @@ def _matrices(
         }
     if needs_consensus(design):
         matrices |= {
-            "reminder": Matrix(estimator.consensus.gain, "from the loads to quantizer steps"),
-            "reach": Matrix(
+            "consensus_gain": Matrix(estimator.consensus.gain, "from the loads to quantizer steps"),
+            "consensus_bound": Matrix(
                 estimator.consensus.reach.clip(max=1e30), "the most load that counts in that"
             ),
-            "settling": Matrix(closed_loop_dc_gain(design), "from a set-point's shift to its rest"),
+            "dc_gain": Matrix(closed_loop_dc_gain(design), "from a set-point's shift to its rest"),
         }
     if model.steers:
         largest = np.finfo(real).max
         limits = estimator.tracker.saturation.clip(-largest, largest)
         matrices |= {
             "B": Matrix(model.B, "from an input to the state"),
-            "limits": Matrix(limits, "the least inputs, and the greatest"),
+            "saturation": Matrix(limits, "the least inputs, and the greatest"),
         }
     if model.track:
         rest = equilibrium_gain(design)
         matrices |= {
-            "shifts": Matrix(
+            "feedforward": Matrix(
                 estimator.tracker.feedforward, "what each built-in set-point adds to K x"
             ),
-            "shift_gain": Matrix(feedforward_gain(design), "from a set-point to that"),
-            "rest_input": Matrix(rest[design.model.states :], "to the input that holds it"),
-            "reached": Matrix(rest[list(model.track)], "to where the tracked states then rest"),
+            "feedforward_gain": Matrix(feedforward_gain(design), "from a set-point to that"),
+            "equilibrium_input": Matrix(rest[design.model.states :], "to the input that holds it"),
+            "equilibrium_state": Matrix(
+                rest[list(model.track)], "to where the tracked states then rest"
+            ),
         }
     return matrices
 

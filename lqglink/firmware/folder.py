@@ -51,7 +51,7 @@ def check_prefix(prefix: str) -> None:
     words = set(
         re.findall(r"\w+", "".join(p.read_text("utf-8") for p in _LIBRARY.glob("src/*.[ch]")))
     )
-    clashes = any(word != (name := _renamed(word, prefix)) and name in words for word in words)
+    clashes = len({_renamed(word, prefix) for word in words}) < len(words)
     if clashes or prefix.lower() in _TAKEN.split() or f"{prefix}.h".endswith(SECRET_ENDING):
         raise InputError(f"the name {prefix!r} is taken in C, Arduino or CMake; choose another")
 

@@ -91,7 +91,7 @@ def vectors_of(design: Design, data: Data) -> Vectors:
 def _small_set_point(design: Design, data: Data) -> Floats | None:
     if not design.model.track:
         return None
-    held = data.matrices["reached"].values.sum(axis=1) / data.real.type(64)
+    held = data.matrices["equilibrium_state"].values.sum(axis=1) / data.real.type(64)
     with suppress(InputError):
         return checked_set_point(design, held)[0]
     return np.zeros(len(held))

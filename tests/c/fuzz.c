@@ -57,7 +57,7 @@ static void new_nonce(void *context, uint8_t nonce[LQGLINK_NONCE_BYTES])
     memcpy(nonce, &random_state, LQGLINK_NONCE_BYTES);
 }
 
-/* Any body at all under a right check, as from a peer that has the key and a fault. */
+/* Any body at all under a right checksum, as from a peer that has the key and a fault. */
 static void forge(lqglink_line *line, int64_t number)
 {
     static const uint8_t kinds[] = {0x80, 0x81, 0x82, 0x90, 0x91, 0x92, 0x93, 0x95, 0xFF};
@@ -71,7 +71,7 @@ static void forge(lqglink_line *line, int64_t number)
         body[0] = kinds[below(sizeof kinds)];
         lqglink_line_send_packet(line, body, size, 0);
     } else {
-        lqglink_line_send_note(line, kinds[3 + below(4)], ((int64_t)1 << below(55)) - below(2));
+        lqglink_line_send_control(line, kinds[3 + below(4)], ((int64_t)1 << below(55)) - below(2));
     }
 }
 

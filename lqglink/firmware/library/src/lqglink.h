@@ -22,21 +22,22 @@ typedef struct {
 } lqglink_codeword;
 
 typedef struct {
-    lqglink_real shift[LQGLINK_INPUTS];
+    lqglink_real feedforward[LQGLINK_INPUTS];
     uint32_t next_change;
-} lqglink_aim;
+} lqglink_tracker;
+typedef lqglink_tracker lqglink_aim; /* a released name */
 
 typedef struct {
     int64_t sample; /* the number of the next one */
     uint64_t seed;
     int64_t next_heartbeat, last_number;
     lqglink_real estimate[LQGLINK_STATES];
-    lqglink_real under_way[LQGLINK_DELAY + 1][LQGLINK_RANK];
+    lqglink_real in_flight[LQGLINK_DELAY + 1][LQGLINK_RANK];
 #if LQGLINK_OBSERVES
     lqglink_real state[LQGLINK_STATES];
 #endif
 #if LQGLINK_TRACKED
-    lqglink_aim aim;
+    lqglink_tracker tracker;
 #endif
     uint32_t bits;          /* of the codewords in the last step's packet */
     uint32_t repeated_bits; /* those of them that earlier packets had too */
@@ -68,7 +69,7 @@ typedef struct {
     lqglink_real estimate[LQGLINK_STATES];
     lqglink_real waiting[LQGLINK_WAITING][LQGLINK_RANK];
 #if LQGLINK_TRACKED
-    lqglink_aim aim;
+    lqglink_tracker tracker;
 #endif
     uint8_t taken[LQGLINK_REMEMBERED / 8];
     bool has_overflowed; /* A symbol or an input has reached 2^62, or was no number. */
@@ -98,8 +99,8 @@ bool lqglink_controller_step(lqglink_controller *controller, lqglink_real input[
 void lqglink_controller_skip(lqglink_controller *controller, int64_t samples);
 
 #if LQGLINK_REMINDS
-/* With a load and limits, an outage leaves the ends apart. Call both, with no packet between the
- * two calls, to start their filters afresh. The serial link does this by itself. */
+/* With an input disturbance and saturation, an outage leaves the two estimates apart. Call both,
+ * with no packet between the calls, to reset them. The serial link does this by itself. */
 void lqglink_sensor_resync(lqglink_sensor *sensor);
 void lqglink_controller_resync(lqglink_controller *controller);
 #endif

@@ -8,7 +8,7 @@
 #include "lqglink_internal.h"
 
 #define MOST_EARLY (LQGLINK_DELAY + (int64_t)LQGLINK_WINDOW / 2 * LQGLINK_INTERVAL) /* samples */
-#define REPEATS_REACH ((int64_t)LQGLINK_REPEATS * LQGLINK_INTERVAL)
+#define REDUNDANCY_SPAN ((int64_t)LQGLINK_REPEATS * LQGLINK_INTERVAL)
 
 void lqglink_controller_init(lqglink_controller *controller, uint64_t seed)
 {
@@ -70,7 +70,7 @@ static int decode(uint64_t seed, int64_t number, const uint8_t *body, size_t siz
             break;
         }
         lqglink_subtract_dither(components, innovations[back]);
-        /* Zeros fill the last byte. In a design with repeats, a one comes before them. */
+        /* Zeros fill the last byte. In a design with redundancy, a one comes before them. */
         uint32_t rest = reader.end - reader.position;
         if (LQGLINK_REPEATS ? zeros < 8 && rest == zeros + 1 : rest < 8 && rest <= zeros) {
             return back + 1;
@@ -88,11 +88,11 @@ static void watch_for_overflow(lqglink_controller *controller, const lqglink_rea
 }
 
 /* A late correction is carried forward by the design's A + aBK. */
-static void catch_up(lqglink_controller *controller, lqglink_real innovation[], int64_t age)
+static void use_late_packet(lqglink_controller *controller, lqglink_real innovation[], int64_t age)
 {
     lqglink_real correction[LQGLINK_STATES] = {0};
 #if LQGLINK_REMINDS
-    lqglink_remind(controller->estimate, -1, innovation);
+    lqglink_add_consensus_term(controller->estimate, -1, innovation);
 #endif
     lqglink_correct(correction, innovation);
     for (int i = 0; i < age; i++) {
@@ -117,7 +117,7 @@ static lqglink_fate use(lqglink_controller *controller, int64_t number,
                sizeof controller->waiting[0]);
         return LQGLINK_IN_TIME;
     }
-    catch_up(controller, innovation, age);
+    use_late_packet(controller, innovation, age);
     if (sample > controller->measured) {
         controller->measured = sample;
     }
@@ -142,7 +142,7 @@ lqglink_fate lqglink_controller_take(lqglink_controller *controller, int64_t num
     expect_after(controller, number);
     lqglink_fate fate = use(controller, number, innovations[0], LQGLINK_MOST_LATE);
 #if LQGLINK_REPEATS
-    int64_t most_late = REPEATS_REACH > LQGLINK_MOST_LATE ? REPEATS_REACH : LQGLINK_MOST_LATE;
+    int64_t most_late = REDUNDANCY_SPAN > LQGLINK_MOST_LATE ? REDUNDANCY_SPAN : LQGLINK_MOST_LATE;
     for (int back = 1; back < count && fate != LQGLINK_TOO_LATE; back++) {
         if (is_new(controller, number - back)) {
             use(controller, number - back, innovations[back], most_late);
@@ -173,15 +173,15 @@ static void act(lqglink_controller *controller, int64_t sample, int64_t due, lqg
     if (lqglink_is_due(sample) && is_taken(controller, number)) {
         lqglink_real *innovation = controller->waiting[number % LQGLINK_WAITING];
 #if LQGLINK_REMINDS
-        lqglink_remind(controller->estimate, -1, innovation);
+        lqglink_add_consensus_term(controller->estimate, -1, innovation);
 #endif
         lqglink_correct(controller->estimate, innovation);
         controller->measured = sample;
     }
     lqglink_control_and_predict(controller->estimate, input);
 #if LQGLINK_STEERS
-    watch_for_overflow(controller, input, LQGLINK_INPUTS); /* The limits would hide it. */
-    lqglink_steer(LQGLINK_AIM_OF(controller), due, input, controller->estimate);
+    watch_for_overflow(controller, input, LQGLINK_INPUTS); /* Saturation would hide it. */
+    lqglink_apply_tracking(LQGLINK_TRACKER_OF(controller), due, input, controller->estimate);
 #else
     (void)due;
 #endif
@@ -192,9 +192,9 @@ static void pass(lqglink_controller *controller, int64_t samples, lqglink_real i
     int64_t first = present(controller);
     controller->sample += samples;
     int64_t last = controller->sample - 1 - LQGLINK_DELAY;
-    bool is_at_rest = controller->expected == 0 && !LQGLINK_TRACKED;
+    bool is_at_equilibrium = controller->expected == 0 && !LQGLINK_TRACKED;
     int64_t beyond = last - first - LQGLINK_LONGEST_COAST, left_out = beyond > 0 ? beyond : 0;
-    for (int i = 0; first + i < last && i < LQGLINK_LONGEST_COAST && !is_at_rest; i++) {
+    for (int i = 0; first + i < last && i < LQGLINK_LONGEST_COAST && !is_at_equilibrium; i++) {
         act(controller, first + i, first + i + left_out + LQGLINK_DELAY, input);
     }
     memset(input, 0, LQGLINK_INPUTS * sizeof *input);
@@ -223,14 +223,15 @@ void lqglink_controller_skip(lqglink_controller *controller, int64_t samples)
 bool lqglink_controller_set_point(lqglink_controller *controller,
                                   const lqglink_real set_point[LQGLINK_TRACKED])
 {
-    return lqglink_command(&controller->aim, set_point);
+    return lqglink_command_set_point(&controller->tracker, set_point);
 }
 #endif
 
 #if LQGLINK_REMINDS
 void lqglink_controller_resync(lqglink_controller *controller)
 {
-    lqglink_restart_at_rest(LQGLINK_AIM_OF(controller), controller->sample, controller->estimate);
+    lqglink_reset_to_equilibrium(LQGLINK_TRACKER_OF(controller), controller->sample,
+                                 controller->estimate);
     memset(controller->taken, 0, sizeof controller->taken);
 }
 #endif

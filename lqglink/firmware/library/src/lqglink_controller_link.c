@@ -1,7 +1,7 @@
-/* The controller's end of a serial line. It has one seat, which a live sensor keeps.
+/* The controller's end of a serial line: the server. A live sensor keeps its one peer slot.
  *
- * `due_at` is when the controller's next sample begins by the sensor's clock. A packet can be
- * slower than the usual `way`, and never much quicker, so that clock follows the earliest arrivals.
+ * `due_at` is when the controller's next sample begins by the sensor's clock. A packet can take
+ * longer than `latency`, but never much less, so clock recovery goes by the earliest arrivals.
  */
 #include <string.h>
 
@@ -11,7 +11,7 @@
 #define PATIENCE (LQGLINK_PERIOD * 6 / 10)
 #define MOST_DRIFT 64 /* one part in this; a ceramic resonator is good to one in 200 */
 #define FINE 256 /* `period` is in this many parts of a microsecond */
-#define STRETCH 256 /* samples, at the least, over which the period is measured */
+#define DRIFT_SAMPLES 256 /* samples, at the least, over which the period is measured */
 #define LATE_PACKETS_FOR_A_JUMP 8
 #define MOST_UNANSWERED_PROBES 4
 #define ECHOES 5
@@ -62,10 +62,10 @@ static bool has_passed(const lqglink_controller_link *link, int64_t time, int64_
     return link->line.now - since >= time;
 }
 
-static void tell(lqglink_controller_link *link, uint8_t kind, int64_t value)
+static void send_control(lqglink_controller_link *link, uint8_t kind, int64_t value)
 {
-    link->noted_at = link->line.now;
-    lqglink_line_send_note(&link->line, kind, value);
+    link->control_sent_at = link->line.now;
+    lqglink_line_send_control(&link->line, kind, value);
 }
 
 static void probe(lqglink_controller_link *link)
@@ -73,7 +73,7 @@ static void probe(lqglink_controller_link *link)
     if (link->line.has_session && has_passed(link, link->line.retry, link->probed_at)) {
         link->probed_at = link->line.now;
         link->unanswered = (uint8_t)(link->unanswered + (link->unanswered < 0xFF));
-        lqglink_line_send_note(&link->line, LQGLINK_KIND_PROBE, 0);
+        lqglink_line_send_control(&link->line, LQGLINK_KIND_PROBE, 0);
     }
 }
 
@@ -84,63 +84,64 @@ static void invite(lqglink_controller_link *link)
 }
 
 /* A session is kept past this, so that a sensor that is plugged in again just goes on. */
-static bool is_seat_free(const lqglink_controller_link *link)
+static bool is_peer_slot_free(const lqglink_controller_link *link)
 {
     bool is_silent = has_passed(link, LQGLINK_SECOND, link->line.heard_at);
     return !link->line.has_session || (is_silent && link->unanswered > MOST_UNANSWERED_PROBES);
 }
 
-static void note_life(lqglink_controller_link *link)
+static void mark_alive(lqglink_controller_link *link)
 {
     link->line.heard_at = link->line.now;
     link->unanswered = 0;
 }
 
-static void time_the_way(lqglink_controller_link *link)
+static void measure_latency(lqglink_controller_link *link)
 {
     link->echoes_left = ECHOES;
     link->echoed_at = 0;
-    link->quickest = 2 * ECHO_PATIENCE;
+    link->min_trip = 2 * ECHO_PATIENCE;
 }
 
-/* Half of the quickest way there and back is taken for the way here. */
+/* The latency is taken as half of the shortest round trip. */
 static void hear_echo(lqglink_controller_link *link, uint8_t number)
 {
     if (link->echoes_left == 0 || link->echoed_at == 0) {
         return;
     }
     int64_t trip = link->line.now - link->echoed_at + (number == link->echo ? 0 : ECHO_PATIENCE);
-    link->quickest = trip < link->quickest ? trip : link->quickest;
+    link->min_trip = trip < link->min_trip ? trip : link->min_trip;
     link->echoed_at = 0;
     if (--link->echoes_left == 0) {
-        link->way = link->quickest / 2;
+        link->latency = link->min_trip / 2;
         link->trusts_clock = false;
-        if (!link->has_clock && link->way >= LQGLINK_DELAY * LQGLINK_PERIOD + PATIENCE) {
+        if (!link->has_clock && link->latency >= LQGLINK_DELAY * LQGLINK_PERIOD + PATIENCE) {
             stop(link, LQGLINK_TOO_SLOW);
         }
     }
 }
 
-static void seat(lqglink_controller_link *link, const uint8_t *sensor_nonce)
+static void assign_peer_slot(lqglink_controller_link *link, const uint8_t *sensor_nonce)
 {
     lqglink_line *line = &link->line;
-    lqglink_seal session;
-    memcpy(link->seated, sensor_nonce, LQGLINK_NONCE_BYTES);
-    memcpy(link->seated + LQGLINK_NONCE_BYTES, line->nonce, LQGLINK_NONCE_BYTES);
-    lqglink_seal_for_session(&session, line->setup.secret, sensor_nonce, line->nonce);
+    lqglink_checksum_key session;
+    memcpy(link->peer_nonces, sensor_nonce, LQGLINK_NONCE_BYTES);
+    memcpy(link->peer_nonces + LQGLINK_NONCE_BYTES, line->nonce, LQGLINK_NONCE_BYTES);
+    lqglink_key_for_session(&session, line->setup.secret, sensor_nonce, line->nonce);
     lqglink_line_begin_session(line, &session);
-    note_life(link);
+    mark_alive(link);
     link->is_synced = false;
     link->status = link->has_clock ? link->status : (uint8_t)LQGLINK_JOINING;
-    tell(link, LQGLINK_KIND_ALIVE, 0);
-    time_the_way(link);
+    send_control(link, LQGLINK_KIND_ALIVE, 0);
+    measure_latency(link);
 }
 
 static void hear_hello(lqglink_controller_link *link, const lqglink_hello *hello)
 {
     lqglink_line *line = &link->line;
-    if (line->has_session && memcmp(hello->nonces, link->seated, sizeof link->seated) == 0) {
-        lqglink_line_send_note(line, LQGLINK_KIND_ALIVE, 0); /* The first one was lost. */
+    bool is_from_peer = memcmp(hello->nonces, link->peer_nonces, sizeof link->peer_nonces) == 0;
+    if (line->has_session && is_from_peer) {
+        lqglink_line_send_control(line, LQGLINK_KIND_ALIVE, 0); /* The first one was lost. */
         return;
     }
     probe(link);
@@ -148,27 +149,29 @@ static void hear_hello(lqglink_controller_link *link, const lqglink_hello *hello
         lqglink_line_send_hello(line, LQGLINK_KIND_HELLO, hello->nonces);
     } else if (!hello->has_our_terms) {
         link->status = link->has_clock ? link->status : (uint8_t)LQGLINK_MISMATCH;
-    } else if (is_seat_free(link)) {
-        seat(link, hello->nonces);
+    } else if (is_peer_slot_free(link)) {
+        assign_peer_slot(link, hello->nonces);
     } else if (line->heard_at > link->probed_at - line->retry) {
         lqglink_line_send_hello(line, LQGLINK_KIND_BUSY, hello->nonces);
     }
 }
 
-static void hear_note(lqglink_controller_link *link, uint8_t kind, const lqglink_note *note)
+static void hear_control(lqglink_controller_link *link, uint8_t kind,
+                         const lqglink_control_frame *control)
 {
-    link->line.notes_heard = note->counter;
-    note_life(link);
-    if (kind == LQGLINK_KIND_SYNC && note->epoch != link->line.epoch) {
-        link->line.epoch = note->epoch;
-        link->next = note->value;
+    link->line.their_control_counter = control->counter;
+    mark_alive(link);
+    if (kind == LQGLINK_KIND_SYNC && control->epoch != link->line.epoch) {
+        link->line.epoch = control->epoch;
+        link->next = control->value;
 #if LQGLINK_REMINDS
         lqglink_controller_resync(&link->controller);
 #endif
         link->is_synced = true;
         link->trusts_clock = false; /* The sensor may have started afresh. */
     } else if (kind == LQGLINK_KIND_BYE) {
-        stop(link, note->value || link->status != LQGLINK_RUNNING ? LQGLINK_FAILED : LQGLINK_ENDED);
+        bool has_failed = control->value || link->status != LQGLINK_RUNNING;
+        stop(link, has_failed ? LQGLINK_FAILED : LQGLINK_ENDED);
     }
 }
 
@@ -188,23 +191,23 @@ static void correct_clock(lqglink_controller_link *link, int64_t sample, int64_t
     int64_t correction = lateness < creep ? lateness : creep;
     link->due_at += correction;
     link->corrections += correction;
-    if (sample - link->stretch_began >= STRETCH) {
+    if (sample - link->window_began >= DRIFT_SAMPLES) {
         int64_t drift = link->period - nominal;
-        drift += FINE * link->corrections / (sample - link->stretch_began) * 3 / 4;
+        drift += FINE * link->corrections / (sample - link->window_began) * 3 / 4;
         link->period = nominal + (drift > most ? most : drift < -most ? -most : drift);
-        link->stretch_began = sample;
+        link->window_began = sample;
         link->corrections = 0;
     }
-    /* Only an echo can tell a new latency from a clock that has slipped. */
+    /* Only an echo can send_control a new latency from a clock that has slipped. */
     bool is_late = lateness - correction > LQGLINK_PERIOD / 2;
     link->late_packets = (uint8_t)(is_late ? link->late_packets + 1 : 0);
     if (link->late_packets == LATE_PACKETS_FOR_A_JUMP) {
-        time_the_way(link);
+        measure_latency(link);
     }
 }
 
 /* This sample began then or earlier, to judge by its packet. */
-static void follow(lqglink_controller_link *link, int64_t sample, int64_t began)
+static void recover_clock(lqglink_controller_link *link, int64_t sample, int64_t began)
 {
     int64_t ahead = link->controller.sample - sample;
     if (ahead > LQGLINK_LONGEST_COAST) {
@@ -220,7 +223,7 @@ static void follow(lqglink_controller_link *link, int64_t sample, int64_t began)
         correct_clock(link, sample, due_at - link->due_at);
     } else {
         link->due_at = due_at;
-        link->stretch_began = sample;
+        link->window_began = sample;
         link->corrections = 0;
     }
     link->packet_at = link->line.now;
@@ -234,10 +237,10 @@ static bool hears_packet(lqglink_controller_link *link, const lqglink_frame *fra
     if (!lqglink_line_read_packet(line, frame, number) || number > MAX_NUMBER) {
         return false;
     }
-    note_life(link);
+    mark_alive(link);
     link->next = number + 1;
     int64_t longer = lqglink_line_time(line, frame->size - SHORTEST_PACKET);
-    follow(link, number * LQGLINK_INTERVAL, line->now - link->way - longer);
+    recover_clock(link, number * LQGLINK_INTERVAL, line->now - link->latency - longer);
     lqglink_controller_take(&link->controller, number, frame->body, frame->size);
     return true;
 }
@@ -246,7 +249,7 @@ static bool hears_packet(lqglink_controller_link *link, const lqglink_frame *fra
 static void hear_bad_frame(lqglink_controller_link *link)
 {
     probe(link);
-    if (is_seat_free(link) && has_passed(link, link->line.retry, link->invited_at)) {
+    if (is_peer_slot_free(link) && has_passed(link, link->line.retry, link->invited_at)) {
         invite(link);
     }
     if (!link->has_clock && lqglink_line_has_bad_hellos(&link->line)) {
@@ -258,14 +261,15 @@ static void hear(lqglink_controller_link *link, const lqglink_frame *frame)
 {
     lqglink_line *line = &link->line;
     lqglink_hello hello;
-    lqglink_note note;
+    lqglink_control_frame control;
     if (lqglink_line_read_hello(line, frame, &hello)) {
         hear_hello(link, &hello);
     } else if (lqglink_line_read_echo(line, frame)) {
         hear_echo(link, frame->body[1]);
-    } else if (line->has_session && lqglink_line_read_note(line, &line->session, frame, &note)) {
-        if (note.counter > line->notes_heard) {
-            hear_note(link, frame->kind, &note);
+    } else if (line->has_session &&
+               lqglink_line_read_control(line, &line->session, frame, &control)) {
+        if (control.counter > line->their_control_counter) {
+            hear_control(link, frame->kind, &control);
         }
     } else if (frame->kind != LQGLINK_KIND_PACKET || !hears_packet(link, frame)) {
         hear_bad_frame(link);
@@ -280,7 +284,7 @@ static bool needs_sync(const lqglink_controller_link *link)
            lqglink_first_packet_from(present) >= link->next + LQGLINK_MOST_UNHEARD;
 }
 
-static void tend(lqglink_controller_link *link)
+static void run_timers(lqglink_controller_link *link)
 {
     lqglink_line *line = &link->line;
     if (!line->has_session) {
@@ -290,13 +294,13 @@ static void tend(lqglink_controller_link *link)
     } else if (link->echoes_left && has_passed(link, ECHO_PATIENCE, link->echoed_at)) {
         link->echoed_at = line->now;
         lqglink_line_send_echo(line, ++link->echo);
-    } else if (!link->echoes_left && has_passed(link, line->retry, link->noted_at) &&
+    } else if (!link->echoes_left && has_passed(link, line->retry, link->control_sent_at) &&
                needs_sync(link)) {
         /* A new sensor counts on from there, so it is the sample of when this request arrives. */
-        int64_t wanted = link->controller.sample + link->way / LQGLINK_PERIOD;
-        tell(link, LQGLINK_KIND_RESYNC, link->has_clock ? wanted : 0);
-    } else if (has_passed(link, LQGLINK_KEEPALIVE, link->noted_at)) {
-        tell(link, LQGLINK_KIND_ALIVE, 0);
+        int64_t wanted = link->controller.sample + link->latency / LQGLINK_PERIOD;
+        send_control(link, LQGLINK_KIND_RESYNC, link->has_clock ? wanted : 0);
+    } else if (has_passed(link, LQGLINK_KEEPALIVE, link->control_sent_at)) {
+        send_control(link, LQGLINK_KIND_ALIVE, 0);
     }
 }
 
@@ -319,7 +323,7 @@ bool lqglink_controller_link_poll(lqglink_controller_link *link, uint32_t micros
         }
     }
     if (!link->has_stopped) {
-        tend(link);
+        run_timers(link);
     }
     if (link->is_driving && link->status != LQGLINK_RUNNING) {
         return true; /* The zero input does not wait for its sample. */

@@ -1,4 +1,4 @@
-/* The time-invariant Kalman filter that runs at both ends of the link.
+/* The estimator: the time-invariant Kalman filter that runs at both ends of the link.
  *
  * Sums go in the order that the Python ends use. So in double, and without fused multiply-adds,
  * both round alike.

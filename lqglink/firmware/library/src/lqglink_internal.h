@@ -46,7 +46,7 @@ extern LQGLINK_ROM lqglink_real lqglink_gain[LQGLINK_STATES][LQGLINK_RANK];
 extern LQGLINK_ROM lqglink_real lqglink_channel[LQGLINK_RANK][LQGLINK_STATES];
 extern LQGLINK_ROM lqglink_real lqglink_carry[LQGLINK_STATES][LQGLINK_STATES];
 #if LQGLINK_DELAY
-extern LQGLINK_ROM lqglink_real lqglink_echoes[LQGLINK_DELAY][LQGLINK_RANK][LQGLINK_RANK];
+extern LQGLINK_ROM lqglink_real lqglink_impulse_response[LQGLINK_DELAY][LQGLINK_RANK][LQGLINK_RANK];
 #endif
 #if LQGLINK_OBSERVES
 extern LQGLINK_ROM lqglink_real lqglink_A[LQGLINK_STATES][LQGLINK_STATES];
@@ -55,18 +55,18 @@ extern LQGLINK_ROM lqglink_real lqglink_sensor_gain[LQGLINK_STATES][LQGLINK_OUTP
 #endif
 /* Each of these is there only if the design needs it. */
 extern LQGLINK_ROM lqglink_real lqglink_B[LQGLINK_STATES][LQGLINK_INPUTS];
-extern LQGLINK_ROM lqglink_real lqglink_limits[2][LQGLINK_INPUTS];
+extern LQGLINK_ROM lqglink_real lqglink_saturation[2][LQGLINK_INPUTS];
 #if LQGLINK_REMINDS
-extern LQGLINK_ROM lqglink_real lqglink_reminder[LQGLINK_RANK][LQGLINK_LOADS];
-extern LQGLINK_ROM lqglink_real lqglink_reach[LQGLINK_LOADS];
-extern LQGLINK_ROM lqglink_real lqglink_settling[LQGLINK_STATES][LQGLINK_INPUTS];
+extern LQGLINK_ROM lqglink_real lqglink_consensus_gain[LQGLINK_RANK][LQGLINK_LOADS];
+extern LQGLINK_ROM lqglink_real lqglink_consensus_bound[LQGLINK_LOADS];
+extern LQGLINK_ROM lqglink_real lqglink_dc_gain[LQGLINK_STATES][LQGLINK_INPUTS];
 #endif
 #if LQGLINK_TRACKED
 extern LQGLINK_ROM int64_t lqglink_starts[LQGLINK_SET_POINTS];
-extern LQGLINK_ROM lqglink_real lqglink_shifts[LQGLINK_SET_POINTS][LQGLINK_INPUTS];
-extern LQGLINK_ROM lqglink_real lqglink_shift_gain[LQGLINK_INPUTS][LQGLINK_TRACKED];
-extern LQGLINK_ROM lqglink_real lqglink_rest_input[LQGLINK_INPUTS][LQGLINK_TRACKED];
-extern LQGLINK_ROM lqglink_real lqglink_reached[LQGLINK_TRACKED][LQGLINK_TRACKED];
+extern LQGLINK_ROM lqglink_real lqglink_feedforward[LQGLINK_SET_POINTS][LQGLINK_INPUTS];
+extern LQGLINK_ROM lqglink_real lqglink_feedforward_gain[LQGLINK_INPUTS][LQGLINK_TRACKED];
+extern LQGLINK_ROM lqglink_real lqglink_equilibrium_input[LQGLINK_INPUTS][LQGLINK_TRACKED];
+extern LQGLINK_ROM lqglink_real lqglink_equilibrium_state[LQGLINK_TRACKED][LQGLINK_TRACKED];
 #endif
 
 /* lqglink_quantizer.c */
@@ -83,7 +83,7 @@ typedef struct {
 } lqglink_component;
 
 void lqglink_draw_dither(lqglink_component components[], uint64_t seed, int64_t sample);
-void lqglink_quantize(lqglink_component components[], const lqglink_real news[]);
+void lqglink_quantize(lqglink_component components[], const lqglink_real innovation[]);
 void lqglink_subtract_dither(const lqglink_component components[], lqglink_real innovation[]);
 
 static inline uint64_t lqglink_magnitude(int64_t symbol)
@@ -120,18 +120,20 @@ void lqglink_control_and_predict(lqglink_real estimate[], lqglink_real input[]);
 
 #if LQGLINK_TRACKED
 #define LQGLINK_COMMANDED UINT32_MAX /* in place of the next change */
-#define LQGLINK_AIM_OF(end) (&(end)->aim)
-bool lqglink_command(lqglink_aim *aim, const lqglink_real set_point[]);
+#define LQGLINK_TRACKER_OF(end) (&(end)->tracker)
+bool lqglink_command_set_point(lqglink_tracker *tracker, const lqglink_real set_point[]);
 #else
-#define LQGLINK_AIM_OF(end) NULL
+#define LQGLINK_TRACKER_OF(end) NULL
 #endif
 #if LQGLINK_STEERS
-void lqglink_steer(lqglink_aim *aim, int64_t sample, lqglink_real input[],
-                   lqglink_real predicted[]);
+void lqglink_apply_tracking(lqglink_tracker *tracker, int64_t sample, lqglink_real input[],
+                            lqglink_real predicted[]);
 #endif
 #if LQGLINK_REMINDS
-void lqglink_remind(const lqglink_real estimate[], lqglink_real sign, lqglink_real values[]);
-void lqglink_restart_at_rest(const lqglink_aim *aim, int64_t sample, lqglink_real estimate[]);
+void lqglink_add_consensus_term(const lqglink_real estimate[], lqglink_real sign,
+                                lqglink_real values[]);
+void lqglink_reset_to_equilibrium(const lqglink_tracker *tracker, int64_t sample,
+                                  lqglink_real estimate[]);
 #endif
 
 /* Packets, and the ways into the two ends that the serial link takes. */

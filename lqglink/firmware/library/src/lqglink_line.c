@@ -1,6 +1,6 @@
-/* Frames on a serial line: a body and its check, in COBS and ended by a zero.
+/* Frames on a serial line: a body and its checksum, in COBS and ended by a zero.
  *
- * A check covers more than the frame carries: who sent it, and for a packet its epoch and whole
+ * A checksum covers more than the frame carries: who sent it, and for a packet its epoch and whole
  * number. So a packet needs no counter of its own, and still cannot be replayed.
  */
 #include <string.h>
@@ -8,11 +8,11 @@
 #include "lqglink_line.h"
 
 #define FRAME_VERSION 1
-#define CONTEXT 10 /* the bytes that a check covers before the body */
+#define CONTEXT 10 /* the bytes that a checksum covers before the body */
 #define LONGEST_BLOCK 0xFF
 #define MAX_VALUE ((uint64_t)1 << 53)
 
-/* Where each field of a hello starts, and of a note. */
+/* Where each field of a hello starts, and of a control frame. */
 enum { OWN_NONCE_AT = 2, THEIR_NONCE_AT = 10, TERMS_AT = 18, SEED_AT = 27, RUN_AT = 35 };
 enum { COUNTER_AT = 1, EPOCH_AT = 5, VALUE_AT = 6 };
 
@@ -61,29 +61,30 @@ int64_t lqglink_line_backlog(const lqglink_line *line)
     return line->free_at - lqglink_line_time(line, 1) - line->now;
 }
 
-void lqglink_line_begin_session(lqglink_line *line, const lqglink_seal *session)
+void lqglink_line_begin_session(lqglink_line *line, const lqglink_checksum_key *session)
 {
     line->session = *session;
     line->has_session = true;
     line->heard_at = line->now;
-    line->notes_sent = line->notes_heard = 0;
+    line->control_counter = line->their_control_counter = 0;
     line->epoch = 0;
     line->setup.nonce(line->setup.context, line->nonce);
 }
 
-static size_t check_bytes(const lqglink_line *line)
+static size_t checksum_bytes(const lqglink_line *line)
 {
     return line->setup.secret ? 4 : 2;
 }
 
-static void work_out_check(const lqglink_line *line, const lqglink_seal *seal, unsigned sender,
-                           uint8_t *body, size_t size, int64_t number, uint8_t check[])
+static void frame_checksum(const lqglink_line *line, const lqglink_checksum_key *key,
+                           unsigned sender, uint8_t *body, size_t size, int64_t number,
+                           uint8_t checksum[])
 {
     uint8_t *covered = body - CONTEXT;
     covered[0] = (uint8_t)sender;
     covered[1] = body[0] < LQGLINK_KIND_HELLO ? line->epoch : 0;
     put_number(covered + 2, 8, (uint64_t)number);
-    lqglink_seal_check(seal, line->setup.secret != NULL, covered, CONTEXT + size, check);
+    lqglink_compute_checksum(key, line->setup.secret != NULL, covered, CONTEXT + size, checksum);
 }
 
 /* COBS in place: what is written stays behind what is read. Returns the end of the result. */
@@ -105,18 +106,18 @@ static uint8_t *stuff(uint8_t *result, const uint8_t *frame, size_t size)
     return result;
 }
 
-static void send(lqglink_line *line, const lqglink_seal *seal, uint8_t *body, size_t size,
+static void send(lqglink_line *line, const lqglink_checksum_key *key, uint8_t *body, size_t size,
                  int64_t number)
 {
     if (lqglink_line_backlog(line) > line->retry) {
         return; /* No flood of questions may fill the line. */
     }
-    work_out_check(line, seal, line->side, body, size, number, body + size);
+    frame_checksum(line, key, line->side, body, size, number, body + size);
     uint8_t *start = body - LQGLINK_HEADROOM;
     /* After a pause a frame begins with a zero too, in case noise has come on the idle line. */
     bool has_paused = line->now - line->free_at > 2 * LQGLINK_SECOND;
     *start = 0;
-    uint8_t *end = stuff(start + has_paused, body, size + check_bytes(line));
+    uint8_t *end = stuff(start + has_paused, body, size + checksum_bytes(line));
     *end++ = 0;
     size_t count = (size_t)(end - start);
     line->setup.write(line->setup.context, start, count);
@@ -142,7 +143,7 @@ static size_t put_terms(const lqglink_line *line, uint8_t terms[RUN_AT - TERMS_A
 void lqglink_line_send_hello(lqglink_line *line, uint8_t kind, const uint8_t *their_nonce)
 {
     uint8_t buffer[LQGLINK_BUFFER] = {0}, *body = buffer + LQGLINK_HEADROOM;
-    lqglink_seal seal;
+    lqglink_checksum_key key;
     body[0] = kind;
     body[1] = FRAME_VERSION;
     memcpy(body + OWN_NONCE_AT, line->nonce, LQGLINK_NONCE_BYTES);
@@ -150,21 +151,21 @@ void lqglink_line_send_hello(lqglink_line *line, uint8_t kind, const uint8_t *th
         memcpy(body + THEIR_NONCE_AT, their_nonce, LQGLINK_NONCE_BYTES);
     }
     memcpy(body + RUN_AT, line->run, LQGLINK_RUN_BYTES);
-    lqglink_seal_for_hellos(&seal, line->setup.secret);
-    send(line, &seal, body, put_terms(line, body + TERMS_AT), 0);
+    lqglink_key_for_hellos(&key, line->setup.secret);
+    send(line, &key, body, put_terms(line, body + TERMS_AT), 0);
 }
 
-void lqglink_line_send_note(lqglink_line *line, uint8_t kind, int64_t value)
+void lqglink_line_send_control(lqglink_line *line, uint8_t kind, int64_t value)
 {
     uint8_t buffer[LQGLINK_HEADROOM + VALUE_AT + 8 + 5], *body = buffer + LQGLINK_HEADROOM;
     size_t size = 0;
     for (int64_t rest = value; rest > 0; rest >>= 8) {
         size++;
     }
-    /* Past the last counter its notes are taken for repeats, and so a new session follows. */
-    line->notes_sent += line->notes_sent != 0xFFFFFFFF;
+    /* Past the last counter its frames are taken for replays, and so a new session follows. */
+    line->control_counter += line->control_counter != 0xFFFFFFFF;
     body[0] = kind;
-    put_number(body + COUNTER_AT, EPOCH_AT - COUNTER_AT, line->notes_sent);
+    put_number(body + COUNTER_AT, EPOCH_AT - COUNTER_AT, line->control_counter);
     body[EPOCH_AT] = line->epoch;
     put_number(body + VALUE_AT, size, (uint64_t)value);
     send(line, &line->session, body, VALUE_AT + size, 0);
@@ -182,7 +183,7 @@ void lqglink_line_send_echo(lqglink_line *line, uint8_t number)
 void lqglink_line_send_bye(lqglink_line *line, bool failed)
 {
     for (int copy = 0; copy < 3 && line->has_session; copy++) {
-        lqglink_line_send_note(line, LQGLINK_KIND_BYE, failed);
+        lqglink_line_send_control(line, LQGLINK_KIND_BYE, failed);
     }
 }
 
@@ -196,12 +197,12 @@ static void keep(lqglink_line *line, uint8_t byte)
 
 static void end_frame(lqglink_line *line, lqglink_frame *frame)
 {
-    bool has_size = line->received > check_bytes(line) && line->received <= LQGLINK_MAX_FRAME;
+    bool has_size = line->received > checksum_bytes(line) && line->received <= LQGLINK_MAX_FRAME;
     frame->body = line->buffer + LQGLINK_HEADROOM;
     frame->size = 0;
     frame->kind = LQGLINK_KIND_DAMAGED;
     if (has_size && line->block_left == 0) {
-        frame->size = (size_t)line->received - check_bytes(line);
+        frame->size = (size_t)line->received - checksum_bytes(line);
         frame->kind = frame->body[0] < LQGLINK_KIND_HELLO ? LQGLINK_KIND_PACKET : frame->body[0];
     }
     line->received = 0;
@@ -231,14 +232,14 @@ bool lqglink_line_receive(lqglink_line *line, uint8_t byte, lqglink_frame *frame
 }
 
 /* It takes as long whichever byte is wrong. */
-static bool passes(const lqglink_line *line, const lqglink_seal *seal, const lqglink_frame *frame,
-                   int64_t number)
+static bool passes(const lqglink_line *line, const lqglink_checksum_key *key,
+                   const lqglink_frame *frame, int64_t number)
 {
-    uint8_t check[4];
+    uint8_t checksum[4];
     unsigned difference = 0;
-    work_out_check(line, seal, !line->side, frame->body, frame->size, number, check);
-    for (size_t i = 0; i < check_bytes(line); i++) {
-        difference |= (unsigned)(check[i] ^ frame->body[frame->size + i]);
+    frame_checksum(line, key, !line->side, frame->body, frame->size, number, checksum);
+    for (size_t i = 0; i < checksum_bytes(line); i++) {
+        difference |= (unsigned)(checksum[i] ^ frame->body[frame->size + i]);
     }
     return difference == 0;
 }
@@ -253,13 +254,13 @@ bool lqglink_line_read_hello(lqglink_line *line, const lqglink_frame *frame, lqg
 {
     const uint8_t *body = frame->body;
     uint8_t terms[RUN_AT - TERMS_AT];
-    lqglink_seal seal;
+    lqglink_checksum_key key;
     if (frame->kind != LQGLINK_KIND_HELLO && frame->kind != LQGLINK_KIND_BUSY) {
         return false;
     }
     bool has_size = frame->size == RUN_AT || frame->size == RUN_AT + LQGLINK_RUN_BYTES;
-    lqglink_seal_for_hellos(&seal, line->setup.secret);
-    if (!has_size || !passes(line, &seal, frame, 0) || body[1] != FRAME_VERSION) {
+    lqglink_key_for_hellos(&key, line->setup.secret);
+    if (!has_size || !passes(line, &key, frame, 0) || body[1] != FRAME_VERSION) {
         line->bad_hellos = (uint8_t)(line->bad_hellos + !lqglink_line_has_bad_hellos(line));
         return false;
     }
@@ -272,17 +273,17 @@ bool lqglink_line_read_hello(lqglink_line *line, const lqglink_frame *frame, lqg
     return true;
 }
 
-bool lqglink_line_read_note(const lqglink_line *line, const lqglink_seal *session,
-                            const lqglink_frame *frame, lqglink_note *note)
+bool lqglink_line_read_control(const lqglink_line *line, const lqglink_checksum_key *session,
+                               const lqglink_frame *frame, lqglink_control_frame *control)
 {
     bool has_size = frame->size >= VALUE_AT && frame->size <= VALUE_AT + 8;
     if (frame->kind < LQGLINK_KIND_ALIVE || !has_size || !passes(line, session, frame, 0)) {
         return false;
     }
     uint64_t value = get_number(frame->body + VALUE_AT, frame->size - VALUE_AT);
-    note->value = value <= MAX_VALUE ? (int64_t)value : 0;
-    note->counter = (uint32_t)get_number(frame->body + COUNTER_AT, EPOCH_AT - COUNTER_AT);
-    note->epoch = frame->body[EPOCH_AT];
+    control->value = value <= MAX_VALUE ? (int64_t)value : 0;
+    control->counter = (uint32_t)get_number(frame->body + COUNTER_AT, EPOCH_AT - COUNTER_AT);
+    control->epoch = frame->body[EPOCH_AT];
     return value <= MAX_VALUE;
 }
 

@@ -12,7 +12,7 @@
 
 enum { LQGLINK_FROM_SENSOR, LQGLINK_FROM_CONTROLLER };
 
-/* A frame's first byte, unless it is a packet. Those from ALIVE on are notes. */
+/* A frame's first byte, unless it is a packet. Those from ALIVE on are control frames. */
 enum {
     LQGLINK_KIND_PACKET = 0,
     LQGLINK_KIND_HELLO = 0x80,
@@ -29,7 +29,7 @@ enum {
 /* It lies in the line's buffer, until the next byte comes. */
 typedef struct {
     uint8_t *body;
-    size_t size; /* without the check */
+    size_t size; /* without the checksum */
     uint8_t kind;
 } lqglink_frame;
 
@@ -43,19 +43,19 @@ typedef struct {
     int64_t value;
     uint32_t counter;
     uint8_t epoch;
-} lqglink_note;
+} lqglink_control_frame;
 
 /* The design's fingerprint, the coder's letter and its tables' digest, in lqglink_design.c. */
 extern LQGLINK_ROM uint8_t lqglink_terms[9];
 
 /* lqglink_seal.c */
 
-void lqglink_seal_for_hellos(lqglink_seal *seal, const uint8_t *secret);
-void lqglink_seal_for_session(lqglink_seal *seal, const uint8_t *secret,
-                              const uint8_t *sensor_nonce, const uint8_t *controller_nonce);
-/* Four bytes of keyed BLAKE2s, or two of CRC. */
-void lqglink_seal_check(const lqglink_seal *seal, bool is_keyed, const uint8_t *covered,
-                        size_t size, uint8_t check[]);
+void lqglink_key_for_hellos(lqglink_checksum_key *key, const uint8_t *secret);
+void lqglink_key_for_session(lqglink_checksum_key *key, const uint8_t *secret,
+                             const uint8_t *sensor_nonce, const uint8_t *controller_nonce);
+/* A MAC of four bytes, or a CRC of two. */
+void lqglink_compute_checksum(const lqglink_checksum_key *key, bool is_keyed,
+                              const uint8_t *covered, size_t size, uint8_t checksum[]);
 
 /* lqglink_line.c */
 
@@ -65,12 +65,12 @@ void lqglink_line_tick(lqglink_line *line, uint32_t micros);
 int64_t lqglink_line_time(const lqglink_line *line, size_t size);
 /* How long a frame would have to queue. */
 int64_t lqglink_line_backlog(const lqglink_line *line);
-void lqglink_line_begin_session(lqglink_line *line, const lqglink_seal *session);
+void lqglink_line_begin_session(lqglink_line *line, const lqglink_checksum_key *session);
 
 /* `body` lies LQGLINK_HEADROOM into a buffer of LQGLINK_BUFFER bytes. */
 void lqglink_line_send_packet(lqglink_line *line, uint8_t *body, size_t size, int64_t number);
 void lqglink_line_send_hello(lqglink_line *line, uint8_t kind, const uint8_t *their_nonce);
-void lqglink_line_send_note(lqglink_line *line, uint8_t kind, int64_t value);
+void lqglink_line_send_control(lqglink_line *line, uint8_t kind, int64_t value);
 void lqglink_line_send_echo(lqglink_line *line, uint8_t number);
 void lqglink_line_send_bye(lqglink_line *line, bool failed);
 
@@ -78,8 +78,8 @@ void lqglink_line_send_bye(lqglink_line *line, bool failed);
 bool lqglink_line_receive(lqglink_line *line, uint8_t byte, lqglink_frame *frame);
 bool lqglink_line_read_packet(const lqglink_line *line, const lqglink_frame *frame, int64_t number);
 bool lqglink_line_read_hello(lqglink_line *line, const lqglink_frame *frame, lqglink_hello *hello);
-bool lqglink_line_read_note(const lqglink_line *line, const lqglink_seal *session,
-                            const lqglink_frame *frame, lqglink_note *note);
+bool lqglink_line_read_control(const lqglink_line *line, const lqglink_checksum_key *session,
+                               const lqglink_frame *frame, lqglink_control_frame *control);
 bool lqglink_line_read_echo(const lqglink_line *line, const lqglink_frame *frame);
 
 /* One or two may be noise. */

@@ -35,7 +35,7 @@ typedef struct {
 typedef enum {
     LQGLINK_JOINING,    /* The other end has not answered yet. */
     LQGLINK_RUNNING,    /* The loop is closed. */
-    LQGLINK_UNREADABLE, /* Its hellos fail their check, as they do with other keys. */
+    LQGLINK_UNREADABLE, /* Its hellos fail their checksum, as they do with other keys. */
     LQGLINK_MISMATCH,   /* It has another design or seed, or only one end has a plant node. */
     LQGLINK_BUSY,       /* The controller has another sensor. */
     LQGLINK_SILENT,     /* It has not been heard for too long. */
@@ -47,19 +47,20 @@ typedef enum {
 
 #define LQGLINK_RUN_BYTES 10
 #define LQGLINK_MAX_FRAME ((LQGLINK_MAX_PACKET > 45 ? LQGLINK_MAX_PACKET : 45) + 4)
-/* Room before a frame, for what its check covers and for COBS to grow into. */
+/* Room before a frame, for what its checksum covers and for COBS to grow into. */
 #define LQGLINK_HEADROOM (10 + LQGLINK_MAX_FRAME / 254)
 #define LQGLINK_BUFFER (LQGLINK_HEADROOM + LQGLINK_MAX_FRAME + 1)
 
 typedef struct {
     uint32_t words[8];
-} lqglink_seal;
+} lqglink_checksum_key;
+typedef lqglink_checksum_key lqglink_seal; /* a released name */
 
 typedef struct {
     lqglink_link_setup setup;
     int64_t now, free_at, heard_at, retry;
-    lqglink_seal session;
-    uint32_t clock, byte_time, notes_sent, notes_heard, received;
+    lqglink_checksum_key session;
+    uint32_t clock, byte_time, control_counter, their_control_counter, received;
     uint8_t side, epoch, block_left, bad_hellos;
     bool has_session, has_begun, zero_follows;
     uint8_t nonce[LQGLINK_NONCE_BYTES], run[LQGLINK_RUN_BYTES], buffer[LQGLINK_BUFFER];
@@ -68,14 +69,14 @@ typedef struct {
 typedef struct {
     lqglink_sensor sensor; /* the end itself */
     lqglink_line line;
-    int64_t due_at, sent_at, called_at, invited_until, first, announced;
+    int64_t due_at, sent_at, hello_sent_at, invited_until, first, announced;
     uint8_t status; /* a lqglink_status */
     uint8_t their_nonce[LQGLINK_NONCE_BYTES], their_run[LQGLINK_RUN_BYTES];
     bool has_offer, has_clock, is_asked, has_stopped;
 } lqglink_sensor_link;
 
-/* It calls the controller until one answers. When a run ends, or after 30 s without a word, it
- * calls again for a new run. */
+/* The client: it sends hellos until a controller answers. When a run ends, or after 30 s of
+ * silence, it connects again for a new run. */
 void lqglink_sensor_link_init(lqglink_sensor_link *link, const lqglink_link_setup *setup);
 
 /* Returns true when it is time to measure. */
@@ -92,14 +93,14 @@ void lqglink_sensor_link_stop(lqglink_sensor_link *link, bool failed);
 typedef struct {
     lqglink_controller controller; /* the end itself */
     lqglink_line line;
-    int64_t next, due_at, packet_at, noted_at, probed_at, invited_at, echoed_at, way, quickest;
-    int64_t period, time_left_over, stretch_began, corrections;
+    int64_t next, due_at, packet_at, control_sent_at, probed_at, invited_at, echoed_at;
+    int64_t latency, min_trip, period, time_left_over, window_began, corrections;
     uint8_t status; /* a lqglink_status */
-    uint8_t seated[2 * LQGLINK_NONCE_BYTES], unanswered, echo, echoes_left, late_packets;
+    uint8_t peer_nonces[2 * LQGLINK_NONCE_BYTES], unanswered, echo, echoes_left, late_packets;
     bool is_synced, has_clock, trusts_clock, is_driving, has_stopped;
 } lqglink_controller_link;
 
-/* It waits for a sensor, and then follows that one's clock. */
+/* The server: it waits for a sensor, and then recovers that one's clock. */
 void lqglink_controller_link_init(lqglink_controller_link *link, const lqglink_link_setup *setup);
 
 /* Returns true when it is time for an input: never before the first packet, and at once when the

@@ -78,11 +78,12 @@ void lqglink_draw_dither(lqglink_component components[], uint64_t seed, int64_t 
     }
 }
 
-/* q = round(news + dither) */
-void lqglink_quantize(lqglink_component components[], const lqglink_real news[])
+/* q = round(innovation + dither) */
+void lqglink_quantize(lqglink_component components[], const lqglink_real innovation[])
 {
     for (int i = 0; i < LQGLINK_RANK; i++) {
-        components[i].symbol = limited_floor(news[i] + components[i].dither + (lqglink_real)0.5);
+        lqglink_real dithered = innovation[i] + components[i].dither;
+        components[i].symbol = limited_floor(dithered + (lqglink_real)0.5);
     }
 }
 

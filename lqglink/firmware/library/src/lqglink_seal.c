@@ -1,6 +1,6 @@
-/* The check that ends each frame: keyed BLAKE2s-256 as in RFC 7693, or else a CRC.
+/* The checksum that ends each frame: a MAC, keyed BLAKE2s-256 as in RFC 7693, or else a CRC.
  *
- * A seal is the hash's state after the key's block, or the CRC's after the session's nonces.
+ * A checksum key is the hash's state after its key block, or the CRC's after the session's nonces.
  */
 #include <string.h>
 
@@ -72,20 +72,20 @@ static void compress(uint32_t state[8], const uint8_t *bytes, size_t size, uint3
     }
 }
 
-static void take_key(lqglink_seal *seal, const uint8_t key[LQGLINK_SECRET_BYTES])
+static void take_key(lqglink_checksum_key *key, const uint8_t bytes[LQGLINK_SECRET_BYTES])
 {
     for (int i = 0; i < 8; i++) {
-        seal->words[i] = initial[i];
+        key->words[i] = initial[i];
     }
-    seal->words[0] ^= 0x01012020; /* not a tree, and 32 bytes each of key and digest */
-    compress(seal->words, key, LQGLINK_SECRET_BYTES, BLOCK, false);
+    key->words[0] ^= 0x01012020; /* not a tree, and 32 bytes each of key and digest */
+    compress(key->words, bytes, LQGLINK_SECRET_BYTES, BLOCK, false);
 }
 
 /* The first `count` bytes of the digest of a message that is not empty. */
-static void digest(const lqglink_seal *seal, const uint8_t *message, size_t size, uint8_t result[],
-                   unsigned count)
+static void digest(const lqglink_checksum_key *key, const uint8_t *message, size_t size,
+                   uint8_t result[], unsigned count)
 {
-    lqglink_seal state = *seal;
+    lqglink_checksum_key state = *key;
     for (size_t done = 0; done < size; done += BLOCK) {
         bool is_last = size - done <= BLOCK;
         size_t part = is_last ? size - done : BLOCK;
@@ -108,40 +108,40 @@ static uint16_t crc_after(uint32_t start, const uint8_t *bytes, size_t size)
     return crc;
 }
 
-void lqglink_seal_for_hellos(lqglink_seal *seal, const uint8_t *secret)
+void lqglink_key_for_hellos(lqglink_checksum_key *key, const uint8_t *secret)
 {
-    seal->words[0] = 0xFFFF;
+    key->words[0] = 0xFFFF;
     if (secret) {
-        take_key(seal, secret);
+        take_key(key, secret);
     }
 }
 
-void lqglink_seal_for_session(lqglink_seal *seal, const uint8_t *secret,
-                              const uint8_t *sensor_nonce, const uint8_t *controller_nonce)
+void lqglink_key_for_session(lqglink_checksum_key *key, const uint8_t *secret,
+                             const uint8_t *sensor_nonce, const uint8_t *controller_nonce)
 {
     enum { LABEL = 7, NONCES = 2 * LQGLINK_NONCE_BYTES };
     uint8_t bytes[LQGLINK_SECRET_BYTES];
     memcpy(bytes, "session", LABEL);
     memcpy(bytes + LABEL, sensor_nonce, LQGLINK_NONCE_BYTES);
     memcpy(bytes + LABEL + LQGLINK_NONCE_BYTES, controller_nonce, LQGLINK_NONCE_BYTES);
-    lqglink_seal_for_hellos(seal, secret);
+    lqglink_key_for_hellos(key, secret);
     if (secret) {
-        digest(seal, bytes, LABEL + NONCES, bytes, sizeof bytes);
-        take_key(seal, bytes);
+        digest(key, bytes, LABEL + NONCES, bytes, sizeof bytes);
+        take_key(key, bytes);
     } else {
-        seal->words[0] = crc_after(seal->words[0], bytes + LABEL, NONCES);
+        key->words[0] = crc_after(key->words[0], bytes + LABEL, NONCES);
     }
 }
 
-void lqglink_seal_check(const lqglink_seal *seal, bool is_keyed, const uint8_t *covered,
-                        size_t size, uint8_t check[])
+void lqglink_compute_checksum(const lqglink_checksum_key *key, bool is_keyed,
+                              const uint8_t *covered, size_t size, uint8_t checksum[])
 {
     if (is_keyed) {
-        digest(seal, covered, size, check, 4);
+        digest(key, covered, size, checksum, 4);
     } else {
         /* Inverted, or a frame would still pass with zeros after it. */
-        unsigned crc = crc_after(seal->words[0], covered, size) ^ 0xFFFFu;
-        check[0] = (uint8_t)(crc >> 8);
-        check[1] = (uint8_t)crc;
+        unsigned crc = crc_after(key->words[0], covered, size) ^ 0xFFFFu;
+        checksum[0] = (uint8_t)(crc >> 8);
+        checksum[1] = (uint8_t)crc;
     }
 }

@@ -129,13 +129,13 @@ static bool link_works(void)
     }
     size_t count = 0;
     const lqglink_link_setup setup = {VECTOR_SEED, compare, same_nonce, &count, secret, 0, true};
-    const lqglink_real at_rest[LQGLINK_OUTPUTS] = {0};
+    const lqglink_real zeros[LQGLINK_OUTPUTS] = {0};
     lqglink_sensor_link link;
     lqglink_sensor_link_init(&link, &setup);
     for (size_t i = 0; i < sizeof heard; i++) {
         uint8_t byte = heard[i];
         if (lqglink_sensor_link_poll(&link, 0, &byte, 1)) {
-            lqglink_sensor_link_step(&link, at_rest);
+            lqglink_sensor_link_step(&link, zeros);
         }
     }
     return count == sizeof said;

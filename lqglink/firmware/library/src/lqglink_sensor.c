@@ -1,6 +1,6 @@
 /* The sensor: it filters the measurement, and quantizes and codes what the controller lacks.
  *
- * `estimate` is a copy of the controller's. `under_way` is a ring of the innovations that have yet
+ * `estimate` is a copy of the controller's. `in_flight` is a ring of the innovations that have yet
  * to take effect there, with zeros where none was sent.
  */
 #include <math.h>
@@ -8,7 +8,7 @@
 
 #include "lqglink_internal.h"
 
-#define EVENT_THRESHOLD 4 /* in quantizer steps: the least that is news */
+#define EVENT_THRESHOLD 4 /* in quantizer steps: the least innovation that triggers a packet */
 #define RING (LQGLINK_DELAY + 1)
 
 void lqglink_sensor_init(lqglink_sensor *sensor, uint64_t seed)
@@ -20,8 +20,8 @@ void lqglink_sensor_init(lqglink_sensor *sensor, uint64_t seed)
 #if LQGLINK_OBSERVES
 enum { NO_MEASUREMENT, A_GAP, A_MEASUREMENT }; /* what has gone before a sample */
 
-/* The ordinary Kalman filter, which stands in for the state where y = Cx + v or there is a load. A
- * surprise in the first sample, or after a gap, says nothing of the loads. */
+/* The ordinary Kalman filter, for where y = Cx + v or there is an input disturbance. The residual
+ * of the first sample, or of one after a gap, says nothing of the disturbances. */
 static const lqglink_real *observe(lqglink_sensor *sensor, const lqglink_real measurement[])
 {
     lqglink_real residual[LQGLINK_OUTPUTS];
@@ -38,23 +38,24 @@ static const lqglink_real *observe(lqglink_sensor *sensor, const lqglink_real me
 }
 #endif
 
-/* C (x - estimate), less the corrections that are on their way. Returns its squared length. */
-static lqglink_real find_news(const lqglink_sensor *sensor, const lqglink_real state[],
-                              lqglink_real news[])
+/* C (x - estimate), less the corrections in flight. Returns its squared length. */
+static lqglink_real find_innovation(const lqglink_sensor *sensor, const lqglink_real state[],
+                                    lqglink_real innovation[])
 {
     lqglink_real error[LQGLINK_STATES], length = 0;
     for (int i = 0; i < LQGLINK_STATES; i++) {
         error[i] = state[i] - sensor->estimate[i];
     }
     for (int i = 0; i < LQGLINK_RANK; i++) {
-        news[i] = lqglink_row_times(lqglink_channel[i], error, LQGLINK_STATES);
+        innovation[i] = lqglink_row_times(lqglink_channel[i], error, LQGLINK_STATES);
 #if LQGLINK_DELAY
         for (int age = 1; age < RING; age++) {
-            const lqglink_real *sent = sensor->under_way[(sensor->newest + RING - age) % RING];
-            news[i] -= lqglink_row_times(lqglink_echoes[age - 1][i], sent, LQGLINK_RANK);
+            const lqglink_real *sent = sensor->in_flight[(sensor->newest + RING - age) % RING];
+            innovation[i] -=
+                lqglink_row_times(lqglink_impulse_response[age - 1][i], sent, LQGLINK_RANK);
         }
 #endif
-        length += news[i] * news[i];
+        length += innovation[i] * innovation[i];
     }
     return length;
 }
@@ -64,11 +65,11 @@ static void predict(lqglink_sensor *sensor)
 {
     lqglink_real input[LQGLINK_INPUTS];
     sensor->newest = (uint16_t)((sensor->newest + 1) % RING);
-    lqglink_correct(sensor->estimate, sensor->under_way[sensor->newest]);
-    memset(sensor->under_way[sensor->newest], 0, sizeof sensor->under_way[0]);
+    lqglink_correct(sensor->estimate, sensor->in_flight[sensor->newest]);
+    memset(sensor->in_flight[sensor->newest], 0, sizeof sensor->in_flight[0]);
     lqglink_control_and_predict(sensor->estimate, input);
 #if LQGLINK_STEERS
-    lqglink_steer(LQGLINK_AIM_OF(sensor), sensor->sample, input, sensor->estimate);
+    lqglink_apply_tracking(LQGLINK_TRACKER_OF(sensor), sensor->sample, input, sensor->estimate);
 #endif
     sensor->sample++;
 #if LQGLINK_OBSERVES
@@ -80,8 +81,8 @@ static void predict(lqglink_sensor *sensor)
 }
 
 #if LQGLINK_REPEATS
-/* They go back as far as the numbers run without a gap. */
-static void append_repeats(lqglink_sensor *sensor, lqglink_writer *body, int64_t number)
+/* Earlier codewords, as far back as their numbers run without a gap. */
+static void append_redundancy(lqglink_sensor *sensor, lqglink_writer *body, int64_t number)
 {
     uint32_t own = body->position;
     int count = number == sensor->last_number + 1 ? (int)sensor->kept_count : 0;
@@ -99,17 +100,17 @@ static void append_repeats(lqglink_sensor *sensor, lqglink_writer *body, int64_t
 }
 #endif
 
-static size_t write_packet(lqglink_sensor *sensor, lqglink_real news[], uint8_t packet[])
+static size_t write_packet(lqglink_sensor *sensor, lqglink_real innovation[], uint8_t packet[])
 {
     lqglink_component components[LQGLINK_RANK];
     lqglink_draw_dither(components, sensor->seed, sensor->sample);
 #if LQGLINK_REMINDS
-    lqglink_remind(sensor->estimate, 1, news);
+    lqglink_add_consensus_term(sensor->estimate, 1, innovation);
 #endif
-    lqglink_quantize(components, news);
-    lqglink_subtract_dither(components, sensor->under_way[sensor->newest]);
+    lqglink_quantize(components, innovation);
+    lqglink_subtract_dither(components, sensor->in_flight[sensor->newest]);
 #if LQGLINK_REMINDS
-    lqglink_remind(sensor->estimate, -1, sensor->under_way[sensor->newest]);
+    lqglink_add_consensus_term(sensor->estimate, -1, sensor->in_flight[sensor->newest]);
 #endif
 
     int64_t number = lqglink_first_packet_from(sensor->sample);
@@ -118,7 +119,7 @@ static size_t write_packet(lqglink_sensor *sensor, lqglink_real news[], uint8_t 
     lqglink_writer body = {packet + LQGLINK_HEADER_BYTES, 0};
     lqglink_write_codeword(&body, components);
 #if LQGLINK_REPEATS
-    append_repeats(sensor, &body, number);
+    append_redundancy(sensor, &body, number);
 #endif
     sensor->bits = body.position;
     lqglink_write_bits(&body, 1, LQGLINK_REPEATS > 0);
@@ -145,10 +146,11 @@ size_t lqglink_sensor_take(lqglink_sensor *sensor, const lqglink_real measuremen
     const lqglink_real *state = measurement;
 #endif
     if (may_send && lqglink_is_due(sensor->sample)) {
-        lqglink_real news[LQGLINK_RANK];
-        bool is_faint = find_news(sensor, state, news) < EVENT_THRESHOLD * EVENT_THRESHOLD;
-        if (!is_faint || sensor->sample >= sensor->next_heartbeat) {
-            size = write_packet(sensor, news, packet);
+        lqglink_real innovation[LQGLINK_RANK];
+        lqglink_real length = find_innovation(sensor, state, innovation);
+        bool is_below_threshold = length < EVENT_THRESHOLD * EVENT_THRESHOLD;
+        if (!is_below_threshold || sensor->sample >= sensor->next_heartbeat) {
+            size = write_packet(sensor, innovation, packet);
         }
     }
     predict(sensor);
@@ -167,7 +169,7 @@ void lqglink_sensor_skip(lqglink_sensor *sensor, int64_t samples)
         return;
     }
     int64_t stop = sensor->sample + samples;
-    if (sensor->sample == 0 && !LQGLINK_TRACKED) { /* It is at rest, and stays so. */
+    if (sensor->sample == 0 && !LQGLINK_TRACKED) { /* It stays at equilibrium. */
         sensor->sample = stop;
     } else if (samples > LQGLINK_LONGEST_COAST) {
         sensor->sample += (samples - LQGLINK_LONGEST_COAST) / RING * RING;
@@ -188,15 +190,15 @@ void lqglink_sensor_skip(lqglink_sensor *sensor, int64_t samples)
 #if LQGLINK_TRACKED
 bool lqglink_sensor_set_point(lqglink_sensor *sensor, const lqglink_real set_point[LQGLINK_TRACKED])
 {
-    return lqglink_command(&sensor->aim, set_point);
+    return lqglink_command_set_point(&sensor->tracker, set_point);
 }
 #endif
 
 #if LQGLINK_REMINDS
 void lqglink_sensor_resync(lqglink_sensor *sensor)
 {
-    lqglink_restart_at_rest(LQGLINK_AIM_OF(sensor), sensor->sample, sensor->estimate);
-    memset(sensor->under_way, 0, sizeof sensor->under_way);
+    lqglink_reset_to_equilibrium(LQGLINK_TRACKER_OF(sensor), sensor->sample, sensor->estimate);
+    memset(sensor->in_flight, 0, sizeof sensor->in_flight);
     memset(sensor->state + LQGLINK_STATES - LQGLINK_LOADS, 0, LQGLINK_LOADS * sizeof(lqglink_real));
     sensor->kept_count = 0;
 }

@@ -1,6 +1,6 @@
-/* The sensor's end of a serial line. It calls the controller, and then only answers.
+/* The sensor's end of a serial line: the client. It connects, and then only answers.
  *
- * A session stays in use until the controller has proved, by a note, that it has a new one. `first`
+ * A session stays in use until a control frame proves that the controller has a new one. `first`
  * is the packet number that began the epoch, and `announced` the one that the controller expects.
  */
 #include <string.h>
@@ -9,7 +9,7 @@
 
 #define DOUBT (10 * LQGLINK_SECOND)
 #define TIMEOUT (30 * LQGLINK_SECOND)
-#define CALLS_FOR_AN_INVITATION 10
+#define HELLOS_PER_INVITATION 10
 #define SYNC_BYTES 16 /* on the line, at the most, for any run that is likely */
 
 void lqglink_sensor_link_init(lqglink_sensor_link *link, const lqglink_link_setup *setup)
@@ -23,12 +23,12 @@ static void end_run(lqglink_sensor_link *link, lqglink_status status)
 {
     lqglink_line *line = &link->line;
 #if LQGLINK_TRACKED
-    const lqglink_aim aim = link->sensor.aim;
+    const lqglink_tracker tracker = link->sensor.tracker;
 #endif
     lqglink_sensor_init(&link->sensor, line->setup.seed);
 #if LQGLINK_TRACKED
-    if (aim.next_change == LQGLINK_COMMANDED) { /* The controller keeps its own too. */
-        link->sensor.aim = aim;
+    if (tracker.next_change == LQGLINK_COMMANDED) { /* The controller keeps its own too. */
+        link->sensor.tracker = tracker;
     }
 #endif
     memset(line->run, 0, sizeof line->run);
@@ -36,9 +36,9 @@ static void end_run(lqglink_sensor_link *link, lqglink_status status)
     link->status = (uint8_t)status;
 }
 
-static void call(lqglink_sensor_link *link)
+static void greet(lqglink_sensor_link *link)
 {
-    link->called_at = link->line.now;
+    link->hello_sent_at = link->line.now;
     lqglink_line_send_hello(&link->line, LQGLINK_KIND_HELLO, link->their_nonce);
 }
 
@@ -53,7 +53,7 @@ static void explain(lqglink_sensor_link *link, lqglink_status status)
 static void hear_hello(lqglink_sensor_link *link, uint8_t kind, const lqglink_hello *hello)
 {
     if (!hello->has_our_nonce) { /* from a controller with no session, or a replay */
-        link->invited_until = link->line.now + CALLS_FOR_AN_INVITATION * link->line.retry;
+        link->invited_until = link->line.now + HELLOS_PER_INVITATION * link->line.retry;
     } else if (kind == LQGLINK_KIND_BUSY) {
         link->invited_until = 0;
         explain(link, LQGLINK_BUSY);
@@ -61,7 +61,7 @@ static void hear_hello(lqglink_sensor_link *link, uint8_t kind, const lqglink_he
         memcpy(link->their_nonce, hello->nonces, LQGLINK_NONCE_BYTES);
         memcpy(link->their_run, hello->run, LQGLINK_RUN_BYTES);
         link->has_offer = hello->has_our_terms;
-        call(link); /* Even after a mismatch, so that the controller can name it too. */
+        greet(link); /* Even after a mismatch, so that the controller can name it too. */
         if (!hello->has_our_terms) {
             end_run(link, LQGLINK_MISMATCH);
         }
@@ -71,14 +71,14 @@ static void hear_hello(lqglink_sensor_link *link, uint8_t kind, const lqglink_he
 static bool joins(lqglink_sensor_link *link, const lqglink_frame *frame)
 {
     lqglink_line *line = &link->line;
-    lqglink_seal offered;
-    lqglink_note note;
-    lqglink_seal_for_session(&offered, line->setup.secret, line->nonce, link->their_nonce);
-    if (!lqglink_line_read_note(line, &offered, frame, &note)) {
+    lqglink_checksum_key offered;
+    lqglink_control_frame control;
+    lqglink_key_for_session(&offered, line->setup.secret, line->nonce, link->their_nonce);
+    if (!lqglink_line_read_control(line, &offered, frame, &control)) {
         return false;
     }
     lqglink_line_begin_session(line, &offered);
-    line->notes_heard = note.counter;
+    line->their_control_counter = control.counter;
     if (!link->has_clock) {
         memcpy(line->run, link->their_run, LQGLINK_RUN_BYTES);
     }
@@ -100,7 +100,7 @@ static void sync_ahead(lqglink_sensor_link *link, int64_t wanted)
     lqglink_sensor_resync(&link->sensor);
 #endif
     line->epoch = (uint8_t)(line->epoch % 255 + 1);
-    lqglink_line_send_note(line, LQGLINK_KIND_SYNC, link->first);
+    lqglink_line_send_control(line, LQGLINK_KIND_SYNC, link->first);
 }
 
 /* A controller that has run for longer says which sample the loop has reached. */
@@ -115,22 +115,23 @@ static void hear_resync(lqglink_sensor_link *link, int64_t wanted)
     sync_ahead(link, wanted);
 }
 
-static void hear_note(lqglink_sensor_link *link, uint8_t kind, const lqglink_note *note)
+static void hear_control(lqglink_sensor_link *link, uint8_t kind,
+                         const lqglink_control_frame *control)
 {
     lqglink_line *line = &link->line;
-    line->notes_heard = note->counter;
+    line->their_control_counter = control->counter;
     line->heard_at = line->now;
     if (kind == LQGLINK_KIND_BYE) {
-        end_run(link, note->value ? LQGLINK_FAILED : LQGLINK_ENDED);
+        end_run(link, control->value ? LQGLINK_FAILED : LQGLINK_ENDED);
         return;
     }
-    if (line->epoch && note->epoch != line->epoch) {
+    if (line->epoch && control->epoch != line->epoch) {
         /* The same sync again: a second one might reach a controller that is not waiting. */
-        lqglink_line_send_note(line, LQGLINK_KIND_SYNC, link->first);
+        lqglink_line_send_control(line, LQGLINK_KIND_SYNC, link->first);
     } else if (kind == LQGLINK_KIND_RESYNC) {
-        hear_resync(link, note->value);
+        hear_resync(link, control->value);
     } else if (kind == LQGLINK_KIND_PROBE && line->now - link->sent_at > line->retry) {
-        lqglink_line_send_note(line, LQGLINK_KIND_ALIVE, 0);
+        lqglink_line_send_control(line, LQGLINK_KIND_ALIVE, 0);
     }
     link->status = (uint8_t)(link->is_asked ? LQGLINK_RUNNING : LQGLINK_JOINING);
 }
@@ -139,7 +140,7 @@ static void hear(lqglink_sensor_link *link, const lqglink_frame *frame)
 {
     lqglink_line *line = &link->line;
     lqglink_hello hello;
-    lqglink_note note;
+    lqglink_control_frame control;
     if (lqglink_line_read_hello(line, frame, &hello)) {
         hear_hello(link, frame->kind, &hello);
     } else if (lqglink_line_read_echo(line, frame)) {
@@ -149,14 +150,14 @@ static void hear(lqglink_sensor_link *link, const lqglink_frame *frame)
             explain(link, LQGLINK_UNREADABLE);
         }
     } else if (!(link->has_offer && joins(link, frame)) && line->has_session) {
-        if (lqglink_line_read_note(line, &line->session, frame, &note) &&
-            note.counter > line->notes_heard) {
-            hear_note(link, frame->kind, &note);
+        if (lqglink_line_read_control(line, &line->session, frame, &control) &&
+            control.counter > line->their_control_counter) {
+            hear_control(link, frame->kind, &control);
         }
     }
 }
 
-static void tend(lqglink_sensor_link *link)
+static void run_timers(lqglink_sensor_link *link)
 {
     const lqglink_line *line = &link->line;
     int64_t silence = line->now - line->heard_at;
@@ -166,8 +167,8 @@ static void tend(lqglink_sensor_link *link)
         link->status = LQGLINK_SILENT;
     }
     bool is_wanted = !line->has_session || silence > DOUBT || line->now < link->invited_until;
-    if (is_wanted && line->now - link->called_at >= line->retry) {
-        call(link);
+    if (is_wanted && line->now - link->hello_sent_at >= line->retry) {
+        greet(link);
     }
 }
 
@@ -189,7 +190,7 @@ bool lqglink_sensor_link_poll(lqglink_sensor_link *link, uint32_t micros, const 
             hear(link, &frame);
         }
     }
-    tend(link);
+    run_timers(link);
     return line->setup.with_plant ? link->is_asked : link->has_clock && line->now >= link->due_at;
 }
 

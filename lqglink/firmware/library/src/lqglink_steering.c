@@ -1,4 +1,4 @@
-/* What stands between K x and the input at both ends: a set-point's shift, and the limits. */
+/* Reference tracking at both ends: u = sat(K x + F r), with the feedforward for a set-point r. */
 #include "lqglink_internal.h"
 
 #if LQGLINK_TRACKED
@@ -19,85 +19,97 @@ static bool can_hold(const lqglink_real set_point[])
         can &= magnitude(set_point[i]) <= LARGEST;
     }
     for (int i = 0; i < LQGLINK_TRACKED; i++) {
-        lqglink_real reached = lqglink_row_times(lqglink_reached[i], set_point, LQGLINK_TRACKED);
+        lqglink_real reached =
+            lqglink_row_times(lqglink_equilibrium_state[i], set_point, LQGLINK_TRACKED);
         can &= magnitude(reached - set_point[i]) <= TOLERANCE * size;
     }
     for (int i = 0; i < LQGLINK_INPUTS; i++) {
-        lqglink_real input = lqglink_row_times(lqglink_rest_input[i], set_point, LQGLINK_TRACKED);
-        can &= lqglink_limits[0][i] <= input && input <= lqglink_limits[1][i];
+        lqglink_real input =
+            lqglink_row_times(lqglink_equilibrium_input[i], set_point, LQGLINK_TRACKED);
+        can &= lqglink_saturation[0][i] <= input && input <= lqglink_saturation[1][i];
     }
     return can;
 }
 
-bool lqglink_command(lqglink_aim *aim, const lqglink_real set_point[])
+bool lqglink_command_set_point(lqglink_tracker *tracker, const lqglink_real set_point[])
 {
     if (!can_hold(set_point)) {
         return false;
     }
     for (int i = 0; i < LQGLINK_INPUTS; i++) {
-        aim->shift[i] = lqglink_row_times(lqglink_shift_gain[i], set_point, LQGLINK_TRACKED);
+        tracker->feedforward[i] =
+            lqglink_row_times(lqglink_feedforward_gain[i], set_point, LQGLINK_TRACKED);
     }
-    aim->next_change = LQGLINK_COMMANDED;
+    tracker->next_change = LQGLINK_COMMANDED;
     return true;
 }
 
-static void follow_the_schedule(lqglink_aim *aim, int64_t sample)
+static void follow_the_schedule(lqglink_tracker *tracker, int64_t sample)
 {
-    while (aim->next_change < LQGLINK_SET_POINTS && lqglink_starts[aim->next_change] <= sample) {
+    while (tracker->next_change < LQGLINK_SET_POINTS &&
+           lqglink_starts[tracker->next_change] <= sample) {
         for (int i = 0; i < LQGLINK_INPUTS; i++) {
-            aim->shift[i] = lqglink_shifts[aim->next_change][i];
+            tracker->feedforward[i] = lqglink_feedforward[tracker->next_change][i];
         }
-        aim->next_change++;
+        tracker->next_change++;
     }
 }
 #endif
 
 #if LQGLINK_STEERS
-/* What is no number stays so. */
-static lqglink_real within(lqglink_real value, lqglink_real least, lqglink_real most)
+/* A NaN stays a NaN. */
+static lqglink_real clamp(lqglink_real value, lqglink_real least, lqglink_real most)
 {
     return value < least ? least : value > most ? most : value;
 }
 
 /* Turns K x into this sample's input, and (A + BK) x into the prediction that goes with it. */
-void lqglink_steer(lqglink_aim *aim, int64_t sample, lqglink_real input[], lqglink_real predicted[])
+void lqglink_apply_tracking(lqglink_tracker *tracker, int64_t sample, lqglink_real input[],
+                            lqglink_real predicted[])
 {
 #if LQGLINK_TRACKED
-    follow_the_schedule(aim, sample);
+    follow_the_schedule(tracker, sample);
 #endif
     for (int i = 0; i < LQGLINK_INPUTS; i++) {
-        /* No input takes effect within the first delay, so no set-point does either. */
-        lqglink_real plain = input[i];
-        lqglink_real wanted = aim && sample >= LQGLINK_DELAY ? plain + aim->shift[i] : plain;
-        input[i] = within(wanted, lqglink_limits[0][i], lqglink_limits[1][i]);
+        /* No input takes effect clamp the first delay, so no set-point does either. */
+        lqglink_real feedback = input[i];
+        bool is_tracking = tracker && sample >= LQGLINK_DELAY;
+        lqglink_real wanted = is_tracking ? feedback + tracker->feedforward[i] : feedback;
+        input[i] = clamp(wanted, lqglink_saturation[0][i], lqglink_saturation[1][i]);
         for (int j = 0; j < LQGLINK_STATES; j++) {
-            predicted[j] += lqglink_B[j][i] * (input[i] - plain);
+            predicted[j] += lqglink_B[j][i] * (input[i] - feedback);
         }
     }
 }
 #endif
 
 #if LQGLINK_REMINDS
-/* The sensor adds a trace of its estimate of the loads to each packet, and each end takes off that
- * of its own. After a lost packet this draws the two together, so that they clip alike. */
-void lqglink_remind(const lqglink_real estimate[], lqglink_real sign, lqglink_real values[])
+/* The sensor adds a multiple of its disturbance estimate to each packet, and each end subtracts
+ * that of its own. After a lost packet this draws the two together, so that they saturate alike. */
+void lqglink_add_consensus_term(const lqglink_real estimate[], lqglink_real sign,
+                                lqglink_real values[])
 {
-    const lqglink_real *loads = estimate + LQGLINK_STATES - LQGLINK_LOADS;
+    const lqglink_real *disturbances = estimate + LQGLINK_STATES - LQGLINK_LOADS;
     for (int j = 0; j < LQGLINK_LOADS; j++) {
-        lqglink_real size = within(loads[j], -lqglink_reach[j], lqglink_reach[j]);
+        lqglink_real bound = lqglink_consensus_bound[j];
+        lqglink_real size = clamp(disturbances[j], -bound, bound);
         for (int i = 0; i < LQGLINK_RANK; i++) {
-            values[i] += sign * lqglink_reminder[i][j] * size;
+            values[i] += sign * lqglink_consensus_gain[i][j] * size;
         }
     }
 }
 
-/* There it stays until the next packet, so the two ends need not do this at the same time. */
-void lqglink_restart_at_rest(const lqglink_aim *aim, int64_t sample, lqglink_real estimate[])
+/* It stays there until the next packet, so the two ends need not do this at the same time. */
+void lqglink_reset_to_equilibrium(const lqglink_tracker *tracker, int64_t sample,
+                                  lqglink_real estimate[])
 {
-    bool is_aimed = aim && sample > LQGLINK_DELAY;
+    bool is_tracking = tracker && sample > LQGLINK_DELAY;
     for (int i = 0; i < LQGLINK_STATES; i++) {
-        estimate[i] =
-            is_aimed ? lqglink_row_times(lqglink_settling[i], aim->shift, LQGLINK_INPUTS) : 0;
+        estimate[i] = 0;
+        if (is_tracking) {
+            estimate[i] =
+                lqglink_row_times(lqglink_dc_gain[i], tracker->feedforward, LQGLINK_INPUTS);
+        }
     }
 }
 #endif
