@@ -66,14 +66,14 @@ def residual_covariance(model: Model, sensor_gain: Floats) -> Floats:
 
 
 def input_deviations(design: Design) -> Floats:
-    """Of each input about its rest, from the noise alone and with no limits."""
+    """Of each input about its equilibrium, from the noise alone and with no saturation."""
     K, (closed_loop, corrections) = design.K[:, : design.model.states], plant_loop(design)
     spread = stationary_covariance(closed_loop, corrections)
     return np.zeros(len(K)) if spread is None else np.sqrt(abs(np.diag(K @ spread @ K.T)))
 
 
 def plant_loop(design: Design) -> tuple[Floats, Floats]:
-    """A + BK, and the covariance of a sample's corrections, without the loads: u cancels those."""
+    """A + BK, and the covariance of a sample's corrections, without d, which u cancels."""
     own = slice(design.model.states)
     gain = delayed_gains(design)[-1][own]
     variances = (design.sigmas**2 + 1 / 12) * design.packets_per_sample
@@ -81,9 +81,7 @@ def plant_loop(design: Design) -> tuple[Floats, Floats]:
 
 
 class Moments(NamedTuple):
-    excess: (
-        float  # the cost above γ_min, or infinity for a loop that is not stable in the mean square
-    )
+    excess: float  # the cost above γ_min, or infinity if the loop is not mean-square stable
     sigmas: Floats  # of the components that are quantized
 
 
@@ -159,7 +157,7 @@ class _Loop:
         first = self._size - (design.delay_samples // stride + 1 + kept) * rank
         self._drift = slice(2 * states, first)
         slots = [slice(start, start + rank) for start in range(first, self._size, rank)]
-        self._flying, self._missing = slots[: len(slots) - kept], slots[len(slots) - kept :]
+        self._in_flight, self._missing = slots[: len(slots) - kept], slots[len(slots) - kept :]
         self._gain, self._carry = _carrying(design)
 
     def moments(self, missing: float) -> Moments:
@@ -187,17 +185,17 @@ class _Loop:
         else:
             return unstable
         excess = float(np.sum(weight * total)) + fixed_cost
-        variances = np.diag(total)[self._flying[0]] - 1 / 12
+        variances = np.diag(total)[self._in_flight[0]] - 1 / 12
         return (
             Moments(excess, np.sqrt(variances.clip(1e-12))) if 0 <= excess < math.inf else unstable
         )
 
     def _arrival(self, timely: bool) -> Floats:
-        jump, due = np.eye(self._size), self._flying[-1]
+        jump, due = np.eye(self._size), self._in_flight[-1]
         jump[due] = 0
         for slot in self._missing:
             jump[slot] = 0
-        if timely and not self._late_by:  # It repeats those that are missing.
+        if timely and not self._late_by:  # Its redundancy has those that are missing.
             for packets, slot in enumerate(self._missing, start=1):
                 jump[self._gap, slot] = -self._carried(packets * self._design.stride)
             return jump
@@ -244,19 +242,19 @@ class _Loop:
             seen = self._design.sensor_gain @ model.C
             for rows, share in ((self._error, seen), (self._drift, np.eye(model.states) - seen)):
                 step[rows, self._gap], step[rows, self._drift] = -share @ pushed, share @ model.A
-        # A gap in a load never closes, but acts just as more load would. So it is counted as that.
-        for load in range(self._design.model.states, model.states):
-            step[:, self._gap.start + load] = step[:, self._drift.start + load]
+        # A gap in a disturbance never closes, but acts as more disturbance, and is counted so.
+        for index in range(self._design.model.states, model.states):
+            step[:, self._gap.start + index] = step[:, self._drift.start + index]
         return step
 
     def _quantization(self) -> tuple[Floats, Floats]:
         """ν = C·e + rounding, and e ← e − J·ν"""
         design, quantize = self._design, np.eye(self._size)
-        for slot in self._flying:
+        for slot in self._in_flight:
             quantize[slot] = 0
-        self._shift(quantize, self._flying)
+        self._shift(quantize, self._in_flight)
         entry = np.zeros((self._size, design.rank))
-        entry[self._flying[0]], entry[self._error] = np.eye(design.rank), -design.filter_gain
+        entry[self._in_flight[0]], entry[self._error] = np.eye(design.rank), -design.filter_gain
         quantize[:, self._error] += entry @ design.channel
         return quantize, entry @ entry.T / 12
 
@@ -267,7 +265,7 @@ class _Loop:
         rows[:, self._error] = rows[:, self._gap] = design.K
         if self._model.C is not None:
             rows[:, self._drift] = design.K
-        for packets, slot in enumerate(self._flying):
+        for packets, slot in enumerate(self._in_flight):
             power = np.linalg.matrix_power(self._model.A, since + packets * design.stride)
             rows[:, slot] = design.K @ power @ design.filter_gain
         return rows

@@ -33,7 +33,8 @@ class Model:
     """A sampled plant x⁺ = Ax + Bu + w, w ~ N(0, W), x₀ ~ N(0, X0), with cost xᵀQx + uᵀRu.
 
     A cross weight N adds 2xᵀNu to that. The sensor sees y = Cx + v with v ~ N(0, V), or x
-    itself where C and V are None. With `load`, an unknown d adds to u, in the cost too.
+    itself where C and V are None. With `load`, an input disturbance d adds to u, in the cost
+    too.
     """
 
     A: Floats
@@ -73,7 +74,7 @@ class Model:
 
     @property
     def steers(self) -> bool:
-        """Whether the input can be other than K·x̂."""
+        """Whether feedforward or saturation can make the input other than K·x̂."""
         return self.track is not None or self.has_limits
 
     @property
@@ -87,7 +88,7 @@ class Model:
 class Design:
     """The controller u = K·x̂, the quantizer that feeds its estimate x̂, and what they cost.
 
-    Where the model has loads, x̂ has them after the plant's own states.
+    Where the model has input disturbances, x̂ has them after the plant's own states.
     """
 
     model: Model
@@ -109,13 +110,13 @@ class Design:
     # The link that it allows for. These defaults are the paper's.
     delay_samples: int = 0
     loss: float = 0.0
-    repeats: int = 0  # how many earlier codewords a packet carries again
+    repeats: int = 0  # the redundancy: how many earlier codewords a packet carries again
     carry: float = 1.0  # α: a late correction is carried forward by A + αBK
-    heartbeat: int = 0  # with events, the most samples from one packet to the next
-    event_rate: float = 0.0  # with events, the packets per sample
+    heartbeat: int = 0  # when event-triggered, the most samples from one packet to the next
+    event_rate: float = 0.0  # when event-triggered, the packets per sample
     baud: int = 0  # the speed of the serial line that it was fitted to
     code_spread: float = 1.0  # A code for wider deviations is flatter, and so fits a frame better.
-    rest: Floats | None = None  # from a set-point to the state, and then the input, that hold it
+    rest: Floats | None = None  # from a set-point to its equilibrium: state, and then input
 
     def __post_init__(self) -> None:
         check_coder_suits(self.coder, self.interval, self.loss, self.baud)

@@ -1,4 +1,7 @@
-"""An unknown load d that adds to the input, as more states: d⁺ = d + noise."""
+"""Input disturbances: an unknown d that adds to the input, as more states with d⁺ = d + noise.
+
+A problem gives the variance of that noise under the key `load`.
+"""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -9,38 +12,42 @@ import numpy as np
 from lqglink_common.arrays import Floats
 from lqglink_common.design import Design, Model
 
-# Of a component's deviation, for a load at the input's limit. That costs under 0.07 bit.
-_REMINDER_SHARE = 0.3
-_LEAST_REACH = 100  # times the usual correction of a load
+# Of a component's deviation, for a disturbance that saturates the input. It costs under 0.07 bit.
+_CONSENSUS_SHARE = 0.3
+_LEAST_BOUND = 100  # times the usual correction of a disturbance
 
 
 def disturbance_selector(model: Model) -> Floats:
-    """A column for each input that has a load, with a one in that input's row."""
+    """A column for each input that has a disturbance, with a one in that input's row."""
     return np.eye(model.inputs)[:, [] if model.load is None else model.load > 0]
 
 
 @lru_cache(maxsize=8)
 def augmented(model: Model) -> Model:
-    """The plant that the filters follow: its own states, and then the loads. None reads those."""
+    """The plant that the estimators follow: its states, and then the unmeasured disturbances."""
     if model.load is None:
         return model
-    inlet, variances = disturbance_selector(model), model.load[model.load > 0]
-    loads, beside = len(variances), np.zeros((model.states, len(variances)))
+    selector, variances = disturbance_selector(model), model.load[model.load > 0]
+    count, zeros = len(variances), np.zeros((model.states, len(variances)))
     cross = np.zeros_like(model.B) if model.N is None else model.N
     C = np.eye(model.states) if model.C is None else model.C
     names = [
-        f"load at {name}" for name, row in zip(model.input_names, inlet, strict=True) if row.any()
+        f"load at {name}"
+        for name, row in zip(model.input_names, selector, strict=True)
+        if row.any()
     ]
     return replace(
         model,
-        A=np.block([[model.A, model.B @ inlet], [beside.T, np.eye(loads)]]),
-        B=np.pad(model.B, ((0, loads), (0, 0))),
-        W=np.block([[model.W, beside], [beside.T, np.diag(variances)]]),
+        A=np.block([[model.A, model.B @ selector], [zeros.T, np.eye(count)]]),
+        B=np.pad(model.B, ((0, count), (0, 0))),
+        W=np.block([[model.W, zeros], [zeros.T, np.diag(variances)]]),
         # The cost counts u + d.
-        Q=np.block([[model.Q, cross @ inlet], [(cross @ inlet).T, inlet.T @ model.R @ inlet]]),
-        N=np.vstack([cross, inlet.T @ model.R]),
-        X0=np.pad(model.X0, (0, loads)),
-        C=np.pad(C, ((0, 0), (0, loads))),
+        Q=np.block(
+            [[model.Q, cross @ selector], [(cross @ selector).T, selector.T @ model.R @ selector]]
+        ),
+        N=np.vstack([cross, selector.T @ model.R]),
+        X0=np.pad(model.X0, (0, count)),
+        C=np.pad(C, ((0, 0), (0, count))),
         V=np.zeros_like(model.W) if model.V is None else model.V,
         state_names=(*model.state_names, *names),
         load=None,
@@ -48,25 +55,29 @@ def augmented(model: Model) -> Model:
 
 
 class Consensus(NamedTuple):
-    """A trace of its estimate of the loads, which the sensor adds to each packet.
+    """Keeps the two ends' estimates of the disturbances together.
 
-    Each end takes off the trace of its own estimate, so it cancels as far as they agree. After a
-    lost packet it draws them together.
+    The sensor adds gain·d̂ to what it quantizes, and each end subtracts the same of its own d̂. That
+    cancels while they agree, and draws them together after a lost packet.
     """
 
     gain: Floats  # no rows where the ends need not agree
-    reach: Floats  # A load beyond this counts as this, so that no trace costs many bits.
+    bound: Floats  # d̂ is clamped to this, so that the term never costs many bits.
 
 
 def needs_consensus(design: Design) -> bool:
-    """Whether the sensor would mistake when the input is clipped, if its loads were not the
-    controller's. Nothing else closes such a gap, and without limits it does no harm."""
+    """With a d̂ of its own, the sensor would mistake when the input saturates.
+
+    Nothing else closes a gap in d̂, and without saturation one does no harm.
+    """
     return design.model.load is not None and design.model.has_limits
 
 
 def resets_on_sync(design: Design) -> bool:
-    """Whether a sync starts both filters afresh, since an outage can leave too wide a gap for the
-    reminder. A coder that learns syncs after every loss, which would be too often."""
+    """Whether a sync resets both estimators, since an outage can leave too wide a gap to close.
+
+    A coder that learns syncs after every loss, which would be too often.
+    """
     return needs_consensus(design) and design.coder.name == "gaussian"
 
 
@@ -74,9 +85,11 @@ def new_consensus(design: Design) -> Consensus:
     model, gain = design.model, design.filter_gain[design.model.states :]
     if model.load is None or not needs_consensus(design):
         return Consensus(np.zeros((0, 0)), np.zeros(0))
-    limits = abs(np.array(model.input_range))[:, model.load > 0]
+    saturation = abs(np.array(model.input_range))[:, model.load > 0]
     size = np.sqrt((gain**2).sum(axis=1)) + 1e-300
     usual = np.sqrt((gain**2 * (design.sigmas**2 + 1 / 12)).sum(axis=1)) + 1e-300
-    reach = np.maximum(np.where(np.isfinite(limits), limits, 0).max(axis=0), _LEAST_REACH * usual)
-    shares = _REMINDER_SHARE * design.sigmas[:, None] * (gain.T / size / reach)
-    return Consensus(np.ascontiguousarray(shares), reach)
+    bound = np.maximum(
+        np.where(np.isfinite(saturation), saturation, 0).max(axis=0), _LEAST_BOUND * usual
+    )
+    shares = _CONSENSUS_SHARE * design.sigmas[:, None] * (gain.T / size / bound)
+    return Consensus(np.ascontiguousarray(shares), bound)

@@ -12,7 +12,7 @@ from lqglink_common.reference_tracking import Schedule, set_points_of
 
 # As multiples of the ordinary cost. A hard knock can pass the first and be recovered from, so it
 # counts only where the run ends there. The second is 10,000 times the ordinary swing.
-_ASTRAY = 1e4
+_DIVERGING = 1e4
 _RUNAWAY = 1e8
 
 
@@ -26,7 +26,7 @@ class Divergence:
     def __init__(self, design: Design, set_point: Schedule, noise_scale: ArrayLike = 1.0) -> None:
         model = design.model
         self.runaway: str | None = None  # why the run must stop now
-        self._astray: str | None = None
+        self._diverging: str | None = None
         self._model, self._target = model, design.target_cost
         self._ordinary = design.target_cost * float(np.max(noise_scale, initial=1.0))
         _, _, equilibria, feedforward = set_points_of(design, set_point)
@@ -41,7 +41,7 @@ class Divergence:
     @property
     def verdict(self) -> str | None:
         """Why the run has failed, if it ends here."""
-        return self.runaway or self._astray
+        return self.runaway or self._diverging
 
     def costs_of_readings(self, readings: Floats, inputs: Floats) -> Floats:
         """Where only outputs are read, the smallest state that explains them stands in."""
@@ -60,8 +60,8 @@ class Divergence:
             self.runaway = self.runaway or self._finding(samples[row], costs[row])
             return row + 1
         if len(costs):
-            is_astray = costs[-1] > _ASTRAY * self._ordinary
-            self._astray = self._finding(samples[-1], costs[-1]) if is_astray else None
+            is_diverging = costs[-1] > _DIVERGING * self._ordinary
+            self._diverging = self._finding(samples[-1], costs[-1]) if is_diverging else None
         return len(costs)
 
     def watch(self, sample: int, reading: list[float], inputs: list[float]) -> None:

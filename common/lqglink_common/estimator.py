@@ -1,4 +1,4 @@
-"""The time-invariant Kalman filter that runs at both ends of the link."""
+"""The estimator: the time-invariant Kalman filter that runs at both ends of the link."""
 
 from typing import NamedTuple
 
@@ -28,36 +28,8 @@ class Estimator(NamedTuple):
     scratch: Floats
 
 
-def feedback(design: Design, share: float) -> Floats:
-    """A + share·BK"""
-    model = augmented(design.model)
-    return product(share * model.B, design.K, model.A)
-
-
-def delayed_gains(design: Design) -> list[Floats]:
-    """AʲJ, for j from 0 to the delay."""
-    gains = [np.ascontiguousarray(design.filter_gain)]
-    for _ in range(design.delay_samples):
-        gains.append(product(augmented(design.model).A, gains[-1]))
-    return gains
-
-
-def closed_loop_dc_gain(design: Design) -> Floats:
-    """From a set-point's shift to the x̂ that rests under it, with no load."""
-    model, own = design.model, slice(design.model.states)
-    rest = np.linalg.solve(np.eye(model.states) - feedback(design, 1.0)[own, own], model.B)
-    return np.pad(rest, ((0, design.K.shape[1] - model.states), (0, 0)))
-
-
-def reset_to_equilibrium(estimator: Estimator, dc_gain: Floats) -> None:
-    """There it stays until the next packet, so the two ends need not do this at the same time."""
-    estimator.estimate[:] = product(
-        dc_gain, estimator.tracker.feedforward[estimator.tracker.segment].T
-    ).ravel()
-
-
 def new_estimator(design: Design, coder: Coder, schedule: Schedule) -> Estimator:
-    """A filter that shares its symbols and dither with `coder`."""
+    """It shares its symbols and dither with `coder`."""
     model = augmented(design.model)
     return Estimator(
         closed_loop=feedback(design, 1.0),
@@ -73,6 +45,33 @@ def new_estimator(design: Design, coder: Coder, schedule: Schedule) -> Estimator
     )
 
 
+def feedback(design: Design, share: float) -> Floats:
+    """A + share·BK"""
+    model = augmented(design.model)
+    return product(share * model.B, design.K, model.A)
+
+
+def delayed_gains(design: Design) -> list[Floats]:
+    """AʲJ, for j from 0 to the delay."""
+    gains = [np.ascontiguousarray(design.filter_gain)]
+    for _ in range(design.delay_samples):
+        gains.append(product(augmented(design.model).A, gains[-1]))
+    return gains
+
+
+def closed_loop_dc_gain(design: Design) -> Floats:
+    """From a constant feedforward to the equilibrium of x̂, with no input disturbance."""
+    model, plant = design.model, slice(design.model.states)
+    gain = np.linalg.solve(np.eye(model.states) - feedback(design, 1.0)[plant, plant], model.B)
+    return np.pad(gain, ((0, design.K.shape[1] - model.states), (0, 0)))
+
+
+def reset_to_equilibrium(estimator: Estimator, dc_gain: Floats) -> None:
+    """x̂ stays there until the next packet, so the two ends need not do this at the same time."""
+    feedforward = estimator.tracker.feedforward[estimator.tracker.segment]
+    estimator.estimate[:] = product(dc_gain, feedforward.T).ravel()
+
+
 @kernel
 def subtract_dither(estimator: Estimator, innovation: Floats) -> None:
     """ν = q − δ"""
@@ -82,12 +81,12 @@ def subtract_dither(estimator: Estimator, innovation: Floats) -> None:
 
 @kernel
 def add_consensus_term(estimator: Estimator, sign: float, values: Floats) -> None:
-    """Add the trace of this end's estimate of the loads, or take it off."""
-    gain, reach = estimator.consensus
-    for load in range(len(reach)):
-        size = min(max(estimator.estimate[load - len(reach)], -reach[load]), reach[load])
+    """Add this end's term of the `Consensus` on the input disturbances, or subtract it."""
+    gain, bound = estimator.consensus
+    for index in range(len(bound)):
+        size = min(max(estimator.estimate[index - len(bound)], -bound[index]), bound[index])
         for component in range(len(values)):
-            values[component] += sign * gain[component, load] * size
+            values[component] += sign * gain[component, index] * size
 
 
 @kernel

@@ -43,21 +43,20 @@ def set_points_of(design: Design, schedule: Schedule) -> SetPoints:
         rows[2:] = schedule
     starts, values = rows[:, 0].astype(np.int64), rows[:, 1:]
     starts[1:] = np.maximum(starts[1:], design.delay_samples)
-    equilibria, feedforward = (
-        product(values, each.T) for each in (equilibrium_gain(design), feedforward_gain(design))
-    )
-    return SetPoints(starts, values, equilibria, feedforward)
+    equilibria = product(values, equilibrium_gain(design).T)
+    return SetPoints(starts, values, equilibria, product(values, feedforward_gain(design).T))
 
 
 def equilibrium_gain(design: Design) -> Floats:
+    """From a set-point to the state, and then the input, that hold it."""
     model = design.model
     return np.zeros((model.states + model.inputs, 0)) if design.rest is None else design.rest
 
 
 def feedforward_gain(design: Design) -> Floats:
     """F, in u = K·x̂ + F·r"""
-    rest, states = equilibrium_gain(design), design.model.states
-    return product(-design.K[:, :states], rest[:states], rest[states:])
+    equilibrium, states = equilibrium_gain(design), design.model.states
+    return product(-design.K[:, :states], equilibrium[:states], equilibrium[states:])
 
 
 def digest(schedule: Schedule) -> str:
@@ -88,10 +87,13 @@ def checked_set_point(design: Design, set_point: Any) -> Floats:
 
 def check_holdable(design: Design, values: Floats) -> None:
     """Each row is a set-point."""
-    model, rest = design.model, equilibrium_gain(design)
+    model, equilibrium = design.model, equilibrium_gain(design)
     for row in values[~(abs(values) <= 1e30).all(axis=1)][:1]:
         raise InputError(f"a set-point must be finite and within ±1e30, not {_text(row)}")
-    reached, inputs = values @ rest[list(model.track or ())].T, values @ rest[model.states :].T
+    reached, inputs = (
+        values @ equilibrium[list(model.track or ())].T,
+        values @ equilibrium[model.states :].T,
+    )
     is_off = abs(reached - values) > TOLERANCE * abs(values).sum(axis=1, keepdims=True)
     for row in np.flatnonzero(is_off.any(axis=1))[:1]:
         raise InputError(
@@ -114,7 +116,9 @@ def _text(values: Floats) -> str:
 
 
 class Tracker(NamedTuple):
-    is_on: bool
+    """What the kernels need to turn K·x̂ into the input."""
+
+    is_on: bool  # or else u = K·x̂
     B: Floats
     saturation: Floats  # a row of the least inputs, and one of the greatest
     starts: Ints
@@ -137,18 +141,8 @@ def new_tracker(design: Design, schedule: Schedule) -> Tracker:
 def command_set_point(tracker: Tracker, design: Design, set_point: Any) -> None:
     """From now on, for an end without a schedule. None leaves it as it is."""
     if set_point is not None:
-        tracker.feedforward[-1:] = product(
-            checked_set_point(design, set_point), feedforward_gain(design).T
-        )
-
-
-@kernel
-def tracked_input(tracker: Tracker, segment: int, index: int, plain: float) -> float:
-    """One input, from its row of K·x̂. What is no number stays so."""
-    wanted = plain + tracker.feedforward[segment, index]
-    if wanted < tracker.saturation[0, index]:
-        return tracker.saturation[0, index]
-    return tracker.saturation[1, index] if wanted > tracker.saturation[1, index] else wanted
+        values = checked_set_point(design, set_point)
+        tracker.feedforward[-1:] = product(values, feedforward_gain(design).T)
 
 
 @kernel
@@ -159,7 +153,16 @@ def apply_tracking(tracker: Tracker, sample: int, u: Floats, predicted: Floats) 
         segment += 1
     tracker.segment[0] = segment
     for index in range(len(u)):
-        plain = u[index]
-        u[index] = tracked_input(tracker, segment, index, plain)
+        feedback = u[index]
+        u[index] = saturated_input(tracker, segment, index, feedback)
         for state in range(len(predicted)):
-            predicted[state] += tracker.B[state, index] * (u[index] - plain)
+            predicted[state] += tracker.B[state, index] * (u[index] - feedback)
+
+
+@kernel
+def saturated_input(tracker: Tracker, segment: int, index: int, feedback: float) -> float:
+    """One input: its row of K·x̂ plus the feedforward, clipped to its range. A NaN stays a NaN."""
+    wanted = feedback + tracker.feedforward[segment, index]
+    if wanted < tracker.saturation[0, index]:
+        return tracker.saturation[0, index]
+    return tracker.saturation[1, index] if wanted > tracker.saturation[1, index] else wanted

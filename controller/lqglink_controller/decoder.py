@@ -49,7 +49,7 @@ UNKNOWN = -1  # in place of the expected number
 MALFORMED, DUPLICATE, OUT_OF_SYNC = -1, -2, -3
 REJECTIONS = {MALFORMED: "malformed", DUPLICATE: "duplicate", OUT_OF_SYNC: "out_of_sync"}
 
-# A packet can overtake the plant's word of its sample, but not by more samples than this.
+# A packet can overtake the plant's message for its sample, but not by more samples than this.
 _MOST_OVERTAKEN = 8
 
 _NOT_DUE, _USED, _MISSING = PacketFate.NOT_DUE, PacketFate.USED, PacketFate.MISSING
@@ -72,10 +72,10 @@ class Decoder(NamedTuple):
     seed: int
     delay: int
     learns: bool  # so that a codeword can be read only after all before it
-    two_way: bool  # so that a doubt can be put to the sensor
-    most_early: int  # samples
+    two_way: bool  # so that it can ask the sensor to resynchronise
+    max_early: int  # samples
     most_late: int
-    max_missed_packets: int  # packets
+    max_missed_packets: int
     longest_packet: int  # bytes
     now: np.void  # a record of _PROGRESS
     numbers: Ints  # a ring of the packets that were used, or wait to be
@@ -83,15 +83,6 @@ class Decoder(NamedTuple):
     decoded: Floats  # the innovations in the packet at hand
     carry: Floats
     correction: Floats
-
-
-def max_missed_packets(design: Design) -> int:
-    """The packets in a row that may go missing before the ends must sync. Where that restarts the
-    filters, it is needed as soon as the watchdog would have applied a safe input."""
-    if not (resets_on_sync(design) and design.model.dt):
-        return WINDOW
-    samples = longest_age(design) - design.delay_samples - design.heartbeat
-    return min(WINDOW, max(2, math.floor(samples / design.stride)))
 
 
 def new_decoder(
@@ -106,7 +97,7 @@ def new_decoder(
         delay=delay,
         learns=coder.keeps_state,
         two_way=two_way,
-        most_early=delay + (_MOST_OVERTAKEN if two_way else WINDOW // 2 * design.stride),
+        max_early=delay + (_MOST_OVERTAKEN if two_way else WINDOW // 2 * design.stride),
         most_late=most_late,
         max_missed_packets=max_missed_packets(design),
         longest_packet=longest_packet(layout, len(coder.buffer)),
@@ -119,11 +110,22 @@ def new_decoder(
     )
 
 
+def max_missed_packets(design: Design) -> int:
+    """The packets in a row that may go missing before the ends must sync.
+
+    Where a sync resets the estimators, it is needed once the watchdog would apply a safe input.
+    """
+    if not (resets_on_sync(design) and design.model.dt):
+        return WINDOW
+    samples = longest_age(design) - design.delay_samples - design.heartbeat
+    return min(WINDOW, max(2, math.floor(samples / design.stride)))
+
+
 @portable
 def receive(
     decoder: Decoder, coder_model: Any, packet: Bytes, size: int, present: int
 ) -> tuple[int, int, int, int]:
-    """A packet's fate or rejection, its sample, its codewords' bits, and the repeats' share.
+    """A packet's fate or rejection, its sample, its bits, and its redundant bits.
 
     `present` is the sample that the loop has reached, which may be past the controller's own.
     """
@@ -132,7 +134,7 @@ def receive(
         return number, 0, 0, 0
     estimator, body, count = decoder.estimator, packet[decoder.layout.header_bytes : size], 1
     if decoder.layout.repeats:
-        own, bits, count = _read_with_repeats(decoder, coder_model, body, number)
+        own, bits, count = _read_with_redundancy(decoder, coder_model, body, number)
     else:
         own = bits = read_codeword(
             coder_model, estimator.symbols, estimator.dither, body, 8 * len(body)
@@ -144,11 +146,8 @@ def receive(
 def admit(decoder: Decoder, packet: Bytes, size: int, present: int) -> int:
     """The packet's number, with its dither drawn, or why it cannot be decoded."""
     now, interval = decoder.now, decoder.layout.interval
-    if not (
-        interval
-        and decoder.layout.header_bytes <= size <= decoder.longest_packet
-        and is_packet(packet)
-    ):
+    has_size = decoder.layout.header_bytes <= size <= decoder.longest_packet
+    if not (interval and has_size and is_packet(packet)):
         return MALFORMED
     _notice_time(decoder, present)
     if now["expected"] == UNKNOWN:
@@ -161,10 +160,9 @@ def admit(decoder: Decoder, packet: Bytes, size: int, present: int) -> int:
             return DUPLICATE
     elif decoder.learns and number > now["expected"]:
         return _lose_sync(decoder, OUT_OF_SYNC)
-    if number * interval > present + decoder.most_early:
-        return (
-            _lose_sync(decoder, OUT_OF_SYNC) if decoder.two_way or decoder.learns else OUT_OF_SYNC
-        )
+    if number * interval > present + decoder.max_early:
+        can_resync = decoder.two_way or decoder.learns
+        return _lose_sync(decoder, OUT_OF_SYNC) if can_resync else OUT_OF_SYNC
     draw_dither(decoder.estimator.dither, decoder.seed, number * interval)
     return number
 
@@ -191,7 +189,7 @@ def take(decoder: Decoder, number: int, bits: int, count: int) -> int:
 
 @kernel
 def act(decoder: Decoder, sample: int) -> tuple[int, int]:
-    """Leave the input for `sample` in the filter, passing over any samples before it.
+    """Leave the input for `sample` in the estimator, passing over any samples before it.
 
     Returns the fate of its packet, and the age that its newest measurement has when it is due.
     """
@@ -222,13 +220,13 @@ def synchronise(decoder: Decoder, number: int) -> None:
 
 
 def restart(decoder: Decoder, dc_gain: Floats) -> None:
-    """Forget all that was received."""
+    """Forget all that was received, and start again from the set-point's equilibrium."""
     reset_to_equilibrium(decoder.estimator, dc_gain)
     decoder.numbers.fill(-1)
 
 
 @portable
-def _read_with_repeats(
+def _read_with_redundancy(
     decoder: Decoder, coder_model: Any, body: Bytes, number: int
 ) -> tuple[int, int, int]:
     """The bits of the first codeword, those of all or INVALID, and how many there are."""
@@ -250,10 +248,8 @@ def _read_with_repeats(
 
 @kernel
 def _is_new(decoder: Decoder, number: int) -> bool:
-    is_remembered = number >= max(
-        decoder.now["synced"], decoder.now["expected"] - WINDOW - decoder.delay
-    )
-    return is_remembered and decoder.numbers[_slot(decoder, number)] < number
+    oldest = max(decoder.now["synced"], decoder.now["expected"] - WINDOW - decoder.delay)
+    return number >= oldest and decoder.numbers[_slot(decoder, number)] < number
 
 
 @kernel
@@ -267,9 +263,24 @@ def _use(decoder: Decoder, number: int, innovation: Floats, most_late: int) -> i
     if age <= 0:
         copy(innovation, decoder.innovations[slot])
         return _USED
-    catch_up(decoder.estimator, decoder.carry, innovation, decoder.correction, age)
+    _use_late_packet(decoder.estimator, decoder.carry, innovation, decoder.correction, age)
     now["measured"] = max(now["measured"], sample)
     return _LATE
+
+
+@kernel
+def _use_late_packet(
+    estimator: Estimator, carry: Floats, innovation: Floats, correction: Floats, age: int
+) -> None:
+    """Use a packet from `age` samples ago. Its correction is carried forward by A + αBK."""
+    for state in range(len(correction)):
+        correction[state] = 0.0
+    add_consensus_term(estimator, -1.0, innovation)
+    correct(estimator, innovation, correction)
+    for _ in range(age):
+        propagate(estimator, carry, correction)
+    for state in range(len(correction)):
+        estimator.estimate[state] += correction[state]
 
 
 @kernel
@@ -281,19 +292,26 @@ def _act_once(decoder: Decoder, sample: int, due: int) -> int:
         if decoder.numbers[slot] == number:
             fate, decoder.now["measured"] = _USED, sample
         elif not decoder.layout.heartbeat or decoder.now["lost"] == sample:
-            fate = _MISSING
-    control(decoder.estimator, decoder.innovations[slot], fate == _USED, due)
+            fate = _MISSING  # The input is then a prediction from the last estimate.
+    _control(decoder.estimator, decoder.innovations[slot], fate == _USED, due)
     return fate
+
+
+@kernel
+def _control(estimator: Estimator, innovation: Floats, received: bool, due: int) -> None:
+    """Leave the input for the sample `due` in the estimator, and predict the next one."""
+    if received:
+        add_consensus_term(estimator, -1.0, innovation)
+        correct(estimator, innovation, estimator.estimate)
+    control_and_predict(estimator, due)
 
 
 @kernel
 def _notice_time(decoder: Decoder, present: int) -> None:
     """After too long a silence, a link that queues may bring a header that has come round."""
     layout, expected = decoder.layout, decoder.now["expected"]
-    is_long = (
-        0 < (expected + decoder.max_missed_packets) * layout.interval <= present - layout.heartbeat
-    )
-    if is_long and (decoder.two_way or decoder.learns):
+    last_chance = (expected + decoder.max_missed_packets) * layout.interval
+    if 0 < last_chance <= present - layout.heartbeat and (decoder.two_way or decoder.learns):
         decoder.now["expected"] = UNKNOWN
 
 
@@ -306,27 +324,3 @@ def _slot(decoder: Decoder, number: int) -> int:
 def _lose_sync(decoder: Decoder, rejection: int) -> int:
     decoder.now["expected"] = UNKNOWN
     return rejection
-
-
-@kernel
-def control(estimator: Estimator, innovation: Floats, received: bool, due: int) -> None:
-    """Leave the input for the sample `due` in `link`, and predict the next one."""
-    if received:
-        add_consensus_term(estimator, -1.0, innovation)
-        correct(estimator, innovation, estimator.estimate)
-    control_and_predict(estimator, due)
-
-
-@kernel
-def catch_up(
-    estimator: Estimator, carry: Floats, innovation: Floats, correction: Floats, age: int
-) -> None:
-    """Use a packet from `age` samples ago. Its correction is carried forward by A + αBK."""
-    for state in range(len(correction)):
-        correction[state] = 0.0
-    add_consensus_term(estimator, -1.0, innovation)
-    correct(estimator, innovation, correction)
-    for _ in range(age):
-        propagate(estimator, carry, correction)
-    for state in range(len(correction)):
-        estimator.estimate[state] += correction[state]

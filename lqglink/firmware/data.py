@@ -143,11 +143,8 @@ def _sizes(design: Design, tables: Tables) -> dict[str, int]:
 def _matrices(
     design: Design, coder: GaussianCoder, schedule: Schedule, real: np.dtype[Any]
 ) -> dict[str, Matrix]:
-    model, estimator, sensor = (
-        augmented(design.model),
-        new_estimator(design, coder, schedule),
-        ("sensor",),
-    )
+    model, sensor = augmented(design.model), ("sensor",)
+    estimator = new_estimator(design, coder, schedule)
     matrices = {
         "K": Matrix(estimator.K, "u = K x"),
         "closed_loop": Matrix(estimator.closed_loop, "A + BK"),
@@ -156,9 +153,9 @@ def _matrices(
         "carry": Matrix(feedback(design, design.carry), "for a late packet", ("controller",)),
     }
     if design.delay_samples:
-        echoes = new_quantizer(design, 0).echoes[1:]
+        response = new_quantizer(design, 0).impulse_response[1:]
         matrices["impulse_response"] = Matrix(
-            echoes, "channel A^j J, for j from 1 to the delay", sensor
+            response, "channel A^j J, for j from 1 to the delay", sensor
         )
     if model.C is not None:
         own = {"A": model.A, "B": model.B, "C": model.C, "sensor_gain": design.sensor_gain}
@@ -167,29 +164,33 @@ def _matrices(
         }
     if needs_consensus(design):
         matrices |= {
-            "consensus_gain": Matrix(estimator.consensus.gain, "from the loads to quantizer steps"),
-            "consensus_bound": Matrix(
-                estimator.consensus.reach.clip(max=1e30), "the most load that counts in that"
+            "consensus_gain": Matrix(
+                estimator.consensus.gain, "from the disturbances to quantizer steps"
             ),
-            "dc_gain": Matrix(closed_loop_dc_gain(design), "from a set-point's shift to its rest"),
+            "consensus_bound": Matrix(
+                estimator.consensus.bound.clip(max=1e30), "the most disturbance that counts in that"
+            ),
+            "dc_gain": Matrix(
+                closed_loop_dc_gain(design), "from a feedforward to the estimate's equilibrium"
+            ),
         }
     if model.steers:
         largest = np.finfo(real).max
-        limits = estimator.tracker.saturation.clip(-largest, largest)
+        saturation = estimator.tracker.saturation.clip(-largest, largest)
         matrices |= {
             "B": Matrix(model.B, "from an input to the state"),
-            "saturation": Matrix(limits, "the least inputs, and the greatest"),
+            "saturation": Matrix(saturation, "the least inputs, and the greatest"),
         }
     if model.track:
-        rest = equilibrium_gain(design)
+        gain = equilibrium_gain(design)
         matrices |= {
             "feedforward": Matrix(
                 estimator.tracker.feedforward, "what each built-in set-point adds to K x"
             ),
             "feedforward_gain": Matrix(feedforward_gain(design), "from a set-point to that"),
-            "equilibrium_input": Matrix(rest[design.model.states :], "to the input that holds it"),
+            "equilibrium_input": Matrix(gain[design.model.states :], "to the input that holds it"),
             "equilibrium_state": Matrix(
-                rest[list(model.track)], "to where the tracked states then rest"
+                gain[list(model.track)], "to the tracked states at equilibrium"
             ),
         }
     return matrices

@@ -134,9 +134,9 @@ def _is_clear(sensor: TwoWaySensor, state: Floats) -> bool:
     quantizer, estimator = sensor.end.quantizer, sensor.end.estimator
     state = np.pad(state, (0, len(estimator.estimate) - len(state)))
     error = _FLOAT_ERROR * (1 + abs(quantizer.channel) @ (abs(state) + abs(estimator.estimate)))
-    dithered = quantizer.news + estimator.dither + 0.5
-    is_news_clear = abs(np.linalg.norm(quantizer.news) - EVENT_THRESHOLD) > error.sum()
-    return bool(is_news_clear and (abs(dithered - np.round(dithered)) > error).all())
+    dithered = quantizer.innovation + estimator.dither + 0.5
+    is_event_clear = abs(np.linalg.norm(quantizer.innovation) - EVENT_THRESHOLD) > error.sum()
+    return bool(is_event_clear and (abs(dithered - np.round(dithered)) > error).all())
 
 
 def _words(design: Design, data: Data, seed: int) -> list[Word]:
@@ -145,8 +145,8 @@ def _words(design: Design, data: Data, seed: int) -> list[Word]:
     for outlier in (None,) * 7 + _OUTLIERS:
         sample = int(random.integers(MAX_SAMPLE))
         draw_dither(dither, seed, sample)
-        news = random.normal(0, design.sigmas if design.rank else [1.0])
-        symbols = [int(each) for each in np.clip(news.round(), -(2**61), 2**61)]
+        innovation = random.normal(0, design.sigmas if design.rank else [1.0])
+        symbols = [int(each) for each in np.clip(innovation.round(), -(2**61), 2**61)]
         if outlier is not None:
             symbols[random.integers(len(symbols))] = outlier
         words.append(Word(sample, symbols, data.coder.encode(symbols, dither)))

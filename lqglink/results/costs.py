@@ -18,8 +18,8 @@ from lqglink_common.reference_tracking import (
     Tracker,
     apply_tracking,
     new_tracker,
+    saturated_input,
     set_points_of,
-    tracked_input,
 )
 
 _SETTLED = 0.1  # of the target cost
@@ -137,7 +137,7 @@ def _costs(
             x[index] = states[row, index] - weights.equilibria[place, index]
         for index in range(len(u)):
             u[index] = total_inputs[row, index] - weights.equilibria[place, len(x) + index]
-            best = tracked_input(
+            best = saturated_input(
                 steering, place, index, row_times(weights.K, index, estimates[row])
             )
             weights.input_error[index] = inputs[row, index] - best

@@ -50,7 +50,7 @@ class Trace(NamedTuple):
     draws: Floats
     states: Floats
     outputs: Floats  # no columns where the sensor sees the state
-    loads: Floats  # no columns where the model has none
+    disturbances: Floats  # no columns where the model has none
     inputs: Floats
     innovations: Floats
     sent: NDArray[np.int32]  # a row for each of _PACKET
@@ -62,10 +62,10 @@ class Trace(NamedTuple):
 def _run(
     plant: LinearPlant,
     sensor: Encoder,
-    sending_model: Any,
+    encoder_model: Any,
     channel: Channel,
     controller: Decoder,
-    receiving_model: Any,
+    decoder_model: Any,
     trace: Trace,
     first_sample: int,
     first_row: int,
@@ -77,27 +77,27 @@ def _run(
     sent, heard = trace.sent, trace.heard
     for row in range(first_row, len(trace.fates)):
         sample = first_sample + row
-        size, bits, repeated, trace.innovations[row] = send(
-            sensor, sending_model, plant.measurement, sample, True
+        size, bits, redundant, trace.innovations[row] = send(
+            sensor, encoder_model, plant.measurement, sample, True
         )
-        sent[0, row], sent[1, row], sent[2, row] = bits, repeated, max(size, NO_PACKET)
+        sent[0, row], sent[1, row], sent[2, row] = bits, redundant, max(size, NO_PACKET)
         size = pass_packet(channel, sensor.packet, max(size, NO_PACKET), sample)
         if size == LOST:
             notice_loss(
                 controller, first_packet_from(sensor.layout.interval, sample - channel.late)
             )
         elif size != NO_PACKET:
-            fate, _, read, repeated = receive(
-                controller, receiving_model, sensor.packet, size, sample
+            fate, _, read, redundant = receive(
+                controller, decoder_model, sensor.packet, size, sample
             )
             if read != bits and not channel.late:
                 raise RunError("a codeword did not decode to its own length")
-            heard[0, row], heard[1, row], heard[2, row], heard[3, row] = read, repeated, size, fate
+            heard[0, row], heard[1, row], heard[2, row], heard[3, row] = read, redundant, size, fate
         trace.fates[row] = act(controller, sample)[0]
         pass_input(channel, controller.estimator.control, trace.inputs[row], sample)
         copy(plant.state, trace.states[row])
         copy(plant.measurement, trace.outputs[row])
-        copy(plant.load, trace.loads[row])
+        copy(plant.disturbance, trace.disturbances[row])
         advance(plant, trace.inputs[row], trace.draws[row])
         if controller.now["expected"] == UNKNOWN:
             return row + 1
@@ -117,22 +117,22 @@ class Loop:
         """Each packet comes `late` samples after the design's delay."""
         self._model, self._late = design.model, late
         self._noise = EmulatedNoise(design.model, seed)
-        self._coders = sending, receiving = [
+        self._coders = at_sensor, at_controller = [
             make_coder(design.code_sigmas, design.coder) for _ in range(2)
         ]
-        sensor = new_encoder(design, seed, sending, schedule)
+        sensor = new_encoder(design, seed, at_sensor, schedule)
         most_late = usable_age(design) if late else 0
-        self._controller = new_decoder(design, seed, receiving, schedule, False, most_late)
+        self._controller = new_decoder(design, seed, at_controller, schedule, False, most_late)
         self._run = bind(
             _run,
             new_plant(design.model, self._noise, mismatch),
             sensor,
-            sending.model,
+            at_sensor.model,
             new_channel(design, seed, drop, late, len(sensor.packet)),
             self._controller,
-            receiving.model,
+            at_controller.model,
             then=(self._new_trace(0), 0, 0),
-            compiled=sending.compiled,
+            compiled=at_sensor.compiled,
         )
 
     def blocks(self, steps: int) -> Iterator[Blocks]:
@@ -143,7 +143,7 @@ class Loop:
             trace, row = self._new_trace(min(length, steps - first)), 0
             while row < len(trace.fates):
                 row = self._run(trace, first, row)
-                if controller.now["expected"] == UNKNOWN:  # The way back takes no time.
+                if controller.now["expected"] == UNKNOWN:  # The return channel takes no time.
                     for coder in self._coders:
                         coder.reset()
                     synchronise(controller, first_packet_from(interval, first + row))
@@ -153,7 +153,7 @@ class Loop:
                     "sample": sample,
                     "state": trace.states,
                     "output": trace.outputs,
-                    "load": trace.loads,
+                    "load": trace.disturbances,
                     "input": trace.inputs,
                 },
                 "sensor": {"sample": sample, "innovation": trace.innovations}
@@ -178,7 +178,7 @@ class Loop:
             draws=self._noise.draw(rows),
             states=np.empty((rows, self._model.states)),
             outputs=np.empty((rows, 0 if self._model.C is None else self._model.outputs)),
-            loads=np.empty((rows, 0 if self._model.load is None else self._model.inputs)),
+            disturbances=np.empty((rows, 0 if self._model.load is None else self._model.inputs)),
             inputs=np.empty((rows, self._model.inputs)),
             innovations=np.empty(rows),
             sent=np.empty((len(_PACKET), rows), np.int32),

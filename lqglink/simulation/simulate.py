@@ -49,8 +49,8 @@ def simulate(
     `coder` and `cutoffs` replace the design's own. The link loses each packet with probability
     `drop` and takes `latency_ms`, which default to what the design allows for. The plant's noise
     has `noise_scale` times the modelled variance, for all states or for each, and `plant_load` is a
-    constant load on it. `set_point` is a constant, the path of a CSV, or rows of a time and then
-    values. Records are written if `out` names a folder.
+    constant input disturbance. `set_point` is a constant, the path of a CSV, or rows of a time and
+    then values. Records are written if `out` names a folder.
     Raises RunError if the loop diverges, or is open for most of its samples.
     """
     checked_design("simulate", design)

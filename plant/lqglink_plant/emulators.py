@@ -17,8 +17,8 @@ from lqglink_plant.linear_plant import (
     AS_MODELLED,
     EmulatedNoise,
     PlantMismatch,
+    add_noise,
     advance,
-    disturb,
     new_plant,
 )
 
@@ -42,13 +42,13 @@ _NUDGE = 1e-5
 class Emulator(Driver):
     """A driver whose time advances by one sample with each input, and whose state is known."""
 
-    saturation_limit = math.inf  # past which it would clip an input itself
+    saturation_limit = math.inf  # past which it saturates an input itself
 
     def __init__(self, model: Model, seed: int, mismatch: PlantMismatch = AS_MODELLED) -> None:
         noise = EmulatedNoise(model, seed)
         self._plant = new_plant(model, noise, mismatch)
         self._draws = noise.rows()
-        self.state, self.load = self._plant.state, self._plant.load
+        self.state, self.load = self._plant.state, self._plant.disturbance
 
     def read(self) -> Floats:
         return self._plant.measurement
@@ -70,11 +70,11 @@ class PendulumEmulator(Emulator):
         if (model.states, model.inputs) != (4, 1) or model.dt is None:
             raise InputError("this driver needs a design with 4 states, 1 input and a sample time")
         super().__init__(model, seed, mismatch)
-        self._dt, self._disturb = model.dt, bind(disturb, self._plant, then=(self.state,))
+        self._dt, self._add_noise = model.dt, bind(add_noise, self._plant, then=(self.state,))
 
     def apply(self, u: Floats) -> None:
         self._plant.scratch[:] = self._next_state(u + self.load)
-        self._disturb(next(self._draws))
+        self._add_noise(next(self._draws))
 
     @abstractmethod
     def _next_state(self, u: Floats) -> Floats:

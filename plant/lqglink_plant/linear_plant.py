@@ -20,7 +20,7 @@ class PlantMismatch:
     """How an emulated plant differs from its model. One number stands for every place."""
 
     noise_scale: Sequence[float] = (1.0,)  # of the variance in W, for each state
-    load: Sequence[float] | None = None  # a constant one, in place of any that the model has
+    load: Sequence[float] | None = None  # a constant input disturbance, in place of the model's
 
     def __post_init__(self) -> None:
         if not all(0 <= scale <= 1e12 for scale in self.noise_scale):
@@ -44,9 +44,9 @@ class LinearPlant(NamedTuple):
     C: Floats  # no rows where the sensor sees the state
     process_root: Floats
     measurement_root: Floats
-    wander: Floats  # a row for each load that wanders: its deviation, and its least and greatest
+    random_walk: Floats  # for each disturbance that walks: its deviation, least and greatest
     state: Floats
-    load: Floats
+    disturbance: Floats
     measurement: Floats
     scratch: Floats
 
@@ -70,20 +70,20 @@ class EmulatedNoise:
 def new_plant(model: Model, noise: EmulatedNoise, mismatch: PlantMismatch) -> LinearPlant:
     states, first = model.states, noise.draw(1)[0]
     scale = one_or_each("--noise-scale", mismatch.noise_scale, states)
-    wander = np.zeros((0, 3))
+    random_walk = np.zeros((0, 3))
     if model.load is not None and mismatch.load is None:
         # Unbounded, it would in the end be more than the input can counter.
         least, most = model.input_range
-        wander = np.column_stack([np.sqrt(model.load), -most / 2, -least / 2])
+        random_walk = np.column_stack([np.sqrt(model.load), -most / 2, -least / 2])
     plant = LinearPlant(
         A=np.ascontiguousarray(model.A),
         B=np.ascontiguousarray(model.B),
         C=np.zeros((0, states)) if model.C is None else np.ascontiguousarray(model.C),
         process_root=covariance_root(model.W * np.sqrt(np.outer(scale, scale))),
         measurement_root=np.zeros((0, 0)) if model.V is None else covariance_root(model.V),
-        wander=wander,
+        random_walk=random_walk,
         state=covariance_root(model.X0) @ first[:states],
-        load=np.array(one_or_each("--plant-load", mismatch.load or [0], model.inputs)),
+        disturbance=np.array(one_or_each("--plant-load", mismatch.load or [0], model.inputs)),
         measurement=np.zeros(model.outputs),
         scratch=np.zeros(states),
     )
@@ -106,16 +106,17 @@ def advance(plant: LinearPlant, u: Floats, draws: Floats) -> None:
     """x ← Ax + B(u + d) + w, and its measurement"""
     multiply(plant.A, plant.state, plant.scratch)
     add_product(plant.B, u, plant.scratch)
-    add_product(plant.B, plant.load, plant.scratch)
-    disturb(plant, draws)
+    add_product(plant.B, plant.disturbance, plant.scratch)
+    add_noise(plant, draws)
 
 
 @kernel
-def disturb(plant: LinearPlant, draws: Floats) -> None:
+def add_noise(plant: LinearPlant, draws: Floats) -> None:
     """The rest of `advance`, once `scratch` holds the next state without noise."""
     add_product(plant.process_root, draws, plant.scratch)
     copy(plant.scratch, plant.state)
-    for index in range(len(plant.wander)):
-        load = plant.load[index] + plant.wander[index, 0] * draws[-1 - index]
-        plant.load[index] = min(max(load, plant.wander[index, 1]), plant.wander[index, 2])
+    walk = plant.random_walk
+    for index in range(len(walk)):
+        moved = plant.disturbance[index] + walk[index, 0] * draws[-1 - index]
+        plant.disturbance[index] = min(max(moved, walk[index, 1]), walk[index, 2])
     measure(plant, draws)

@@ -38,9 +38,9 @@ from lqglink_common.packets import (
     write_header,
 )
 from lqglink_common.reference_tracking import Schedule
-from lqglink_sensor.observer import Observer, new_observer, note_gap, observe, predict_state
+from lqglink_sensor.observer import Observer, mark_gap, new_observer, observe, predict_state
 
-EVENT_THRESHOLD = 4.0  # in quantizer steps: the least ‖C·(x − x̂)‖ that is news
+EVENT_THRESHOLD = 4.0  # in quantizer steps: the least ‖C·(x − x̂)‖ that triggers a packet
 
 _LARGEST = float(MAX_MAGNITUDE)
 
@@ -50,30 +50,16 @@ NOT_FINITE = -1
 
 UNANNOUNCED = -1  # in place of the number that the controller expects
 
-_KEPT = np.dtype([("number", np.int64), ("bits", np.int64)])
+_HISTORY = np.dtype([("number", np.int64), ("bits", np.int64)])
 
 
 class Quantizer(NamedTuple):
     channel: Floats
-    surprise_weights: Floats
+    nis_weights: Floats  # for the normalised innovation squared (NIS), whose mean should be 1
     seed: int
-    news: Floats  # C·(x − x̂)
-    under_way: Floats  # a ring of the last d + 1 samples' ν, with zeros where none was sent
-    echoes: Floats  # C·AʲJ: what the ν of j samples ago already explains of the news
-
-
-def new_quantizer(design: Design, seed: int) -> Quantizer:
-    # A component that is far finer than a quantizer step says little, and so counts for little.
-    weights = 1 / (design.sigmas**2 + 1 / 12)
-    weights /= weights @ design.sigmas**2 or 1.0
-    return Quantizer(
-        channel=np.ascontiguousarray(design.channel),
-        surprise_weights=weights,
-        seed=seed,
-        news=np.zeros(design.rank),
-        under_way=np.zeros((design.delay_samples + 1, design.rank)),
-        echoes=np.array([product(design.channel, gain) for gain in delayed_gains(design)]),
-    )
+    innovation: Floats  # C·(x − x̂)
+    in_flight: Floats  # a ring of the last d + 1 samples' ν, with zeros where none was sent
+    impulse_response: Floats  # C·AʲJ: how much of the innovation the ν of j samples ago explains
 
 
 class Encoder(NamedTuple):
@@ -83,7 +69,7 @@ class Encoder(NamedTuple):
     layout: Layout
     packet: Bytes
     next_heartbeat: Ints  # one sample number
-    kept: NDArray[np.void]  # records of _KEPT, for the codewords that may be repeated
+    history: NDArray[np.void]  # records of _HISTORY, for the codewords sent again as redundancy
     codewords: Bytes  # a row for each of them
 
 
@@ -96,61 +82,61 @@ def new_encoder(design: Design, seed: int, coder: Coder, schedule: Schedule) -> 
         layout=layout,
         packet=np.zeros(longest_packet(layout, len(coder.buffer)), np.uint8),
         next_heartbeat=np.zeros(1, np.int64),
-        kept=np.full(layout.repeats + 1, -layout.repeats - 1, _KEPT),
+        history=np.full(layout.repeats + 1, -layout.repeats - 1, _HISTORY),
         codewords=np.zeros((layout.repeats + 1, len(coder.buffer)), np.uint8),
     )
 
 
-def restart(encoder: Encoder, dc_gain: Floats) -> None:
-    """Forget all that was sent."""
-    reset_to_equilibrium(encoder.estimator, dc_gain)
-    encoder.quantizer.under_way.fill(0.0)
-    encoder.observer.state[encoder.observer.own_states :] = 0.0
-    encoder.kept["number"] = -len(encoder.kept)
-
-
-@portable
-def needs_sync(number: int, announced: int, learns: bool) -> bool:
-    """Whether the header alone would leave a controller that expects `announced` unsure."""
-    return announced == UNANNOUNCED or not 0 <= number - announced < (1 if learns else WINDOW // 2)
-
-
-@portable
-def is_fresh(sample: int, newest: int, delay: int) -> bool:
-    """In real time, news that is too old for the delay is kept out of both ends' filters."""
-    return sample >= newest - delay
+def new_quantizer(design: Design, seed: int) -> Quantizer:
+    # A component that is far finer than a quantizer step says little, and so counts for little.
+    weights = 1 / (design.sigmas**2 + 1 / 12)
+    weights /= weights @ design.sigmas**2 or 1.0
+    return Quantizer(
+        channel=np.ascontiguousarray(design.channel),
+        nis_weights=weights,
+        seed=seed,
+        innovation=np.zeros(design.rank),
+        in_flight=np.zeros((design.delay_samples + 1, design.rank)),
+        impulse_response=np.array(
+            [product(design.channel, gain) for gain in delayed_gains(design)]
+        ),
+    )
 
 
 @portable
 def send(
     encoder: Encoder, coder_model: Any, measurement: Floats, sample: int, may_send: bool
 ) -> tuple[int, int, int, float]:
-    """One sample. Returns what `write_packet` does, and the innovation's size."""
-    outcome, innovation = measure(encoder, measurement, sample, may_send)
+    """One sample. Returns what `write_packet` does, and the NIS."""
+    outcome, nis = measure(encoder, measurement, sample, may_send)
     if outcome <= NOTHING_DUE:
-        return outcome, 0, 0, innovation
-    size, bits, repeated = write_packet(encoder, coder_model, sample)
-    return size, bits, repeated, innovation
+        return outcome, 0, 0, nis
+    size, bits, redundant = write_packet(encoder, coder_model, sample)
+    return size, bits, redundant, nis
 
 
 @kernel
 def measure(
     encoder: Encoder, measurement: Floats, sample: int, may_send: bool
 ) -> tuple[int, float]:
-    """1 if the measurement was quantized, else why not; and the innovation's size."""
+    """1 if the measurement was quantized, else why not; and the NIS."""
     for value in measurement:
         if not math.isfinite(value):
             return NOT_FINITE, math.nan
-    due, needs_news = (
-        may_send and is_due(encoder.layout.interval, sample),
-        sample < encoder.next_heartbeat[0],
-    )
-    sent, innovation = sense(
-        encoder.quantizer, encoder.estimator, encoder.observer, measurement, sample, due, needs_news
+    due = may_send and is_due(encoder.layout.interval, sample)
+    needs_event = sample < encoder.next_heartbeat[0]
+    sent, nis = sense(
+        encoder.quantizer,
+        encoder.estimator,
+        encoder.observer,
+        measurement,
+        sample,
+        due,
+        needs_event,
     )
     if sent:
         encoder.next_heartbeat[0] = sample + encoder.layout.heartbeat
-    return int(sent), innovation
+    return int(sent), nis
 
 
 @kernel
@@ -161,21 +147,36 @@ def sense(
     measurement: Floats,
     sample: int,
     due: bool,
-    needs_news: bool,
+    needs_event: bool,
 ) -> tuple[bool, float]:
-    """One sample. Returns whether it left q and δ in `link` to send, and the innovation's size."""
+    """One sample. Returns whether it left q and δ in the estimator to send, and the NIS."""
     state = measurement
     if observer.is_on:
         observe(observer, measurement)
         state = observer.state
-    sent, innovation = due, math.nan
+    sent, nis = due, math.nan
     if due:
-        is_faint = _find_news(quantizer, estimator, state, sample) < EVENT_THRESHOLD**2
-        sent = not (needs_news and is_faint)
+        is_below_threshold = (
+            _find_innovation(quantizer, estimator, state, sample) < EVENT_THRESHOLD**2
+        )
+        sent = not (needs_event and is_below_threshold)
     if sent:
-        innovation = _quantize(quantizer, estimator, sample)
+        nis = _quantize(quantizer, estimator, sample)
     _predict(quantizer, estimator, observer, sample, sent)
-    return sent, innovation
+    return sent, nis
+
+
+@portable
+def write_packet(encoder: Encoder, coder_model: Any, sample: int) -> tuple[int, int, int]:
+    """Write what was last quantized. Returns its size, its bits, and its redundant bits."""
+    layout, estimator = encoder.layout, encoder.estimator
+    number, body = first_packet_from(layout.interval, sample), encoder.packet[layout.header_bytes :]
+    write_header(layout, encoder.packet, number)
+    own = bits = length = write_codeword(coder_model, estimator.symbols, estimator.dither, body)
+    if layout.repeats:
+        bits = _append_redundancy(encoder, body, number, own)
+        length = write_bits(body, bits, 1, 1)
+    return layout.header_bytes + ((length + 7) >> 3), bits, bits - own
 
 
 @kernel
@@ -183,76 +184,87 @@ def coast(
     quantizer: Quantizer, estimator: Estimator, observer: Observer, first: int, samples: int
 ) -> None:
     """Predict on, with the input that the controller is expected to apply."""
-    ring = len(quantizer.under_way)
+    ring = len(quantizer.in_flight)
     passed_over = max(0, samples - LONGEST_COAST) // ring * ring
     for sample in range(first + passed_over, first + samples):
         _predict(quantizer, estimator, observer, sample, False)
     if samples and observer.is_on:
-        note_gap(observer, estimator.estimate)
+        mark_gap(observer, estimator.estimate)
+
+
+def restart(encoder: Encoder, dc_gain: Floats) -> None:
+    """Forget all that was sent, and start again from the set-point's equilibrium."""
+    reset_to_equilibrium(encoder.estimator, dc_gain)
+    encoder.quantizer.in_flight.fill(0.0)
+    encoder.observer.state[encoder.observer.plant_states :] = 0.0
+    encoder.history["number"] = -len(encoder.history)
 
 
 @portable
-def write_packet(encoder: Encoder, coder_model: Any, sample: int) -> tuple[int, int, int]:
-    """Write what was last quantized. Returns its size, its codewords' bits, and the repeats'."""
-    layout, estimator = encoder.layout, encoder.estimator
-    number, body = first_packet_from(layout.interval, sample), encoder.packet[layout.header_bytes :]
-    write_header(layout, encoder.packet, number)
-    own = bits = length = write_codeword(coder_model, estimator.symbols, estimator.dither, body)
-    if layout.repeats:
-        bits = _append_repeats(encoder, body, number, own)
-        length = write_bits(body, bits, 1, 1)
-    return layout.header_bytes + ((length + 7) >> 3), bits, bits - own
+def needs_sync(number: int, announced: int, learns: bool) -> bool:
+    """Whether the header alone would leave a controller that expects `announced` unsure."""
+    return announced == UNANNOUNCED or not 0 <= number - announced < (1 if learns else WINDOW // 2)
+
+
+@portable
+def is_fresh(sample: int, newest: int, delay: int) -> bool:
+    """In real time, a measurement too old for the delay is kept out of both estimators."""
+    return sample >= newest - delay
 
 
 @kernel
-def _append_repeats(encoder: Encoder, body: Bytes, number: int, bits: int) -> int:
-    """They go back as far as the numbers run without a gap."""
-    slot = number % len(encoder.kept)
-    encoder.kept[slot]["number"], encoder.kept[slot]["bits"] = number, bits
+def _append_redundancy(encoder: Encoder, body: Bytes, number: int, bits: int) -> int:
+    """Append earlier codewords, as far back as their numbers run without a gap."""
+    slot = number % len(encoder.history)
+    encoder.history[slot]["number"], encoder.history[slot]["bits"] = number, bits
     append_bits(encoder.codewords[slot], 0, body, bits)
-    for earlier in range(number - 1, number - len(encoder.kept), -1):
-        slot = earlier % len(encoder.kept)
-        if encoder.kept[slot]["number"] != earlier:
+    for earlier in range(number - 1, number - len(encoder.history), -1):
+        slot = earlier % len(encoder.history)
+        if encoder.history[slot]["number"] != earlier:
             break
-        bits = append_bits(body, bits, encoder.codewords[slot], encoder.kept[slot]["bits"])
+        bits = append_bits(body, bits, encoder.codewords[slot], encoder.history[slot]["bits"])
     return bits
 
 
 @kernel
-def _find_news(quantizer: Quantizer, estimator: Estimator, state: Floats, sample: int) -> float:
-    """C·(x − x̂), less the corrections that are on their way. Returns its squared length.
+def _find_innovation(
+    quantizer: Quantizer, estimator: Estimator, state: Floats, sample: int
+) -> float:
+    """C·(x − x̂), less the corrections in flight. Returns its squared length.
 
     x̂ is a copy of the controller's estimate. A second recursion for the sensor's own would differ
     from that by an error which obeys A, so round-off alone would wreck an unstable plant.
     """
-    error, ring, length = estimator.scratch, len(quantizer.under_way), 0.0
+    error, ring, length = estimator.scratch, len(quantizer.in_flight), 0.0
     for index in range(len(error)):
         error[index] = state[index] - estimator.estimate[index]
-    for component in range(len(quantizer.news)):
-        news = row_times(quantizer.channel, component, error)
+    for component in range(len(quantizer.innovation)):
+        innovation = row_times(quantizer.channel, component, error)
         for age in range(1, ring):
-            news -= row_times(
-                quantizer.echoes[age], component, quantizer.under_way[(sample - age) % ring]
+            innovation -= row_times(
+                quantizer.impulse_response[age],
+                component,
+                quantizer.in_flight[(sample - age) % ring],
             )
-        quantizer.news[component] = news
-        length += news**2
+        quantizer.innovation[component] = innovation
+        length += innovation**2
     return length
 
 
 @kernel
 def _quantize(quantizer: Quantizer, estimator: Estimator, sample: int) -> float:
-    """q = round(news + δ). Returns the mean square of the news, in units of the design's."""
+    """q = round(innovation + δ). Returns the NIS."""
     draw_dither(estimator.dither, quantizer.seed, sample)
-    surprise = 0.0
+    nis = 0.0
     for component in range(len(estimator.dither)):
-        surprise += quantizer.surprise_weights[component] * quantizer.news[component] ** 2
-    add_consensus_term(estimator, 1.0, quantizer.news)
+        nis += quantizer.nis_weights[component] * quantizer.innovation[component] ** 2
+    add_consensus_term(estimator, 1.0, quantizer.innovation)
     for component in range(len(estimator.dither)):
-        dithered = quantizer.news[component] + estimator.dither[component] + 0.5
+        dithered = quantizer.innovation[component] + estimator.dither[component] + 0.5
         if not abs(dithered) < _LARGEST:
             dithered = math.copysign(_LARGEST, dithered)
         estimator.symbols[component] = math.floor(dithered)
-    return surprise
+    return nis
 
 
 @kernel
@@ -260,16 +272,16 @@ def _predict(
     quantizer: Quantizer, estimator: Estimator, observer: Observer, sample: int, sent: bool
 ) -> None:
     """Do as the controller will with the packet that is due, and go on to the next sample."""
-    ring, newest, due = len(quantizer.under_way), 0, 0
+    ring, newest, due = len(quantizer.in_flight), 0, 0
     if ring > 1:
         newest, due = sample % ring, (sample + 1) % ring
-        for component in range(len(quantizer.news)):
-            quantizer.under_way[newest, component] = 0.0
+        for component in range(len(quantizer.innovation)):
+            quantizer.in_flight[newest, component] = 0.0
     if sent:
-        subtract_dither(estimator, quantizer.under_way[newest])
-        add_consensus_term(estimator, -1.0, quantizer.under_way[newest])
+        subtract_dither(estimator, quantizer.in_flight[newest])
+        add_consensus_term(estimator, -1.0, quantizer.in_flight[newest])
     if sent or ring > 1:
-        correct(estimator, quantizer.under_way[due], estimator.estimate)
+        correct(estimator, quantizer.in_flight[due], estimator.estimate)
     control_and_predict(estimator, sample)
     if observer.is_on:
         predict_state(observer, estimator.control, estimator.scratch)

@@ -1,4 +1,4 @@
-"""The ordinary Kalman filter that stands in for the state, where y = Cx + v or there is a load."""
+"""The sensor's own Kalman filter, for where y = Cx + v or there is an input disturbance."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ class Observer(NamedTuple):
     B: Floats
     C: Floats
     gain: Floats
-    own_states: int  # those before the loads
+    plant_states: int  # those before the disturbances
     state: Floats
     residual: Floats
     history: Ints  # one number
@@ -35,7 +35,7 @@ def new_observer(model: Model, gain: Floats) -> Observer:
         B=np.ascontiguousarray(whole.B),
         C=np.ascontiguousarray(C),
         gain=np.ascontiguousarray(gain),
-        own_states=model.states,
+        plant_states=model.states,
         state=np.zeros(whole.states),
         residual=np.zeros(model.outputs),
         history=np.full(1, NO_MEASUREMENT),
@@ -44,12 +44,12 @@ def new_observer(model: Model, gain: Floats) -> Observer:
 
 @kernel
 def observe(observer: Observer, measurement: Floats) -> None:
-    """A surprise in the first sample, or after a gap, says nothing of the loads."""
+    """The residual of the first sample, or of one after a gap, says nothing of the disturbances."""
     for output in range(len(measurement)):
         predicted = row_times(observer.C, output, observer.state)
         observer.residual[output] = measurement[output] - predicted
     follows = observer.history[0] == A_MEASUREMENT
-    for state in range(len(observer.state) if follows else observer.own_states):
+    for state in range(len(observer.state) if follows else observer.plant_states):
         observer.state[state] += row_times(observer.gain, state, observer.residual)
     observer.history[0] = A_MEASUREMENT
 
@@ -62,7 +62,7 @@ def predict_state(observer: Observer, u: Floats, scratch: Floats) -> None:
 
 
 @kernel
-def note_gap(observer: Observer, expected: Floats) -> None:
+def mark_gap(observer: Observer, expected: Floats) -> None:
     """One that has seen nothing yet starts from `expected`, since its round-off grows by A."""
     if observer.history[0] == NO_MEASUREMENT:
         copy(expected, observer.state)

@@ -178,10 +178,8 @@ def _best_within(deviations: tuple[float, ...], table_bytes: int) -> Plan:
 
 def _fitting(sigmas: Floats, table_bytes: int, widest: float, bins: int) -> Iterator[Plan]:
     for halvings in range(1, table_bytes.bit_length()):
-        if (
-            bytes_of(plan := plan_groups(sigmas, table_bytes >> halvings, widest, bins))
-            <= table_bytes
-        ):
+        plan = plan_groups(sigmas, table_bytes >> halvings, widest, bins)
+        if bytes_of(plan) <= table_bytes:
             yield plan
 
 

@@ -53,8 +53,8 @@ def read_codeword(model: Any, symbols: Ints, dither: Floats, buffer: Bytes, end:
 
 
 def read_codeword_at(model: Any, symbols: Ints, dither: Floats, buffer: Bytes, start: int) -> int:
-    """For the one coder whose codewords are repeated. It gives the position after this one."""
-    raise NotImplementedError("only compiled code reads repeats")
+    """For the one coder that sends redundancy. It gives the position after this one."""
+    raise NotImplementedError("only compiled code reads redundancy")
 
 
 @overload(read_codeword_at, jit_options=_INLINED, strict=False)
