@@ -5,7 +5,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from lqglink_common.compiled import kernel
+from lqglink_common.compiled import kernel, portable
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -13,7 +13,7 @@ Bytes = NDArray[np.uint8]
 Size = TypeVar("Size", int, Ints)  # of one packet, or of many
 
 
-@kernel
+@portable
 def row_times(matrix: Floats, row: int, vector: Floats) -> float:
     # Summed in a fixed order, unlike BLAS, so that every machine rounds alike.
     total = 0.0
@@ -22,13 +22,13 @@ def row_times(matrix: Floats, row: int, vector: Floats) -> float:
     return total
 
 
-@kernel
+@portable
 def multiply(matrix: Floats, vector: Floats, result: Floats) -> None:
     for row in range(matrix.shape[0]):
         result[row] = row_times(matrix, row, vector)
 
 
-@kernel
+@portable
 def add_product(matrix: Floats, vector: Floats, total: Floats) -> None:
     for row in range(matrix.shape[0]):
         total[row] += row_times(matrix, row, vector)

@@ -53,6 +53,7 @@ def portable(function: Function) -> Function:
     """Plain Python where Python calls it, and compiled into any kernel that does.
 
     It is for a rule that both need, and for whatever calls a coder, since not all are compiled.
+    It is also for what only kernels call: a kernel's wrapper for Python is slow to compile.
     """
     return register_jitable(error_model="numpy", forceinline=True, _nrt=False)(function)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from lqglink_common.arrays import Floats, Ints, copy, multiply, product
 from lqglink_common.coders.base import Coder
-from lqglink_common.compiled import kernel
+from lqglink_common.compiled import portable
 from lqglink_common.design import Design
 from lqglink_common.disturbances import Consensus, augmented, new_consensus
 from lqglink_common.reference_tracking import Schedule, Tracker, apply_tracking, new_tracker
@@ -72,14 +72,14 @@ def reset_to_equilibrium(estimator: Estimator, dc_gain: Floats) -> None:
     estimator.estimate[:] = product(dc_gain, feedforward.T).ravel()
 
 
-@kernel
+@portable
 def subtract_dither(estimator: Estimator, innovation: Floats) -> None:
     """ν = q − δ"""
     for component in range(len(innovation)):
         innovation[component] = estimator.symbols[component] - estimator.dither[component]
 
 
-@kernel
+@portable
 def add_consensus_term(estimator: Estimator, sign: float, values: Floats) -> None:
     """Add this end's term of the `Consensus` on the input disturbances, or subtract it."""
     gain, bound = estimator.consensus
@@ -89,7 +89,7 @@ def add_consensus_term(estimator: Estimator, sign: float, values: Floats) -> Non
             values[component] += sign * gain[component, index] * size
 
 
-@kernel
+@portable
 def correct(estimator: Estimator, innovation: Floats, estimate: Floats) -> None:
     """x̂ ← x̂ + AᵈJ·ν"""
     for state in range(len(estimate)):
@@ -97,13 +97,13 @@ def correct(estimator: Estimator, innovation: Floats, estimate: Floats) -> None:
             estimate[state] += estimator.gain[state, component] * innovation[component]
 
 
-@kernel
+@portable
 def propagate(estimator: Estimator, dynamics: Floats, estimate: Floats) -> None:
     multiply(dynamics, estimate, estimator.scratch)
     copy(estimator.scratch, estimate)
 
 
-@kernel
+@portable
 def control_and_predict(estimator: Estimator, sample: int) -> None:
     """u = K·x̂, and x̂ ← (A + BK)·x̂, for the sample in which u takes effect."""
     multiply(estimator.K, estimator.estimate, estimator.control)

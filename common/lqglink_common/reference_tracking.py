@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lqglink_common.arrays import Floats, Ints, product
-from lqglink_common.compiled import kernel
+from lqglink_common.compiled import portable
 from lqglink_common.design import Design
 from lqglink_common.disturbances import augmented
 from lqglink_common.errors import InputError
@@ -145,7 +145,7 @@ def command_set_point(tracker: Tracker, design: Design, set_point: Any) -> None:
         tracker.feedforward[-1:] = product(values, feedforward_gain(design).T)
 
 
-@kernel
+@portable
 def apply_tracking(tracker: Tracker, sample: int, u: Floats, predicted: Floats) -> None:
     """Turn K·x̂ into this sample's input, and (A + BK)·x̂ into the prediction that goes with it."""
     segment = tracker.segment[0]
@@ -159,7 +159,7 @@ def apply_tracking(tracker: Tracker, sample: int, u: Floats, predicted: Floats) 
             predicted[state] += tracker.B[state, index] * (u[index] - feedback)
 
 
-@kernel
+@portable
 def saturated_input(tracker: Tracker, segment: int, index: int, feedback: float) -> float:
     """One input: its row of K·x̂ plus the feedforward, clipped to its range. A NaN stays a NaN."""
     wanted = feedback + tracker.feedforward[segment, index]

@@ -246,13 +246,13 @@ def _read_with_redundancy(
     return INVALID, INVALID, 0
 
 
-@kernel
+@portable
 def _is_new(decoder: Decoder, number: int) -> bool:
     oldest = max(decoder.now["synced"], decoder.now["expected"] - WINDOW - decoder.delay)
     return number >= oldest and decoder.numbers[_slot(decoder, number)] < number
 
 
-@kernel
+@portable
 def _use(decoder: Decoder, number: int, innovation: Floats, most_late: int) -> int:
     """Keep it until it is due, or use it now if it is late. One too late is as good as lost."""
     now, slot, sample = decoder.now, _slot(decoder, number), number * decoder.layout.interval
@@ -268,7 +268,7 @@ def _use(decoder: Decoder, number: int, innovation: Floats, most_late: int) -> i
     return _LATE
 
 
-@kernel
+@portable
 def _use_late_packet(
     estimator: Estimator, carry: Floats, innovation: Floats, correction: Floats, age: int
 ) -> None:
@@ -283,7 +283,7 @@ def _use_late_packet(
         estimator.estimate[state] += correction[state]
 
 
-@kernel
+@portable
 def _act_once(decoder: Decoder, sample: int, due: int) -> int:
     fate, slot = _NOT_DUE, 0
     if is_due(decoder.layout.interval, sample):
@@ -297,7 +297,7 @@ def _act_once(decoder: Decoder, sample: int, due: int) -> int:
     return fate
 
 
-@kernel
+@portable
 def _control(estimator: Estimator, innovation: Floats, received: bool, due: int) -> None:
     """Leave the input for the sample `due` in the estimator, and predict the next one."""
     if received:
@@ -306,7 +306,7 @@ def _control(estimator: Estimator, innovation: Floats, received: bool, due: int)
     control_and_predict(estimator, due)
 
 
-@kernel
+@portable
 def _notice_time(decoder: Decoder, present: int) -> None:
     """After too long a silence, a link that queues may bring a header that has come round."""
     layout, expected = decoder.layout, decoder.now["expected"]
@@ -315,12 +315,12 @@ def _notice_time(decoder: Decoder, present: int) -> None:
         decoder.now["expected"] = UNKNOWN
 
 
-@kernel
+@portable
 def _slot(decoder: Decoder, number: int) -> int:
     return number & (len(decoder.numbers) - 1)
 
 
-@kernel
+@portable
 def _lose_sync(decoder: Decoder, rejection: int) -> int:
     decoder.now["expected"] = UNKNOWN
     return rejection

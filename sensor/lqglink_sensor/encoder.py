@@ -123,47 +123,21 @@ def measure(
     for value in measurement:
         if not math.isfinite(value):
             return NOT_FINITE, math.nan
-    due = may_send and is_due(encoder.layout.interval, sample)
-    needs_event = sample < encoder.next_heartbeat[0]
-    sent, nis = sense(
-        encoder.quantizer,
-        encoder.estimator,
-        encoder.observer,
-        measurement,
-        sample,
-        due,
-        needs_event,
-    )
-    if sent:
-        encoder.next_heartbeat[0] = sample + encoder.layout.heartbeat
-    return int(sent), nis
-
-
-@kernel
-def sense(
-    quantizer: Quantizer,
-    estimator: Estimator,
-    observer: Observer,
-    measurement: Floats,
-    sample: int,
-    due: bool,
-    needs_event: bool,
-) -> tuple[bool, float]:
-    """One sample. Returns whether it left q and δ in the estimator to send, and the NIS."""
+    quantizer, estimator, observer = encoder.quantizer, encoder.estimator, encoder.observer
     state = measurement
     if observer.is_on:
         observe(observer, measurement)
         state = observer.state
-    sent, nis = due, math.nan
-    if due:
-        is_below_threshold = (
-            _find_innovation(quantizer, estimator, state, sample) < EVENT_THRESHOLD**2
-        )
-        sent = not (needs_event and is_below_threshold)
+    sent, nis = may_send and is_due(encoder.layout.interval, sample), math.nan
+    if sent:
+        is_small = _find_innovation(quantizer, estimator, state, sample) < EVENT_THRESHOLD**2
+        # Only an event-triggered design has a heartbeat that lies ahead.
+        sent = not is_small or sample >= encoder.next_heartbeat[0]
     if sent:
         nis = _quantize(quantizer, estimator, sample)
+        encoder.next_heartbeat[0] = sample + encoder.layout.heartbeat
     _predict(quantizer, estimator, observer, sample, sent)
-    return sent, nis
+    return int(sent), nis
 
 
 @portable
@@ -226,7 +200,7 @@ def _append_redundancy(encoder: Encoder, body: Bytes, number: int, bits: int) ->
     return bits
 
 
-@kernel
+@portable
 def _find_innovation(
     quantizer: Quantizer, estimator: Estimator, state: Floats, sample: int
 ) -> float:
@@ -251,7 +225,7 @@ def _find_innovation(
     return length
 
 
-@kernel
+@portable
 def _quantize(quantizer: Quantizer, estimator: Estimator, sample: int) -> float:
     """q = round(innovation + δ). Returns the NIS."""
     draw_dither(estimator.dither, quantizer.seed, sample)
@@ -267,7 +241,7 @@ def _quantize(quantizer: Quantizer, estimator: Estimator, sample: int) -> float:
     return nis
 
 
-@kernel
+@portable
 def _predict(
     quantizer: Quantizer, estimator: Estimator, observer: Observer, sample: int, sent: bool
 ) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqglink_common.arrays import Floats, Ints, add_product, copy, multiply, row_times
-from lqglink_common.compiled import kernel
+from lqglink_common.compiled import portable
 from lqglink_common.design import Model
 from lqglink_common.disturbances import augmented
 
@@ -42,7 +42,7 @@ def new_observer(model: Model, gain: Floats) -> Observer:
     )
 
 
-@kernel
+@portable
 def observe(observer: Observer, measurement: Floats) -> None:
     """The residual of the first sample, or of one after a gap, says nothing of the disturbances."""
     for output in range(len(measurement)):
@@ -54,14 +54,14 @@ def observe(observer: Observer, measurement: Floats) -> None:
     observer.history[0] = A_MEASUREMENT
 
 
-@kernel
+@portable
 def predict_state(observer: Observer, u: Floats, scratch: Floats) -> None:
     multiply(observer.A, observer.state, scratch)
     add_product(observer.B, u, scratch)
     copy(scratch, observer.state)
 
 
-@kernel
+@portable
 def mark_gap(observer: Observer, expected: Floats) -> None:
     """One that has seen nothing yet starts from `expected`, since its round-off grows by A."""
     if observer.history[0] == NO_MEASUREMENT:

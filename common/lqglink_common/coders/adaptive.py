@@ -32,7 +32,7 @@ from lqglink_common.coders.prefix_codes import (
     sfe_codeword,
     write_bits,
 )
-from lqglink_common.compiled import kernel
+from lqglink_common.compiled import kernel, portable
 
 
 class AdaptiveModel(NamedTuple):
@@ -44,14 +44,14 @@ class AdaptiveModel(NamedTuple):
     is_sorted: bool
 
 
-@kernel
+@portable
 def _codeword(model: AdaptiveModel, slot: int) -> tuple[int, int]:
     counts = model.counts
     below = count_below(counts, slot)
     return sfe_codeword(below, counts.seen[slot] + 1, total_count(counts), model.is_sorted)
 
 
-@kernel
+@portable
 def _first_tie(seen: Ints, slot: int) -> int:
     low, high = 0, slot
     while low < high:
@@ -63,7 +63,7 @@ def _first_tie(seen: Ints, slot: int) -> int:
     return low
 
 
-@kernel
+@portable
 def _learn(model: AdaptiveModel, slot: int) -> None:
     halve_if_full(model.counts, model.count_limit)
     if model.is_sorted:

@@ -13,7 +13,7 @@ import numpy as np
 from lqglink_common.arrays import Bytes, Floats, Ints
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.prefix_codes import INVALID, is_padded_codeword, read_omega, write_omega
-from lqglink_common.compiled import kernel
+from lqglink_common.compiled import portable
 from lqglink_common.errors import InputError
 
 MAX_ALPHABET = 2**24
@@ -44,7 +44,7 @@ def count_limit(precision: int) -> int:
     return 2 ** (precision // 2) - 1
 
 
-@kernel
+@portable
 def count_below(counts: Counts, symbol: int) -> int:
     total, node = symbol, symbol
     while node > 0:
@@ -53,12 +53,12 @@ def count_below(counts: Counts, symbol: int) -> int:
     return total
 
 
-@kernel
+@portable
 def total_count(counts: Counts) -> int:
     return count_below(counts, len(counts.seen))
 
 
-@kernel
+@portable
 def symbol_at(counts: Counts, target: int) -> int:
     """The last symbol whose `count_below` is at most `target`."""
     size = len(counts.seen)
@@ -76,7 +76,7 @@ def symbol_at(counts: Counts, target: int) -> int:
     return symbol
 
 
-@kernel
+@portable
 def increment(counts: Counts, symbol: int) -> None:
     counts.seen[symbol] += 1
     node = symbol + 1
@@ -85,7 +85,7 @@ def increment(counts: Counts, symbol: int) -> None:
         node += node & -node
 
 
-@kernel
+@portable
 def halve_if_full(counts: Counts, limit: int) -> None:
     """c ← ⌊(c − 1)/2⌋ + 1 once the total has reached `limit`. Sorted counts stay sorted."""
     if total_count(counts) < limit:
@@ -132,7 +132,7 @@ def checked_cutoffs(cutoffs: Sequence[int], precision: int) -> Ints:
     return np.array(values, np.int64)
 
 
-@kernel
+@portable
 def censor(symbol: int, cutoff: int) -> int:
     if abs(symbol) > cutoff:  # Checked first, because wrapping it could overflow.
         return ESCAPE
@@ -140,7 +140,7 @@ def censor(symbol: int, cutoff: int) -> int:
     return wrapped if wrapped <= cutoff else ESCAPE
 
 
-@kernel
+@portable
 def write_overflows(symbols: Ints, cutoffs: Ints, buffer: Bytes, position: int) -> int:
     for component in range(len(cutoffs)):
         if censor(symbols[component], cutoffs[component]) == ESCAPE:
@@ -148,7 +148,7 @@ def write_overflows(symbols: Ints, cutoffs: Ints, buffer: Bytes, position: int) 
     return position
 
 
-@kernel
+@portable
 def read_overflows(symbols: Ints, cutoffs: Ints, buffer: Bytes, end: int, position: int) -> int:
     """Turn censored `symbols` back into integers, and return the codeword's end or INVALID."""
     for component in range(len(cutoffs)):

@@ -20,7 +20,7 @@ from lqglink_common.coders.prefix_codes import (
     write_bits,
     write_omega,
 )
-from lqglink_common.compiled import kernel
+from lqglink_common.compiled import kernel, portable
 
 _MEMBER = np.dtype([(name, np.int64) for name in ("index", "shift", "lowest", "size", "bins")])
 _GROUP = np.dtype([(name, np.int64) for name in ("first", "stop", "start", "escape")])
@@ -32,7 +32,7 @@ class GaussianModel(NamedTuple):
     codes: HuffmanCodes
 
 
-@kernel
+@portable
 def _code_start(model: GaussianModel, group: np.void, dither: Floats) -> int:
     code = 0
     for member in model.members[group["first"] : group["stop"]]:
@@ -41,7 +41,7 @@ def _code_start(model: GaussianModel, group: np.void, dither: Floats) -> int:
     return int(group["start"] + code * (group["escape"] + 1))
 
 
-@kernel
+@portable
 def _folded(symbol: int, dither: float) -> int:
     """P(q | δ) = P(−q | −δ), so one code serves both signs of the dither."""
     return -symbol if dither < 0 else symbol

@@ -24,7 +24,7 @@ from lqglink_common.coders.adaptive_model import (
 )
 from lqglink_common.coders.base import Coder, CoderSettings
 from lqglink_common.coders.prefix_codes import INVALID, bit_length, peek_bits, write_bits
-from lqglink_common.compiled import kernel
+from lqglink_common.compiled import kernel, portable
 
 _PRECISION = 62
 _WHOLE = 1 << _PRECISION
@@ -39,20 +39,20 @@ class MarkovModel(NamedTuple):
     count_limit: int
 
 
-@kernel
+@portable
 def _counts_given(model: MarkovModel, component: int, context: int) -> Counts:
     size = model.cutoffs[component] + 1
     start = model.first_count[component] + context * size
     return Counts(model.counts.seen[start : start + size], model.counts.tree[start : start + size])
 
 
-@kernel
+@portable
 def _narrow(counts: Counts, value: int, low: int, width: int) -> tuple[int, int]:
     unit = width // total_count(counts)
     return low + unit * count_below(counts, value), unit * (counts.seen[value] + 1)
 
 
-@kernel
+@portable
 def _close(low: int, width: int) -> tuple[int, int]:
     """The shortest bit string whose every continuation lies in [low, low + width)."""
     spare = bit_length(width) - 1
@@ -61,7 +61,7 @@ def _close(low: int, width: int) -> tuple[int, int]:
     return ((low - 1) >> spare) + 1, _PRECISION - spare
 
 
-@kernel
+@portable
 def _learn(model: MarkovModel, symbols: Ints) -> None:
     context = 0
     for component, cutoff in enumerate(model.cutoffs):

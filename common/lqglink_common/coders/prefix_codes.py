@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lqglink_common.arrays import Bytes, Ints
-from lqglink_common.compiled import bind, kernel
+from lqglink_common.compiled import bind, kernel, portable
 
 MAX_MAGNITUDE = 2**62
 INVALID = -1  # in place of a position: the bits are no codeword
@@ -17,7 +17,7 @@ INVALID = -1  # in place of a position: the bits are no codeword
 LONGEST = 33
 
 
-@kernel
+@portable
 def bit_length(value: int) -> int:
     length = 0
     for step in (32, 16, 8, 4, 2, 1):
@@ -27,7 +27,7 @@ def bit_length(value: int) -> int:
     return length + value
 
 
-@kernel
+@portable
 def write_bits(buffer: Bytes, position: int, value: int, count: int) -> int:
     """Append the low `count` bits of `value`, zero the rest of the byte, return the new end."""
     while count > 0:
@@ -40,7 +40,7 @@ def write_bits(buffer: Bytes, position: int, value: int, count: int) -> int:
     return position
 
 
-@kernel
+@portable
 def peek_bits(buffer: Bytes, end: int, position: int, count: int) -> int:
     """Up to 63 bits from `position` on. Bytes that start at or after bit `end` read as zero."""
     value = 0
@@ -56,7 +56,7 @@ def peek_bits(buffer: Bytes, end: int, position: int, count: int) -> int:
     return value
 
 
-@kernel
+@portable
 def append_bits(buffer: Bytes, position: int, source: Bytes, count: int) -> int:
     """Append the first `count` bits of `source`, and return the new end."""
     for start in range(0, count, 8):
@@ -65,21 +65,21 @@ def append_bits(buffer: Bytes, position: int, source: Bytes, count: int) -> int:
     return position
 
 
-@kernel
+@portable
 def position_of_last_one(buffer: Bytes) -> int:
     """INVALID unless it is in the last byte."""
     last = int(buffer[-1]) if len(buffer) else 0
     return 8 * len(buffer) - bit_length(last & -last) if last else INVALID
 
 
-@kernel
+@portable
 def is_padded_codeword(buffer: Bytes, end: int, length: int) -> bool:
     """Whether just the zeros that fill its last byte lie between a codeword and `end`."""
     padding = end - length
     return length != INVALID and 0 <= padding < 8 and not peek_bits(buffer, end, length, padding)
 
 
-@kernel
+@portable
 def _write_omega_groups(buffer: Bytes, position: int, value: int) -> int:
     """The omega code of a `value` below 64, without its closing zero."""
     groups, length = 0, 0
@@ -91,7 +91,7 @@ def _write_omega_groups(buffer: Bytes, position: int, value: int) -> int:
     return write_bits(buffer, position, groups, length)
 
 
-@kernel
+@portable
 def write_omega(buffer: Bytes, position: int, symbol: int) -> int:
     """Append the omega code of the wrapped symbol: 2q for q > 0, else 1 − 2q.
 
@@ -105,7 +105,7 @@ def write_omega(buffer: Bytes, position: int, symbol: int) -> int:
     return write_bits(buffer, position, 0, 1)
 
 
-@kernel
+@portable
 def read_omega(buffer: Bytes, end: int, position: int) -> tuple[int, int]:
     """The symbol that `write_omega` wrote and the position after it, or INVALID for that."""
     magnitude, negative = 0, 1
@@ -174,7 +174,7 @@ def _build(
                     prefix[child], depth[child] = 2 * prefix[node] + side, depth[node] + 1
 
 
-@kernel
+@portable
 def read_symbol(
     codes: HuffmanCodes, start: int, buffer: Bytes, end: int, position: int
 ) -> tuple[int, int]:
@@ -188,7 +188,7 @@ def read_symbol(
     return 0, INVALID
 
 
-@kernel
+@portable
 def sfe_codeword(below: int, count: int, total: int, is_sorted: bool) -> tuple[int, int]:
     """The bits and length for a symbol that holds [below, below + count) out of `total`.
 
@@ -210,7 +210,7 @@ def sfe_codeword(below: int, count: int, total: int, is_sorted: bool) -> tuple[i
     return (high << (length - first)) + (remainder << (length - first)) // (2 * total), length
 
 
-@kernel
+@portable
 def count_under(window: int, total: int) -> int:
     """⌊total · window / 2^LONGEST⌋: where the next LONGEST bits point among the counts."""
     high, low = window >> 16, window & 0xFFFF
