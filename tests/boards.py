@@ -81,7 +81,7 @@ def gcc(folder, *arguments):
 class Firmware:
     def __init__(self, design, folder, is_float=False, schedule=()):
         self.design, self.data = design, write(design, folder, is_float, schedule)
-        gcc(folder, PROGRAMS / "fields.c", "-O1", "-shared", "-fPIC", "-o", f"{folder}/ends.so")
+        gcc(folder, PROGRAMS / "fields.c", "-shared", "-fPIC", "-o", f"{folder}/ends.so")
         self._library = ctypes.CDLL(str(Path(folder, "ends.so").absolute()))
         self.sizes = list((c_size_t * 4).in_dll(self._library, "sizes"))
 

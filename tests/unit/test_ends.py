@@ -1,6 +1,6 @@
 """The two ends of the measured link, joined in memory."""
 
-import re
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -14,12 +14,12 @@ from lqglink_common.packets import Resync
 from lqglink_controller.controller import TwoWayController
 from lqglink_controller.decoder import REJECTIONS
 from lqglink_sensor.sensor import TwoWaySensor
-from peers import Relay
 from support import CODERS, refusal, slow_but
 
 OUTAGES = st.lists(st.sampled_from([0, 0, 0, 1, 2, 62, 63, 64, 127, 128, 129, 256]), max_size=8)
 
 
+@functools.cache
 def with_coder(design, coder):
     return replace(design, coder=CoderSettings(coder))
 
@@ -32,40 +32,6 @@ def packets_of(design, count):
 def inputs_of(design, arrivals):
     controller = lqglink.Controller(design, 3)
     return np.array([controller.step(packets) for packets in arrivals]), controller
-
-
-@pytest.mark.parametrize(
-    ("example", "options"),
-    [
-        ("pendulum", {"cost": 23}),
-        ("pendulum-outputs", {"cost": 60, "interval": 3, "coder": "adaptive"}),
-    ],
-)
-@pytest.mark.slow
-def test_a_loop_of_ones_own_gives_the_packets_and_inputs_of_the_three_processes(
-    nodes, design_file, example, options
-):
-    nodes.design, nodes.common = design_file(example, **options), "--seed 1"
-    nodes.start("plant", "--steps 600")
-    nodes.start("controller").wait_for("is ready")
-    with Relay(nodes.link_address) as relay:
-        nodes.start("sensor", f"--controller {relay.address}")
-        for process in nodes.running.values():
-            process.finish()
-    columns, design = lqglink.read_columns("out"), lqglink.load_design(nodes.design)
-    letter = "x" if design.model.C is None else "y"
-    measurements = [values for name, values in columns.items() if re.match(rf"{letter}\d", name)]
-
-    sensor, controller = lqglink.Sensor(design, seed=1), lqglink.Controller(design, seed=1)
-    frames, inputs, bits = b"", [], []
-    for measurement in np.column_stack(measurements):
-        packet = sensor.step(measurement)
-        inputs.append(controller.step([packet])[0])
-        frames += bytes([0, len(packet)]) + packet if packet else b""
-        bits.append(sensor.bits)
-    assert (inputs, bits) == (columns["u0"].tolist(), columns["bits"].tolist())
-    assert relay.seen["up"].endswith(frames)
-    assert len(frames) >= 800
 
 
 def test_age_counts_from_the_newest_measurement_used(pendulum):

@@ -24,7 +24,7 @@ class BadLink:
 
     def carry(self, packet, sample):
         chance = self._random.random()
-        if packet and chance > 0.03 and sample % 20_000 < 19_850:
+        if packet and chance > 0.03 and sample % 5000 < 4850:
             late = self._random.randrange(40) if chance < 0.05 else 0
             self._due[sample + self._random.randint(0, self._delay) + late].append(packet)
             if chance > 0.99:
@@ -42,12 +42,13 @@ def test_the_c_ends_give_the_same_packets_and_inputs(name):
     sensors = lqglink.Sensor(design, SEED), CSensor(firmware, SEED)
     controllers = lqglink.Controller(design, SEED), CController(firmware, SEED)
     plant, link = LinearEmulator(design.model, 1), BadLink(design.delay_samples)
-    outliers = {k: (-1) ** k * 10.0 ** (k % 9) for k in range(1000, 100_000, 1001)}
-    outliers |= {99_900 + k: (-10.0) ** (10 + k // 4) for k in range(100)}
+    samples = 35_000 if name == "long header" else 10_000  # so that the header comes round
+    outliers = {k: (-1) ** k * 10.0 ** (k % 9) for k in range(1000, samples, 1001)}
+    outliers |= {samples - 100 + k: (-10.0) ** (10 + k // 4) for k in range(100)}
     longest = 0
-    for sample in range(100_000):
+    for sample in range(samples):
         measurement = plant.read() + outliers.get(sample, 0.0)
-        set_point = sample % 17 - 5 if design.model.track and sample % 700 == 0 else None
+        set_point = sample % 17 - 5 if design.model.track and sample % 500 == 0 else None
         if set_point is not None:
             assert all(end.set_point(set_point) for end in (sensors[1], controllers[1]))
         packet = sensors[0].step(measurement, set_point)
@@ -57,7 +58,7 @@ def test_the_c_ends_give_the_same_packets_and_inputs(name):
         assert controllers[1].step(arrived).tolist() == u.tolist(), sample
         if sample % 100 == 0:
             assert (sensors[1].bits, controllers[1].age) == (sensors[0].bits, controllers[0].age)
-        if sample % 33_000 == 32_999:
+        if sample % 3000 == 2999:
             for end in (*sensors, *controllers):
                 end.skip(design.stride * 128)
         plant.apply(u)

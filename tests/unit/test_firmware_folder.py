@@ -11,12 +11,13 @@ import pytest
 
 import lqglink
 from boards import STRICT, gcc, tool, write
+from commands import invoke, invoke_json
 from lqglink.firmware.data import data_of, float_advice
 from lqglink.firmware.folder import MANIFEST, check_prefix
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.protocol.messages import ROLES
 from lqglink_common.transport.keys import Security, generate_keys
-from support import SAMPLES, cli, cli_json, refusal, require_tool
+from support import SAMPLES, refusal, require_tool
 
 HOSTILE = 'a */ int x = ; /* b ??/\n#error c\\\n\u202e \0 "d" <b>[e](f)</b> lqglink_g {{ h }} γ *\\'
 
@@ -26,7 +27,7 @@ def contents(folder):
 
 
 def test_cmake_builds_the_folder_and_its_self_test_can_fail(design_file):
-    assert "bytes of flash" in cli(f"firmware {design_file(cost=23)} -o folder").stdout
+    assert "bytes of flash" in invoke(f"firmware {design_file(cost=23)} -o folder").stdout
     assert not list(Path("folder").rglob("*secret*"))
     (commands,) = re.findall(r"```sh\n(cmake.*)", Path("folder/README.md").read_text())
     require_tool("cmake")
@@ -83,7 +84,9 @@ def test_the_secret_is_written_only_on_request_and_for_its_owner_alone(design_fi
     generate_keys(Path("keys"), ROLES)
     secret = Security(Path("keys")).link_secret("sensor")
     Path("keys/sensor.secret").unlink()  # The controller's machine has all that it takes.
-    path = Path(cli_json(f"firmware {design_file(cost=23)} -o folder --keys keys")["secret_file"])
+    path = Path(
+        invoke_json(f"firmware {design_file(cost=23)} -o folder --keys keys")["secret_file"]
+    )
     assert stat.S_IMODE(path.stat().st_mode) == 0o600
     assert bytes.fromhex("".join(re.findall("0x(..)", path.read_text()))) == secret
     start = ", ".join(f"0x{byte:02X}" for byte in secret[:6]).encode()
@@ -91,7 +94,9 @@ def test_the_secret_is_written_only_on_request_and_for_its_owner_alone(design_fi
     tool("git", "init", "folder")
     assert "secret" not in tool("git", "status", "--short", "-uall", cwd="folder")
 
-    assert "Removed the earlier secret" in cli(f"firmware {design_file(cost=23)} -o folder").stdout
+    assert (
+        "Removed the earlier secret" in invoke(f"firmware {design_file(cost=23)} -o folder").stdout
+    )
     assert not path.exists()
 
 
@@ -132,13 +137,15 @@ def test_it_overwrites_nothing_that_it_did_not_write(design, pendulum):
 
 def test_refusals(design):
     lqglink.save_design(replace(design, coder=CoderSettings("markov")), "markov.json")
-    assert "this design has markov" in cli("firmware markov.json -o folder", status=2).stderr
+    assert "this design has markov" in invoke("firmware markov.json -o folder", status=2).stderr
     assert not Path("folder").exists()
     for prefix in ("", "1a", "a-b", "../a", "a\n", "γ", "a" * 33):
         assert "a prefix is" in refusal(check_prefix, prefix)
     for prefix in ("String", "hear", "top_secret"):
         assert "is taken" in refusal(check_prefix, prefix)
-    assert "too long" in cli(f"firmware {SAMPLES}/design-v1.json -o {'x' * 300}", status=2).stderr
+    assert (
+        "too long" in invoke(f"firmware {SAMPLES}/design-v1.json -o {'x' * 300}", status=2).stderr
+    )
     assert "leave out --float" in refusal(data_of, replace(design, K=1e60 * design.K), True)
     slow = lqglink.Problem(A=np.eye(1), B=[[1e-9]], W=1, Q=1, R=1)
     assert "not stable" in refusal(float_advice, lqglink.solve(slow))

@@ -9,10 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lqglink
+from commands import invoke, invoke_json
 from lqglink_common.coders.gaussian import GaussianCoder
 from lqglink_common.coders.gaussian_model import bytes_of, plan_within
 from lqglink_common.design_file import fingerprint
-from support import SAMPLES, cli, cli_json, refusal
+from support import SAMPLES, refusal
 
 
 @given(st.lists(st.floats(-2, 4), min_size=1, max_size=6), st.integers(200, 20_000), st.data())
@@ -38,8 +39,8 @@ def test_the_stated_cost_is_what_a_run_spends():
     eye = np.eye(4).tolist()
     plant = {"A": eye, "B": eye, "W": np.diag([1, 3, 9, 27]).tolist(), "Q": eye, "R": eye}
     Path("plant.json").write_text(json.dumps(plant))
-    free = cli_json("design plant.json --excess 2 -o free.json")
-    small = cli_json("design free.json --table-bytes 500 -o small.json")
+    free = invoke_json("design plant.json --excess 2 -o free.json")
+    small = invoke_json("design free.json --table-bytes 500 -o small.json")
     assert (small["rank"], free["table_cost_bits"]) == (4, 0)
     assert small["table_bytes"] <= 500 < free["table_bytes"] / 100
     assert 0 < small["table_cost_bits"] < 0.3
@@ -49,7 +50,7 @@ def test_the_stated_cost_is_what_a_run_spends():
     assert after.cost == before.cost
     extra = after.bits_per_sample - before.bits_per_sample
     assert extra == pytest.approx(small["table_cost_bits"], abs=0.01)
-    assert "their bound costs" in cli("firmware small.json -o folder").stdout
+    assert "their bound costs" in invoke("firmware small.json -o folder").stdout
 
 
 def test_a_stored_bound_gives_the_same_tables():
