@@ -10,7 +10,7 @@ import loops
 import overview
 import rates
 import sizes
-import steering
+import tracking
 import wires
 
 QUICKER = (
@@ -28,8 +28,8 @@ QUICKER = (
     rates.rates,
     rates.losses,
     links.links,
-    steering.loads,
-    steering.limits,
+    tracking.loads,
+    tracking.limits,
     wires.wires,
     wires.bauds,
     firmware.firmware,

@@ -144,7 +144,7 @@ class _Loop:
     """The loop from just before one packet's arrival to just before the next one's.
 
     Its state is the sensor's error, the gap between the two ends' estimates, the error of the
-    sensor's own filter if it has one, the innovations under way, and those that are missing.
+    sensor's own filter if it has one, the innovations in flight, and those that are missing.
     """
 
     def __init__(self, design: Design, late_by: int) -> None:

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Annotated, Any
 
-from lqglink.cli.options import NoiseScale, PlantLoad, option, parse_upsets
+from lqglink.cli.options import NoiseScale, PlantLoad, option, parse_mismatch
 from lqglink.problems.matrices import number_list
 from lqglink_common.devices.limits import DeviceSettings, Limits, SafetySettings
 from lqglink_common.errors import InputError, option_name
@@ -109,7 +109,7 @@ class PlantOptions:
     safe_input: SafeInput = None
 
     def settings(self, steps: int | None) -> PlantSettings:
-        mismatch = parse_upsets(self.noise_scale, self.plant_load)
+        mismatch = parse_mismatch(self.noise_scale, self.plant_load)
         return PlantSettings(*_device(asdict(self)), steps, self.realtime, mismatch)
 
 

@@ -24,7 +24,7 @@ def option(panel: str | None, text: str, *names: str, metavar: str | None = None
     return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel)
 
 
-def parse_upsets(noise_scale: str, plant_load: str | None) -> PlantMismatch:
+def parse_mismatch(noise_scale: str, plant_load: str | None) -> PlantMismatch:
     load = None if plant_load is None else tuple(number_list("--plant-load", plant_load))
     return PlantMismatch(tuple(number_list("--noise-scale", noise_scale)), load)
 

@@ -21,8 +21,8 @@ from lqglink.cli.options import (
     Source,
     Steps,
     option,
+    parse_mismatch,
     parse_set_point,
-    parse_upsets,
 )
 from lqglink.cli.terminal import status_line, working
 from lqglink.launch.local_run import local_run
@@ -100,7 +100,7 @@ def simulate(
 ) -> None:
     """Run the same loop in one process, as fast as it goes."""
     design = obtain_design(source, model, options)
-    mismatch, schedule = parse_upsets(noise_scale, plant_load), parse_set_point(design, set_point)
+    mismatch, schedule = parse_mismatch(noise_scale, plant_load), parse_set_point(design, set_point)
     with stop_requests() as interrupted, working("Simulating") as progress:
 
         def go_on(done: int) -> bool:

@@ -73,16 +73,16 @@ class Data:
         size, real = self.sizes, self.real.itemsize
         if end == "sensor":
             reals = size["STATES"] * (1 + size["OBSERVES"]) + (size["DELAY"] + 1) * size["RANK"]
-            rest = (
+            others = (
                 48 + size["REPEATS"] * _aligned(4 + size["MAX_CODEWORD"], 4) + 4 * size["OBSERVES"]
             )
         else:
             reals = size["STATES"] + size["WAITING"] * size["RANK"]
-            rest = 41 + size["REMEMBERED"] // 8
+            others = 41 + size["REMEMBERED"] // 8
         reals += (size["INPUTS"] + 1) * (size["TRACKED"] > 0)
         frame = max(size["MAX_PACKET"], 45) + 4
-        estimator = _aligned(152 + frame + frame // 254) + (72 if end == "sensor" else 136)
-        return _aligned(real * reals + rest) + estimator * with_link
+        link = _aligned(152 + frame + frame // 254) + (72 if end == "sensor" else 136)
+        return _aligned(real * reals + others) + link * with_link
 
 
 def data_of(design: Design, is_float: bool, schedule: Schedule = ()) -> Data:
@@ -105,6 +105,40 @@ def data_of(design: Design, is_float: bool, schedule: Schedule = ()) -> Data:
     starts = set_points_of(design, schedule).starts if design.model.track else np.zeros(0, np.int64)
     sizes = _sizes(design, tables) | {"SET_POINTS": len(starts)}
     return Data(real, sizes, matrices, tables, starts, terms, coder)
+
+
+def float_advice(design: Design) -> list[str]:
+    share = float_excess(design) / (design.target_cost - design.min_cost)
+    if share == math.inf:
+        raise InputError(
+            "in float this design's filter is not stable; leave out --float, or design with a "
+            "longer dt"
+        )
+    advice = (
+        f"Round-off in float may add about {share:.0%} to the excess cost; leave out --float, or "
+        "design with a longer dt or a higher cost."
+    )
+    return [advice] * (share > _WORTH_SAYING)
+
+
+def float_excess(design: Design) -> float:
+    """The cost of the gap between an estimate in float and an exact one.
+
+    The gap obeys A + BK, and is fed by that matrix's own rounding and by that of each sum.
+    """
+    (exact, corrections), K = plant_loop(design), design.K[:, : design.model.states]
+    rounded, zeros = exact.astype(np.float32).astype(np.float64), np.zeros_like(exact)
+    if (spread := stationary_covariance(exact, corrections)) is None:
+        return math.inf
+    sums = np.diag(np.diag(spread)) * float(np.finfo(np.float32).eps) ** 2 / 12
+    both = stationary_covariance(
+        np.block([[exact, zeros], [rounded - exact, rounded]]),
+        np.block([[corrections, zeros], [zeros, sums]]),
+    )
+    if both is None:
+        return math.inf
+    gap = both[len(exact) :, len(exact) :]
+    return float(np.trace(K.T @ design.G @ K @ gap))
 
 
 def _sizes(design: Design, tables: Tables) -> dict[str, int]:
@@ -231,37 +265,3 @@ def _tables(coder: GaussianCoder, plan: Plan) -> Tables:
 
 def _aligned(size: int, to: int = 8) -> int:
     return -(-size // to) * to
-
-
-def float_advice(design: Design) -> list[str]:
-    share = float_excess(design) / (design.target_cost - design.min_cost)
-    if share == math.inf:
-        raise InputError(
-            "in float this design's filter is not stable; leave out --float, or design with a "
-            "longer dt"
-        )
-    advice = (
-        f"Round-off in float may add about {share:.0%} to the excess cost; leave out --float, or "
-        "design with a longer dt or a higher cost."
-    )
-    return [advice] * (share > _WORTH_SAYING)
-
-
-def float_excess(design: Design) -> float:
-    """The cost of the gap between an estimate in float and an exact one.
-
-    The gap obeys A + BK, and is fed by that matrix's own rounding and by that of each sum.
-    """
-    (exact, corrections), K = plant_loop(design), design.K[:, : design.model.states]
-    rounded, zeros = exact.astype(np.float32).astype(np.float64), np.zeros_like(exact)
-    if (spread := stationary_covariance(exact, corrections)) is None:
-        return math.inf
-    sums = np.diag(np.diag(spread)) * float(np.finfo(np.float32).eps) ** 2 / 12
-    both = stationary_covariance(
-        np.block([[exact, zeros], [rounded - exact, rounded]]),
-        np.block([[corrections, zeros], [zeros, sums]]),
-    )
-    if both is None:
-        return math.inf
-    gap = both[len(exact) :, len(exact) :]
-    return float(np.trace(K.T @ design.G @ K @ gap))

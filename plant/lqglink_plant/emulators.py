@@ -35,6 +35,7 @@ _MOMENT = POLE_MASS * POLE_LENGTH
 _PIVOT_INERTIA = POLE_INERTIA + POLE_MASS * POLE_LENGTH**2
 _LONGEST_STEP = 0.01  # s
 
+# MuJoCo's pendulum.
 _FALLEN_ANGLE = 0.2  # rad, where Gymnasium ends an episode
 _NUDGE = 1e-5
 
@@ -126,9 +127,10 @@ class CartPole(PendulumEmulator):
 
 def linearised_mujoco() -> tuple[Floats, Floats, float]:
     """The sampled A and B about the upright position, by central differences, and dt."""
-    environment = _environment()
+    environment = _mujoco_environment()
     columns = [
-        _step(environment, nudge[:4], nudge[4:]) - _step(environment, -nudge[:4], -nudge[4:])
+        _mujoco_step(environment, nudge[:4], nudge[4:])
+        - _mujoco_step(environment, -nudge[:4], -nudge[4:])
         for nudge in _NUDGE * np.eye(5)
     ]
     environment.close()
@@ -141,7 +143,7 @@ class MujocoPendulum(PendulumEmulator):
 
     def __init__(self, model: Model, seed: int, mismatch: PlantMismatch = AS_MODELLED) -> None:
         super().__init__(model, seed, mismatch)
-        self._environment = _environment()
+        self._environment = _mujoco_environment()
         self.saturation_limit = float(self._environment.action_space.high[0])
         if not math.isclose(self._dt, self._environment.dt):
             raise InputError(
@@ -158,10 +160,10 @@ class MujocoPendulum(PendulumEmulator):
         self._environment.close()
 
     def _next_state(self, u: Floats) -> Floats:
-        return _step(self._environment, self.state, u)
+        return _mujoco_step(self._environment, self.state, u)
 
 
-def _environment() -> Any:
+def _mujoco_environment() -> Any:
     try:
         from gymnasium.envs.mujoco.inverted_pendulum_v5 import InvertedPendulumEnv
     except Exception as error:  # Gymnasium has an error type of its own for a missing MuJoCo.
@@ -171,7 +173,7 @@ def _environment() -> Any:
     return InvertedPendulumEnv()
 
 
-def _step(environment: Any, state: Floats, u: Floats) -> Floats:
+def _mujoco_step(environment: Any, state: Floats, u: Floats) -> Floats:
     environment.set_state(state[:2], state[2:])
     observation, *_ = environment.step(u)
     return observation

@@ -26,7 +26,7 @@ from lqglink_common.coders.adaptive_model import (
 from lqglink_common.coders.base import Coder, CoderSettings
 from lqglink_common.coders.prefix_codes import (
     INVALID,
-    LONGEST,
+    LONGEST_SFE,
     count_under,
     peek_bits,
     sfe_codeword,
@@ -89,12 +89,12 @@ def _write(model: AdaptiveModel, symbols: Ints, _dither: Floats, buffer: Bytes) 
 
 @kernel
 def _read(model: AdaptiveModel, symbols: Ints, _dither: Floats, buffer: Bytes, end: int) -> int:
-    window = peek_bits(buffer, end, 0, LONGEST)
+    window = peek_bits(buffer, end, 0, LONGEST_SFE)
     nearest = symbol_at(model.counts, count_under(window, total_count(model.counts)))
     # A sorted codeword is rounded down, so it can point into the slot before its own.
     for slot in range(nearest, min(nearest + 2, len(model.index_in_slot))):
         bits, length = _codeword(model, slot)
-        if bits == window >> (LONGEST - length):
+        if bits == window >> (LONGEST_SFE - length):
             index = model.index_in_slot[slot]
             for component in range(len(model.cutoffs) - 1, -1, -1):
                 index, symbols[component] = divmod(index, model.cutoffs[component] + 1)

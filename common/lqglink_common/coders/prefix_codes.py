@@ -14,7 +14,7 @@ from lqglink_common.compiled import bind, kernel, portable
 MAX_MAGNITUDE = 2**62
 INVALID = -1  # in place of a position: the bits are no codeword
 
-LONGEST = 33
+LONGEST_SFE = 33  # bits, for counts that total less than 2³²
 
 
 @portable
@@ -212,6 +212,6 @@ def sfe_codeword(below: int, count: int, total: int, is_sorted: bool) -> tuple[i
 
 @portable
 def count_under(window: int, total: int) -> int:
-    """⌊total · window / 2^LONGEST⌋: where the next LONGEST bits point among the counts."""
+    """⌊total · window / 2^LONGEST_SFE⌋: where a window of bits points among the counts."""
     high, low = window >> 16, window & 0xFFFF
-    return (high * total + (low * total >> 16)) >> (LONGEST - 16)
+    return (high * total + (low * total >> 16)) >> (LONGEST_SFE - 16)

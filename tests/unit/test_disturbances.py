@@ -1,4 +1,4 @@
-"""Loads, and limits on the input that both ends know."""
+"""Input disturbances, and the actuator saturation that both ends know of."""
 
 import functools
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""What a load and a limited input cost in bits and in error."""
+"""What an input disturbance and saturation cost in bits and in tracking error."""
 
 import tempfile
 from typing import Any
@@ -27,13 +27,13 @@ def loads() -> Findings:
 
 
 def limits() -> Findings:
-    design, clipped, resting = lqglink.solve(lqglink.load_problem("motor")), [], []
+    design, saturated, settled = lqglink.solve(lqglink.load_problem("motor")), [], []
     for seed in _SEEDS:
         with tempfile.TemporaryDirectory() as folder:
             lqglink.simulate(design, 1000, seed, set_point=10, out=folder)
             columns = lqglink.read_columns(folder)
-        clipped += columns["bits"][abs(columns["u0"]) == design.model.input_max].tolist()
-        resting += columns["bits"][500:].tolist()
-    measured = f"{np.mean(clipped):.2f} bits while clipped, {np.mean(resting):.2f} at rest"
-    met = bool(np.mean(clipped) <= 1.1 * np.mean(resting))
+        saturated += columns["bits"][abs(columns["u0"]) == design.model.input_max].tolist()
+        settled += columns["bits"][500:].tolist()
+    measured = f"{np.mean(saturated):.2f} bits while clipped, {np.mean(settled):.2f} at rest"
+    met = bool(np.mean(saturated) <= 1.1 * np.mean(settled))
     yield Finding("the motor, 10 rad away", measured, "≤ 1.1×", met)
