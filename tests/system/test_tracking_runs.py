@@ -10,7 +10,10 @@ from support import SAME, charts_of, cli, cli_json, free_address, page_of, refus
 
 @pytest.mark.parametrize(
     "options",
-    [{"cost": 24, "loss": 0.1}, {"cost": 45, "interval": "events", "delay_ms": 20, "loss": 0.05}],
+    [
+        pytest.param({"cost": 24, "loss": 0.1}, marks=pytest.mark.slow),
+        {"cost": 45, "interval": "events", "delay_ms": 20, "loss": 0.05},
+    ],
     ids=["loss", "events, delay, loss"],
 )
 def test_three_processes_reject_a_disturbance_as_the_simulation_does(options):

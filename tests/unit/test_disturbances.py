@@ -21,7 +21,7 @@ LINKS = {
     "loss": {"cost": 24, "loss": 0.1},
     "events, delay, loss": {"cost": 45, "interval": "events", "delay_ms": 20, "loss": 0.05},
 }
-every_link = pytest.mark.parametrize("link", slow_but(["loss", "events, delay, loss"], LINKS))
+every_link = pytest.mark.parametrize("link", slow_but(["events, delay, loss"], LINKS))
 
 
 @functools.cache
@@ -141,9 +141,9 @@ def drive(design, true_model, samples, set_point, arrives=lambda sample: True, f
     plant, rows = LinearEmulator(true_model, 0, PlantMismatch(load=[0])), []
     plant.state[0] = plant.read()[0] = first
     for sample in range(samples):
-        r = set_point(sample)
+        r = None if sample else set_point
         u = controller.step([sensor.step(plant.read(), r)] * arrives(sample), r)
-        rows.append((plant.state[0] - r, u[0], sensor.bits))
+        rows.append((plant.state[0] - set_point, u[0], sensor.bits))
         plant.apply(u)
     return np.array(rows).T
 
@@ -153,7 +153,7 @@ def test_a_wrong_input_gain_leaves_no_offset():
     for load in (0, 0.01):
         design = lqglink.solve(lqglink.load_problem("spring", track=0, load=load))
         weak = replace(design.model, B=0.7 * design.model.B)
-        means.append(drive(design, weak, 4000, lambda _: 1)[0, 1000:].mean())
+        means.append(drive(design, weak, 4000, 1)[0, 1000:].mean())
     assert means[0] < -0.03
     assert abs(means[1]) < 0.003
 
@@ -162,13 +162,13 @@ def test_a_first_state_is_not_taken_for_a_load():
     sensor = lqglink.Sensor(motor())
     sensor.step([3, 5])
     assert sensor._end.observer.state.tolist()[2] == 0
-    assert abs(drive(motor(), motor().model, 600, lambda _: 0, first=3)[0, 400:]).max() < 0.05
+    assert abs(drive(motor(), motor().model, 600, 0, first=3)[0, 400:]).max() < 0.05
 
 
 @pytest.mark.parametrize("load", [0.1, 0])
 def test_a_limited_motor_settles_as_plain_lqg_does_for_no_more_bits(load):
     design = lqglink.solve(lqglink.load_problem("motor", load=load, input_min=-3, input_max=3))
-    errors, inputs, bits = drive(design, design.model, 1000, lambda _: 10)
+    errors, inputs, bits = drive(design, design.model, 1000, 10)
     plant, plain = LinearEmulator(design.model, 0, PlantMismatch(load=[0])), []
     for _ in errors:
         plain.append(plant.state[0] - 10)
@@ -192,7 +192,7 @@ def test_lost_packets_do_not_part_the_ends_ideas_of_the_limits():
 
 
 def test_after_an_outage_that_winds_the_sensor_up_the_loop_recovers():
-    errors, _, bits = drive(motor(), motor().model, 4000, lambda _: 1, lambda k: not 500 < k < 900)
+    errors, _, bits = drive(motor(), motor().model, 4000, 1, lambda k: not 500 < k < 900)
     assert abs(errors[2000:]).max() < 0.05
     assert bits[2000:].mean() < 1.1 * bits[100:500].mean()
 

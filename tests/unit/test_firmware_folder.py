@@ -40,6 +40,7 @@ def test_cmake_builds_the_folder_and_its_self_test_can_fail(design_file):
         tool("folder/build/lqglink_self_test")
 
 
+@pytest.mark.slow
 def test_two_designs_link_into_one_image(design):
     write(design, "cart", is_float=True, prefix="cart")
     write(lqglink.load_design(SAMPLES / "design-v2-events.json"), "arm", prefix="Arm_2")

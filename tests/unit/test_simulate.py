@@ -3,7 +3,10 @@ import pytest
 
 import lqglink
 from lqglink.results.statistics import Average, Durations
-from support import CODERS, refusal
+from support import CODERS, refusal, slow_but
+
+# Each further coder has the whole loop compiled again.
+QUICK_CODERS = ["gaussian", "adaptive"]
 
 
 def allowed(result):
@@ -37,10 +40,13 @@ def test_a_budget_in_bits_per_second_is_kept(pendulum):
     assert result.cost <= 30
 
 
-def test_the_coder_changes_the_bits_and_nothing_else(design):
-    results = [lqglink.simulate(design, 5000, coder=coder) for coder in CODERS]
+@pytest.mark.parametrize(
+    "coders", slow_but([QUICK_CODERS], [QUICK_CODERS, CODERS]), ids=["quick", "all"]
+)
+def test_the_coder_changes_the_bits_and_nothing_else(design, coders):
+    results = [lqglink.simulate(design, 5000, coder=coder) for coder in coders]
     assert len({result.cost for result in results}) == 1
-    assert len({result.total_bits for result in results}) == len(CODERS)
+    assert len({result.total_bits for result in results}) == len(coders)
 
 
 def test_the_seed_decides_the_run(design):
@@ -55,12 +61,12 @@ def test_output_feedback_meets_its_target(cost):
     assert abs(result.cost - cost) < 2 * result.cost_ci
 
 
-def test_a_stable_plant_with_a_loose_target_sends_nothing():
+@pytest.mark.parametrize("coder", slow_but(QUICK_CODERS, CODERS))
+def test_a_stable_plant_with_a_loose_target_sends_nothing(coder):
     design = lqglink.solve(lqglink.Problem(0.5, 1, 1, 1, 1), excess=50)
-    for coder in CODERS:
-        result = lqglink.simulate(design, 20_000, coder=coder)
-        assert (result.rank, result.total_bits, result.packets) == (0, 0, 0)
-        assert result.cost == pytest.approx(4 / 3, rel=0.05)
+    result = lqglink.simulate(design, 20_000, coder=coder)
+    assert (result.rank, result.total_bits, result.packets) == (0, 0, 0)
+    assert result.cost == pytest.approx(4 / 3, rel=0.05)
 
 
 def test_gaussian_rides_through_loss(design):
