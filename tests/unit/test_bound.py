@@ -128,6 +128,7 @@ def test_auto_passes_over_intervals_that_the_coder_cannot_serve(coder):
     assert (design.rank, design.interval > 30) == (1, True)
 
 
+@pytest.mark.slow
 def test_auto_never_builds_a_learning_coder_for_a_hopeless_interval(monkeypatch):
     def priced(design):
         assert design.packet_information_bits < 15  # Its alphabet would take minutes to learn.
@@ -137,6 +138,7 @@ def test_auto_never_builds_a_learning_coder_for_a_hopeless_interval(monkeypatch)
     assert solve(chain(8, 1e-2), excess=30, interval="auto", coder="adaptive").interval > 100
 
 
+@pytest.mark.slow
 def test_a_budget_near_the_least_rate_finds_the_best_interval(pendulum):
     best = min(scanned(pendulum, (17, 20, 23), lambda design: design.target_cost, bitrate=12))
     assert solve(pendulum, bitrate=12, interval="auto").target_cost < 1.005 * best

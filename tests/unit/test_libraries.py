@@ -1,6 +1,7 @@
 """Where a library's behaviour is easy to get wrong."""
 
 import ast
+import functools
 import re
 import sys
 import tomllib
@@ -15,7 +16,12 @@ from support import PACKAGES, ROOT, require_module
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
 
+@functools.cache
 def imported_names():
+    return set(_imports())
+
+
+def _imports():
     for path in (path for package in PACKAGES for path in (ROOT / package).rglob("*.py")):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import):
@@ -36,7 +42,7 @@ def test_every_imported_library_is_declared():
 
 
 def test_windows_gets_a_fine_clock_and_a_working_authenticator():
-    assert "time.monotonic" not in set(imported_names())
+    assert "time.monotonic" not in imported_names()
     assert any(re.match("tornado.*win32", entry) for entry in PROJECT["dependencies"])
 
 

@@ -18,6 +18,11 @@ from lqglink_plant.start_check import Timing, check_timing
 from support import CODERS, REFERENCE_DATA, needs_reference_data, refusal
 
 
+@pytest.fixture(scope="module")
+def redundant(pendulum):
+    return lqglink.solve(pendulum, 24, loss=0.2)
+
+
 def share_of_allowed(result):
     return result.excess_cost / (result.target_cost - result.min_cost)
 
@@ -66,8 +71,8 @@ def test_loss(pendulum, cost, options, most):
     assert (result.notices, result.innovation_ratio) == ([], pytest.approx(1, abs=0.03))
 
 
-def test_repeats_count_as_bits_and_have_a_row_of_their_own(pendulum):
-    result = lqglink.simulate(lqglink.solve(pendulum, 24, loss=0.2), 5000, out="out")
+def test_repeats_count_as_bits_and_have_a_row_of_their_own(redundant):
+    result = lqglink.simulate(redundant, 5000, out="out")
     columns, parts = lqglink.read_columns("out"), result.traffic
     own = columns["bits"] - columns["repeat_bits"]
     assert result.repeats == 2
@@ -128,10 +133,14 @@ def test_where_the_formula_is_far_too_hopeful_the_design_still_meets_its_target(
     assert share_of_allowed(lqglink.simulate(design)) <= 1.05
 
 
+@pytest.fixture(scope="module")
+def late_and_lossy():
+    return lqglink.solve(random_plant(7), excess=2000, delay_ms=30, interval=2, loss=0.1)
+
+
 @pytest.mark.parametrize(("repeats", "carry"), [(0, 1), (1, 1), (3, 0.5)])
-def test_the_exact_moments_are_what_a_simulation_measures(repeats, carry):
-    design = lqglink.solve(random_plant(7), excess=2000, delay_ms=30, interval=2, loss=0.1)
-    design = replace(design, repeats=repeats, carry=carry)
+def test_the_exact_moments_are_what_a_simulation_measures(late_and_lossy, repeats, carry):
+    design = replace(late_and_lossy, repeats=repeats, carry=carry)
     result = lqglink.simulate(design)
     assert abs(result.excess_cost - exact_moments(design, 0.1).excess) < 2 * result.excess_cost_ci
     assert result.excess_cost_ci < 0.06 * result.excess_cost
@@ -208,7 +217,7 @@ def test_a_link_well_past_the_design_is_named(design):
     "options",
     [
         {"delay_ms": 50},
-        {"delay_ms": 1500, "coder": "markov"},
+        pytest.param({"delay_ms": 1500, "coder": "markov"}, marks=pytest.mark.slow),
         {"delay_ms": 30, "loss": 0.3, "interval": 2},
         {"interval": "events", "delay_ms": 20, "heartbeat": 300},
     ],
@@ -229,14 +238,9 @@ def test_the_public_ends_give_the_simulated_inputs_however_early_the_packets(opt
         assert delay <= controller.age < delay + design.longest_gap
 
 
-@pytest.fixture(scope="module")
-def repeating(pendulum):
-    return lqglink.solve(pendulum, 24, loss=0.2)
-
-
 @given(st.lists(st.integers(0, 2), min_size=1, max_size=20))
-def test_repeats_make_good_the_losses_before_them(repeating, losses):
-    sensor, lossy, whole = lqglink.Sensor(repeating), *(lqglink.Controller(repeating) for _ in "12")
+def test_repeats_make_good_the_losses_before_them(redundant, losses):
+    sensor, lossy, whole = lqglink.Sensor(redundant), *(lqglink.Controller(redundant) for _ in "12")
     for lost in losses:
         for arrives in [False] * lost + [True]:
             packet = sensor.step(np.full(4, np.sin(sensor.sample**2)))
@@ -245,20 +249,20 @@ def test_repeats_make_good_the_losses_before_them(repeating, losses):
 
 
 @given(st.lists(st.binary(max_size=12), max_size=10))
-def test_any_bytes_leave_a_controller_with_repeats_finite(repeating, packets):
-    controller = lqglink.Controller(repeating)
+def test_any_bytes_leave_a_controller_with_repeats_finite(redundant, packets):
+    controller = lqglink.Controller(redundant)
     assert all(np.isfinite(controller.step([packet])).all() for packet in packets)
 
 
-def test_a_packet_after_skipped_samples_repeats_nothing(repeating):
-    sensor, controller = lqglink.Sensor(repeating), lqglink.Controller(repeating)
+def test_a_packet_after_skipped_samples_repeats_nothing(redundant):
+    sensor, controller = lqglink.Sensor(redundant), lqglink.Controller(redundant)
     controller.step([sensor.step(np.ones(4))])
     sensor.skip(3), controller.skip(3)
     assert controller.step([sensor.step(np.ones(4))]) == sensor._end.estimator.control
 
 
-def test_only_a_design_that_needs_it_has_the_new_version(design, repeating):
-    for stored, version in ((design, 1), (repeating, 2)):
+def test_only_a_design_that_needs_it_has_the_new_version(design, redundant):
+    for stored, version in ((design, 1), (redundant, 2)):
         lqglink.save_design(stored, "design.json")
         assert json.loads(Path("design.json").read_text())["version"] == version
         assert fingerprint(lqglink.load_design("design.json")) == fingerprint(stored)

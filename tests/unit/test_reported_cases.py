@@ -17,7 +17,13 @@ UNKNOWN = None, None
 @pytest.mark.parametrize(
     ("name", "options", "right", "said"),
     [
-        ("CDplayer.mat", {"time": "continuous", "dt": 1e-4}, (None, 42.796869), "Read A, B"),
+        pytest.param(
+            "CDplayer.mat",
+            {"time": "continuous", "dt": 1e-4},
+            (None, 42.796869),
+            "Read A, B",
+            marks=pytest.mark.slow,
+        ),
         ("quiet_integrator.toml", {}, (None, 1.146484), ""),
         ("unweighted_unstable.toml", {}, ([-0.5058, -0.1265], 3.053371), ""),
         ("struct_and_scalars.mat", {}, BASE, "Left alone: the loose a and b"),
@@ -63,6 +69,7 @@ def test_messages(name, words):
     assert words in refusal(load_problem, CASES / name)
 
 
+@pytest.mark.slow
 def test_the_chains():
     for name, per_second in (("chain34.json", 2.019), ("chain8.json", 3.534)):
         design = solve(load_problem(CASES / name), solver="riccati")
@@ -72,19 +79,17 @@ def test_the_chains():
     assert predicted_bits(design) / design.model.dt < 3.47
 
 
+@pytest.mark.slow
 def test_both_of_matlabs_versions_read_alike():
-    def reading(version, name):
-        path = CASES / f"test_basic_{version}.mat"
-        with open_workspace(path) as workspace:
-            value = workspace.loose[name]()
+    def reading(path, name, value):
         value = value.tolist() if hasattr(value, "tolist") else value
         try:
             return value, load_problem(path, use={"A": name, "B": "double_scalar"}).A.tolist()
         except InputError as error:
             return value, str(error).removeprefix(str(path))
 
-    with open_workspace(CASES / "test_basic_v7.mat") as workspace:
-        names = list(workspace.loose)
-    assert len(names) == 52
-    for name in names:
-        assert reading("v7", name) == reading("v73", name), name
+    older, newer = (CASES / f"test_basic_{version}.mat" for version in ("v7", "v73"))
+    with open_workspace(older) as first, open_workspace(newer) as second:
+        assert len(first.loose) == 52
+        for name, load in first.loose.items():
+            assert reading(older, name, load()) == reading(newer, name, second.loose[name]()), name

@@ -10,7 +10,7 @@ from lqglink.synthesis import solvers
 from lqglink.synthesis.candidates import predicted_bits
 from lqglink.synthesis.linear import Unsolved
 from lqglink.synthesis.solvers import mosek_is_licensed
-from support import refusal, require_module
+from support import refusal, require_module, slow_but
 
 
 def cost_by_scipy(design):
@@ -108,7 +108,7 @@ AWKWARD = {
 }
 
 
-@pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.parametrize("name", slow_but(AWKWARD.keys() - {"200 states"}, AWKWARD))
 def test_awkward_plants_meet_their_target(name):
     result = lqglink.simulate(solve(AWKWARD[name]), 5000 if "200" in name else 200_000)
     assert (result.rank > 0, result.notices) == (True, [])
