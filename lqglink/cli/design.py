@@ -8,13 +8,7 @@ from typing import Annotated
 import typer
 
 from lqglink.cli import terminal
-from lqglink.cli.options import (
-    DesignOptions,
-    Json,
-    ModelOptions,
-    Source,
-    option,
-)
+from lqglink.cli.options import DesignOptions, Json, ModelOptions, Source, output_file
 from lqglink.cli.terminal import working
 from lqglink.problems.examples import DESCRIPTIONS, example_file
 from lqglink.problems.problem import model_of
@@ -34,9 +28,7 @@ def examples(
     name: Annotated[
         str | None, typer.Argument(metavar="NAME", help="The example to write out.")
     ] = None,
-    output: Annotated[
-        Path | None, option(None, "Write it to this new file.", "--output", "-o", metavar="FILE")
-    ] = None,
+    output: Annotated[Path | None, output_file("Write it to this new file.")] = None,
     as_json: Json = False,
 ) -> None:
     """List the built-in examples, or write one as a commented problem file to start from."""
@@ -62,10 +54,7 @@ def design(
     source: Source,
     options: DesignOptions,
     model: ModelOptions,
-    output: Annotated[
-        Path | None,
-        option(None, "Write the design file for the nodes.", "--output", "-o", metavar="FILE"),
-    ] = None,
+    output: Annotated[Path | None, output_file("Write the design file for the nodes.")] = None,
     as_json: Json = False,
 ) -> None:
     """Solve for the fewest bits at a cost, or the least cost at a bitrate."""

@@ -24,6 +24,10 @@ def option(panel: str | None, text: str, *names: str, metavar: str | None = None
     return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel)
 
 
+def output_file(text: str) -> Any:
+    return option(None, text, "--output", "-o", metavar="FILE")
+
+
 def parse_mismatch(noise_scale: str, plant_load: str | None) -> PlantMismatch:
     load = None if plant_load is None else tuple(number_list("--plant-load", plant_load))
     return PlantMismatch(tuple(number_list("--noise-scale", noise_scale)), load)

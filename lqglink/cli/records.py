@@ -7,7 +7,7 @@ import numpy as np
 import typer
 
 from lqglink.cli import terminal
-from lqglink.cli.options import Json, option
+from lqglink.cli.options import Json, option, output_file
 from lqglink.cli.terminal import working
 from lqglink.problems.problem_file import problem_text
 from lqglink.reports.export import check_export_path, export_columns
@@ -35,14 +35,7 @@ _HEADING = "An lqglink problem with fitted noise. The plant is sampled already."
 def report(
     places: Places,
     output: Annotated[
-        Path | None,
-        option(
-            None,
-            "The page to write. Default: report.html beside the records.",
-            "--output",
-            "-o",
-            metavar="FILE",
-        ),
+        Path | None, output_file("The page to write. Default: report.html beside the records.")
     ] = None,
     run: Run = None,
     as_json: Json = False,
@@ -63,13 +56,7 @@ def export(
     places: Places,
     output: Annotated[
         Path | None,
-        option(
-            None,
-            "A .csv, .npz or .mat file. Default: samples.csv beside the records.",
-            "--output",
-            "-o",
-            metavar="FILE",
-        ),
+        output_file("A .csv, .npz or .mat file. Default: samples.csv beside the records."),
     ] = None,
     run: Run = None,
     as_json: Json = False,
@@ -96,9 +83,7 @@ def export(
 
 def fit(
     places: Places,
-    output: Annotated[
-        Path, option(None, "The problem file to write.", "--output", "-o", metavar="FILE")
-    ],
+    output: Annotated[Path, output_file("The problem file to write.")],
     run: Run = None,
     as_json: Json = False,
 ) -> None:
