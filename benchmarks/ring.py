@@ -74,7 +74,7 @@ def _paced_misses(samples: int, dt: float) -> int:
     the tick that takes the short cut when the way round is slow.
     """
     # The ring's threads and processes inherit the priority and the core that the nodes claim.
-    Priority().claim(new_run_id(), dt)
+    Priority().claim(new_run_id(), dt, time.perf_counter())
     misses = 0
     with _ring() as (outbox, short_cut, inbox):
         waiter, origin = Waiter(inbox), time.perf_counter()

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import lqglink
-from lqglink.launch import paced_line
 from lqglink_common.serial_timing import line_seconds
+from lqglink_common.transport import paced_line
 from measuring import LQGLINK, Finding, Findings, command_json
 
 OURS, BAUDS = "lqglink, with keys", (9600, 4800, 2400, 1200)

@@ -1,42 +1,42 @@
-"""What the three processes share: settings, a record, a clean end, and regular chores."""
+"""What the three nodes share: their settings, their record, and the interface that a runner drives.
 
-import gc
+A node reads no clock and waits for nothing. Its runner hands it each arrival with the time, calls
+`poll` after every wait, and calls `tend` a few dozen times a second for the slow timers.
+"""
+
 import logging
 import math
-import os
-import signal
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from time import perf_counter
-from typing import Any, ClassVar, NoReturn, Self
+from typing import Any, ClassVar
 
 from lqglink_common.coders.base import Coder
-from lqglink_common.context import NodeContext
 from lqglink_common.design import Design
+from lqglink_common.devices.device import Device
+from lqglink_common.devices.driver import Driver
 from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError, RunError, Tripped
-from lqglink_common.priority import Priority
+from lqglink_common.packets import layout_of
 from lqglink_common.protocol import messages
-from lqglink_common.protocol.messages import ROLES
+from lqglink_common.protocol.datagram import DatagramClient, DatagramServer
+from lqglink_common.protocol.link import Arrival, Endpoint, Link, LinkSettings
+from lqglink_common.protocol.plant_link import PlantClient
+from lqglink_common.protocol.stream import StreamClient, StreamServer
 from lqglink_common.records.format import RunInfo
 from lqglink_common.records.recorder import Recorder, check_folder
 from lqglink_common.reference_tracking import Schedule
-from lqglink_common.serial_timing import LinkKind
-from lqglink_common.transport.addresses import LinkAddress
+from lqglink_common.transport.addresses import HostAddress, LinkAddress
+from lqglink_common.transport.base import NodeContext, Source, Transport
 from lqglink_common.transport.keys import Security
-from lqglink_common.transport.zeromq import LONGEST_WAIT
-
-log = logging.getLogger("lqglink")
+from lqglink_common.transport.registry import DEFAULT_SCHEME, transport_named
 
 DEFAULT_TIMEOUT = 30.0
 RUNS_FOLDER = Path("runs")
 
-_STATUS_PERIOD = 0.25
-
 Status = dict[str, Any]
+Receiver = Callable[[Arrival, float], None]
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,11 @@ class NodeSettings:
         if not self.timeout > 0:
             raise InputError(f"the timeout must be above 0 seconds, not {self.timeout}")
 
+    @property
+    def quiet_seconds(self) -> float:
+        """How long a healthy link may carry nothing."""
+        return (self.design.heartbeat or self.design.stride) * (self.design.model.dt or 0.0)
+
     def identity(self, coder: Coder | None = None) -> messages.Message:
         return messages.identity(self.design, self.seed, coder, self.set_point)
 
@@ -67,177 +72,161 @@ class Outcome:
     info: RunInfo | None = None  # None for a node that never joined a run
 
 
-class Node(ABC):
-    """Enter it as a context manager, which releases sockets and hardware however it ends."""
+class Host(ABC):
+    """What a node asks of its runner."""
 
+    context: NodeContext
+    clock: Callable[[], float]  # only for a device, to time its driver's calls
+    random_bytes: Callable[[int], bytes]
+
+    @abstractmethod
+    def attach(self, source: Source, receiver: Receiver) -> None:
+        """From now on, give `receiver` whatever arrives there."""
+
+    def open_driver(self, open_driver: Callable[[], Driver]) -> Driver:
+        return self.context.retry(open_driver)
+
+    def watch_for_hangs(self, device: Device) -> None:  # noqa: B027
+        pass
+
+    def claim_priority(self, run: str, dt: float) -> bool:
+        return False
+
+
+class Node(ABC):
     role: ClassVar[str]
 
-    def __init__(self, settings: NodeSettings, link: LinkKind = "tcp") -> None:
+    def __init__(self, settings: NodeSettings) -> None:
         check_folder(settings.out or RUNS_FOLDER)
-        self.settings, self._link_kind = settings, link
+        self.settings = settings
         self.next_sample = 0
         self.finished = False
+        self.reads_backlog = False  # whether to be given all that has arrived before each `poll`
         self.address: LinkAddress | None = None  # where it listens, if it does
-        self._info: RunInfo | None = None
-        self.stop_signal: int | None = None
-        self._may_break_in = self._has_parted = False
-        self.on_status: Callable[[Status], None] = lambda status: None
-        self.on_close = ExitStack()
-        self.on_abandoned: Callable[[Outcome], None] = lambda outcome: None
         self.started = 0.0  # when the loop did, so that no time-out counts the compiling before it
         self.recorder = Recorder(self.role, lambda: self.next_sample)
-        self.context = NodeContext(
-            self.role,
-            settings.security,
-            settings.timeout,
-            (settings.design.heartbeat or settings.design.stride)
-            * (settings.design.model.dt or 0.0),
-            self.recorder,
-            self.on_close,
-            lambda: self.stop_signal is not None,
+        self._info: RunInfo | None = None
+        self._link_name = DEFAULT_SCHEME
+        self._has_parted = False
+
+    def open(self, host: Host) -> None:
+        """Compile, and then take hold of hardware and transports."""
+        self._host = host
+        self._open()
+
+    def start(self, now: float) -> None:
+        self.started = now
+
+    def next_deadline(self) -> float:
+        """When `poll` has work, unless something arrives first."""
+        return math.inf
+
+    def poll(self, now: float) -> None:  # noqa: B027
+        """Do what is due."""
+
+    @abstractmethod
+    def tend(self, now: float) -> None:
+        """Run the slow timers, and raise RunError for a peer that is gone."""
+
+    @abstractmethod
+    def status(self) -> Status: ...
+
+    def traffic(self) -> dict[str, int]:
+        return {}
+
+    def check_ending(self) -> None:  # noqa: B027
+        """Raise RunError if a run that has reached its end has failed all the same."""
+
+    def conclude(self, failure: RunError | None, will_restart: bool, now: float) -> Outcome:
+        """Make the device safe, tell the peers unless they are to wait, and close the record."""
+        error = None if failure is None else str(failure)
+        if error is not None:
+            kind = "watchdog" if isinstance(failure, Tripped) else "failed"
+            self.recorder.event(kind, error, logging.DEBUG)
+        self._has_parted |= will_restart and not (error or self.finished)
+        error = self._finish(error, now)
+        ending = "failed" if error else "done" if self.finished else "interrupted"
+        recorder, interrupted = self.recorder, ending == "interrupted"
+        recorder.close(ending, error, self.traffic())
+        return Outcome(
+            recorder.path, self.next_sample, error, interrupted, recorder.error, self._info
         )
-        self._priority = Priority()
-        self._chores_due = self._status_due = 0.0
-
-    def __enter__(self) -> Self:
-        for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"):
-            self._handle(name, self._on_signal)
-        # Either would freeze the loop with its last input held.
-        self._handle("SIGTSTP", lambda *_: log.warning("A node cannot be suspended; use Ctrl-C."))
-        self._handle("SIGTTOU", signal.SIG_IGN)
-        self.on_close.callback(self.context.zmq_context.term)
-        try:
-            self._open()
-        except BaseException:
-            self.on_close.close()
-            raise
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.on_close.close()
-
-    def request_stop(self, number: int) -> None:
-        self.stop_signal = self.stop_signal or number
-
-    @contextmanager
-    def breakable(self) -> Iterator[None]:
-        """For a user's code that may never return, before there is anything to make safe."""
-        self._may_break_in = True
-        try:
-            yield
-        finally:
-            self._may_break_in = False
-
-    def run(self) -> Outcome:
-        # A full collection over numba's objects would take many sample periods.
-        gc.freeze()
-        self.started = perf_counter()
-        error: str | None = f"the {self.role} failed"
-        try:
-            self._loop()
-            error = None
-        except KeyboardInterrupt:
-            error = None
-        except RunError as failure:
-            error = self._note_failure(failure)
-        finally:
-            outcome = self._conclude(error)
-        return outcome
-
-    def abandon(self, failure: RunError) -> NoReturn:
-        """End the process from another thread, while the loop's own is stuck for good."""
-        try:
-            self.on_abandoned(self._conclude(self._note_failure(failure)))
-        finally:
-            os._exit(1)
 
     def begin_record(self, run: str, realtime: bool, sample: int, **facts: Any) -> None:
         settings = self.settings
-        keyed, link = settings.security.encrypted, self._link_kind
-        facts |= {"link": link, "authenticated": keyed, "encrypted": keyed and link == "tcp"}
+        keyed, link = settings.security.encrypted, self._link_name
+        encrypted = keyed and transport_named(link).is_reliable
+        facts |= {"link": link, "authenticated": keyed, "encrypted": encrypted}
         self._info = RunInfo(run, settings.seed, realtime, set_point=settings.set_point, **facts)
         self.recorder.begin(settings.out or RUNS_FOLDER / run, settings.design, self._info)
         verb = "rejoined" if sample else "joined"
         self.recorder.event(verb, f"the {self.role} {verb} run {run}", sample=sample)
-        if realtime and self._priority.claim(run, settings.design.model.dt or 0.0):
+        if realtime and self._host.claim_priority(run, settings.design.model.dt or 0.0):
             self.recorder.event(
                 "priority", f"the {self.role} has real-time priority", sample=sample
             )
 
-    def owes_bye(self, error: str | None) -> bool:
-        """A service manager restarts with SIGTERM, so then the peers are left to wait for us."""
-        is_restart = self.stop_signal == signal.SIGTERM and not (error or self.finished)
-        return not (is_restart or self._has_parted)
+    def record_timings(self, **figures: float | None) -> None:
+        self.recorder.timings(**figures)
 
-    def heed_bye(self, peer: str, failed: bool) -> None:
+    @abstractmethod
+    def _open(self) -> None: ...
+
+    def _finish(self, error: str | None, now: float) -> str | None:
+        """The last step before the record closes. Returns the error that the run ends with."""
+        return error
+
+    def _locate(self, address: LinkAddress) -> LinkAddress:
+        """So that a bad address is refused before any compiling or hardware."""
+        return self._host.context.locate(address) if isinstance(address, HostAddress) else address
+
+    def _open_transport(
+        self, address: LinkAddress, peers: Sequence[str], listens: bool, receiver: Receiver
+    ) -> Transport:
+        transport = transport_named(address.scheme)(self._host.context, address, peers, listens)
+        self._host.attach(transport, receiver)
+        if listens:
+            self.address = transport.address
+        return transport
+
+    def _endpoint(self, transport: Transport) -> Endpoint:
+        return Endpoint(self.role, transport, self.recorder, self.settings.timeout)
+
+    def _open_link(
+        self, address: LinkAddress, coder: Coder, has_device: bool, receiver: Receiver
+    ) -> Link:
+        """This node's end of the measured link, with the protocol that suits its transport."""
+        settings, listens = self.settings, self.role == "controller"
+        peer = "sensor" if listens else "controller"
+        transport = self._open_transport(address, [peer], listens, receiver)
+        self._link_name = transport.name
+        secret = None if transport.is_reliable else settings.security.link_secret(self.role)
+        identity, layout = settings.identity(coder), layout_of(settings.design)
+        shared = LinkSettings(identity, layout, has_device, secret, self._host.random_bytes)
+        if transport.is_reliable:
+            return (StreamServer if listens else StreamClient)(self._endpoint(transport), shared)
+        return (DatagramServer if listens else DatagramClient)(self._endpoint(transport), shared)
+
+    def _connect_to_plant(self, address: LinkAddress, receiver: Receiver) -> PlantClient:
+        endpoint = self._endpoint(self._open_transport(address, ["plant"], False, receiver))
+        return PlantClient(endpoint, self, self.settings.design, self.settings.identity())
+
+    def _hold_device(self, device: Device, may_hang: bool = True) -> None:
+        if may_hang:
+            self._host.watch_for_hangs(device)
+        self._host.context.on_close.callback(device.shut_down)
+
+    def _release_device(self, device: Device, error: str | None) -> str | None:
+        """Returns the error that the run ends with."""
+        trouble = device.shut_down()
+        for name, count in device.counts().items():
+            self.recorder.count(name, count)
+        return "; ".join(filter(None, (error, trouble))) or None
+
+    def _accept_bye(self, peer: str, failed: bool) -> None:
         self._has_parted = True
         if failed:
             raise RunError(f"the {peer} stopped on a fault, which its own output names")
         if self._info is None:
             raise RunError(f"the {peer} stopped before the loop had closed")
         self.finished = True
-
-    def do_chores(self, now: float) -> None:
-        """Call this after every wait. Most calls return at once."""
-        if now < self._chores_due:
-            return
-        self._chores_due = now + LONGEST_WAIT
-        if self.stop_signal is not None:
-            raise KeyboardInterrupt
-        if not self.finished:
-            self._tend(now)
-        if now >= self._status_due:
-            # Each role has a third of the period, so that no sample waits for two of them.
-            turn = ROLES.index(self.role) / len(ROLES)
-            self._status_due = (math.floor(now / _STATUS_PERIOD - turn) + 1 + turn) * _STATUS_PERIOD
-            if self._priority.yields_to_overload(now):
-                self.recorder.event("priority", f"the {self.role} is too busy to keep its priority")
-            self.recorder.flush(self._traffic())
-            self.on_status({"sample": self.next_sample} | self._status())
-
-    def _on_signal(self, number: int, _frame: object) -> None:
-        self.request_stop(number)
-        if self._may_break_in:
-            raise KeyboardInterrupt
-
-    def _handle(self, name: str, handler: Any) -> None:
-        """A signal that the system lacks, or that the user has had ignored, is left alone."""
-        number = getattr(signal, name, None)
-        if number and (number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN):
-            self.on_close.callback(signal.signal, number, signal.signal(number, handler))
-
-    def _note_failure(self, failure: RunError) -> str:
-        kind = "watchdog" if isinstance(failure, Tripped) else "failed"
-        self.recorder.event(kind, str(failure), logging.DEBUG)
-        return str(failure)
-
-    def _conclude(self, error: str | None) -> Outcome:
-        error = self._finish(error)
-        self._priority.release()
-        ending = "failed" if error else "done" if self.finished else "interrupted"
-        recorder, interrupted = self.recorder, ending == "interrupted"
-        recorder.close(ending, error, self._traffic())
-        return Outcome(
-            recorder.path, self.next_sample, error, interrupted, recorder.error, self._info
-        )
-
-    @abstractmethod
-    def _open(self) -> None:
-        """Compile, then take hold of hardware and sockets, leaving their release to `on_close`."""
-
-    @abstractmethod
-    def _loop(self) -> None: ...
-
-    @abstractmethod
-    def _tend(self, now: float) -> None:
-        """Look after connections, and raise RunError for a peer that is gone."""
-
-    @abstractmethod
-    def _status(self) -> Status: ...
-
-    def _finish(self, error: str | None) -> str | None:
-        """The last step before the record closes. Returns the error that the run ends with."""
-        return error
-
-    def _traffic(self) -> dict[str, int]:
-        return {}

@@ -6,7 +6,7 @@ import threading
 import zlib
 from contextlib import suppress
 from pathlib import Path
-from time import perf_counter, process_time
+from time import process_time
 
 # A loop that cannot keep up never sleeps, and with priority it would starve the whole machine.
 # Where the three nodes fill one core, the plant has a little under half of it.
@@ -23,7 +23,7 @@ class Priority:
         self._cores: set[int] = set()  # those that the process was allowed
         self._window_start = 0.0, 0.0
 
-    def claim(self, run: str, dt: float) -> bool:
+    def claim(self, run: str, dt: float, now: float) -> bool:
         """False where the system does not allow it. A policy that the user has set stays.
 
         The nodes of a fast run that share a machine all keep to one core, chosen by the run's name.
@@ -32,7 +32,7 @@ class Priority:
             self._cores = os.sched_getaffinity(0)
             core = sorted(self._cores)[zlib.crc32(run.encode()) % len(self._cores)]
             self._held = _schedule(os.SCHED_RR, 1, {core} if dt < _SHORT_SAMPLE else self._cores)
-            self._window_start = perf_counter(), process_time()
+            self._window_start = now, process_time()
         return self._held
 
     def yields_to_overload(self, now: float) -> bool:

@@ -1,31 +1,31 @@
-"""What each kind of link adds to a packet, and how long a serial line takes over it."""
+"""What a serial line adds to a packet, and how long it takes over it. Designs depend on both."""
 
 import math
-from typing import Literal
 
 from lqglink_common.arrays import Size
-
-LinkKind = Literal["tcp", "udp", "serial"]
-LINK_KINDS: tuple[LinkKind, ...] = ("tcp", "udp", "serial")
 
 DEFAULT_BAUD = 115_200
 MAX_BAUD = 100_000_000
 NO_DELAY = 0.02  # A frame that takes at most this share of a sample adds nothing to the delay.
 SHORTEST_PACKET = 2  # bytes: a header and a codeword
+LINE_CRC_BYTES = 2  # A line limits how fast a MAC can be guessed, so a short one holds there.
 
 _BITS_PER_BYTE = 10  # in 8N1
 _COBS_BLOCK = 254
 
 
-def check_bytes(kind: str, keyed: bool) -> int:
-    """A serial line limits how fast tags can be guessed, so a short one holds there."""
-    return (2 if kind == "serial" else 4) * (2 if keyed else 1)
+def checksum_bytes(crc_bytes: int, keyed: bool) -> int:
+    """A MAC takes twice the bytes of the CRC that it replaces."""
+    return crc_bytes * (2 if keyed else 1)
+
+
+def framed_bytes(frame: Size) -> Size:
+    """With COBS at its worst, and the zero that ends it."""
+    return frame + 2 + (frame - 1) // _COBS_BLOCK
 
 
 def line_bytes(packet: Size, keyed: bool) -> Size:
-    """On a serial line: the packet, its check, COBS at its worst, and the zero that ends it."""
-    frame = packet + check_bytes("serial", keyed)
-    return frame + 2 + (frame - 1) // _COBS_BLOCK
+    return framed_bytes(packet + checksum_bytes(LINE_CRC_BYTES, keyed))
 
 
 def line_seconds(size: float, baud: int) -> float:

@@ -67,7 +67,7 @@ class Controller:
         command_set_point(self._end.estimator.tracker, self._design, set_point)
         for packet in packets:
             if packet is not None:
-                fate = self._hear(packet, max(0, self.sample - self._delay))[0]
+                fate = self._take_packet(packet, max(0, self.sample - self._delay))[0]
                 if fate in REJECTIONS:
                     self.rejected[REJECTIONS[fate]] += 1
                 elif fate == PacketFate.TOO_LATE:
@@ -98,7 +98,7 @@ class Controller:
         measurement = self.sample - 1 - self._delay
         self.age = self._act(measurement)[1] if measurement >= 0 else self.sample
 
-    def _hear(self, packet: bytes, present: int) -> tuple[int, int, int, int]:
+    def _take_packet(self, packet: bytes, present: int) -> tuple[int, int, int, int]:
         try:
             size = len(packet)
             if size <= len(self._packet):
@@ -116,7 +116,7 @@ class TwoWayController(Controller):
     """
 
     _two_way = True
-    hear = Controller._hear
+    receive = Controller._take_packet
 
     def __init__(self, design: Design, seed: int, schedule: Schedule = ()) -> None:
         self._schedule = schedule

@@ -1,70 +1,226 @@
-"""The controller process of a loop with a plant node, which takes its inputs and keeps the time."""
+"""The controller node: it takes packets from the link, and sends their inputs to a plant node."""
 
-from time import perf_counter
+import math
+from abc import abstractmethod
 
+from lqglink_common.design import LATE_TO_WARN, is_well_past
 from lqglink_common.errors import RunError
-from lqglink_common.node import NodeSettings
-from lqglink_common.packets import Sync, is_due
-from lqglink_common.protocol.link import Bye, Echo
-from lqglink_common.protocol.plant_link import PlantClient
-from lqglink_common.transport.addresses import Address, LinkAddress
-from lqglink_common.transport.zeromq import Waiter
-from lqglink_controller.linked import NO_PACKET, LinkedController, Sizes
+from lqglink_common.node import Node, NodeSettings, Status
+from lqglink_common.packets import PacketFate, Resync, Sync, is_due
+from lqglink_common.protocol.impairment import Impairment
+from lqglink_common.protocol.link import Arrival, Bye, Echo, Joined, NumberedPacket
+from lqglink_common.transport.addresses import LinkAddress
+from lqglink_controller.controller import TwoWayController
+from lqglink_controller.decoder import REJECTIONS
+
+Sizes = tuple[int, int, int]  # a packet's bits, the redundant ones among them, and its bytes
+NO_PACKET: Sizes = 0, 0, 0
 
 
-class ControllerNode(LinkedController):
+class BaseControllerNode(Node):
+    """What a controller does with its link, wherever its inputs go."""
+
+    role = "controller"
+
+    def __init__(
+        self, settings: NodeSettings, bind: LinkAddress, drop: float, latency_ms: float
+    ) -> None:
+        super().__init__(settings)
+        self._bind = bind
+        self._impairment = (
+            Impairment(settings.seed, drop, latency_ms) if drop or latency_ms else None
+        )
+        self._sync_requested = self._sensor_seen = False
+        self._missing = self._late = 0  # packets
+        self._first: int | None = None  # the sample at which it joined
+
+    def start(self, now: float) -> None:
+        super().start(now)
+        self._sensor_heard_at = now
+
+    def next_deadline(self) -> float:
+        return self._impairment.next_arrival if self._impairment else math.inf
+
+    def poll(self, now: float) -> None:
+        if self._impairment:
+            for message in self._impairment.arrivals(now):
+                self._on_packet_or_sync(message, now)
+
+    def tend(self, now: float) -> None:
+        self._link.tend(now)
+        self._request_sync_if_needed(now)
+        design = self.settings.design
+        packets = (self.next_sample - (self._first or 0)) * design.packets_per_sample
+        if is_well_past(self._late, packets, LATE_TO_WARN):
+            late = "many packets come later than the design's delay; see --delay"
+            self.recorder.warn_once("late", late)
+        elif is_well_past(self._missing - self._late, packets, design.loss):
+            share = f"{(self._missing - self._late) / packets:.0%}"
+            allowed = f"the design allows for {100 * design.loss:g}%"
+            self.recorder.warn_once("lossy", f"{share} of the packets have not come, and {allowed}")
+
+    def status(self) -> Status:
+        return {"missing_packets": self._missing}
+
+    def traffic(self) -> dict[str, int]:
+        return self._link.traffic()
+
+    @abstractmethod
+    def _wanted_sample(self, now: float) -> int | None:
+        """Where a sensor should start afresh, or None while it is too early to ask."""
+
+    @abstractmethod
+    def _on_sync(self, sync: Sync, now: float) -> None: ...
+
+    @abstractmethod
+    def _on_packet(self, packet: bytes | None, now: float) -> None:
+        """None stands for one that the impairment has lost."""
+
+    @abstractmethod
+    def _on_echo_or_bye(self, message: Echo | Bye, now: float) -> None: ...
+
+    def _late_columns(self, sample: int, now: float) -> tuple[float, ...]:
+        """Any further ones in a late packet's row."""
+        return ()
+
+    def _open_controller(self, has_device: bool) -> None:
+        settings = self.settings
+        self._controller = TwoWayController(settings.design, settings.seed, settings.set_point)
+        coder = self._controller.coder
+        self._link = self._open_link(self._bind, coder, has_device, self._from_sensor)
+
+    def _from_sensor(self, arrival: Arrival, now: float) -> None:
+        message = self._link.receive(arrival, now)
+        if isinstance(message, (bytes, Sync)):
+            self._sensor_heard_at = now
+            if self._impairment:
+                self._impairment.send(message, now)
+            else:
+                self._on_packet_or_sync(message, now)
+        elif isinstance(message, Joined):
+            self._sensor_heard_at = now
+            self._on_sensor_joined(message, now)
+        elif isinstance(message, (Echo, Bye)):
+            has_begun = self.next_sample > (self._first or 0)
+            if isinstance(message, Bye) or not has_begun:  # A later echo could be a replay.
+                self._sensor_heard_at = now
+            self._on_echo_or_bye(message, now)
+
+    def _on_sensor_joined(self, joined: Joined, now: float) -> None:
+        self.recorder.event("peer", "a sensor connected")
+        if self._impairment:
+            self._impairment.clear()
+        self._controller.lose_sync()
+        self._sync_requested, self._sensor_seen = False, True
+        self._request_sync_if_needed(now)
+
+    def _on_packet_or_sync(self, message: bytes | Sync | None, now: float) -> None:
+        if isinstance(message, Sync):
+            self._controller.resync(message.packet)
+            self._sync_requested = False
+            if self.next_sample:
+                self.recorder.count("resyncs")
+            self._on_sync(message, now)
+        else:
+            self._on_packet(message, now)
+
+    def _decode(self, packet: bytes, present: int, now: float) -> tuple[int, Sizes | None] | None:
+        """The packet's sample, with its sizes unless it is late and so already recorded."""
+        if isinstance(packet, NumberedPacket):  # Then no clock has to help in reading its header.
+            present = packet.number * self.settings.design.stride
+        fate, sample, bits, repeated = self._controller.receive(packet, present)
+        if fate in REJECTIONS:
+            self.recorder.count(REJECTIONS[fate])
+            self._request_sync_if_needed(now)
+            return None
+        sizes = bits, repeated, len(packet)
+        if sample >= self.next_sample:
+            return sample, sizes
+        self._late += 1
+        if fate == PacketFate.TOO_LATE:
+            self.recorder.count("stale")
+            self._record(sample, now, fate, NO_PACKET, *self._late_columns(sample, now))
+        else:
+            self._record(sample, now, PacketFate.LATE, sizes, *self._late_columns(sample, now))
+        return sample, None
+
+    def _request_sync_if_needed(self, now: float) -> None:
+        is_needed = self._controller.needs_resync and not self._sync_requested
+        if is_needed and (wanted := self._wanted_sample(now)) is not None:
+            self._sync_requested = self._link.send(Resync(wanted), now)
+
+    def _record(self, sample: int, now: float, fate: int, sizes: Sizes, *rest: float) -> None:
+        if fate == PacketFate.MISSING:
+            self._missing += 1
+        recorder = self.recorder
+        recorder.rows += recorder.pack_row(sample, now - self.started, *sizes, fate, *rest)
+
+
+class ControllerNode(BaseControllerNode):
+    """It acts on each packet as it comes, and on the plant's tick where none does."""
+
     def __init__(
         self,
         settings: NodeSettings,
-        plant: Address,
+        plant: LinkAddress,
         bind: LinkAddress,
-        drop: float,
-        latency_ms: float,
+        drop: float = 0.0,
+        latency_ms: float = 0.0,
     ) -> None:
         super().__init__(settings, bind, drop, latency_ms)
         self._plant_address = plant
         self._lost: int | None = None  # in lockstep, a sample to act on once back in sync
 
+    def start(self, now: float) -> None:
+        super().start(now)
+        self._plant.heard_at = now
+
+    def tend(self, now: float) -> None:
+        super().tend(now)
+        design, plant = self.settings.design, self._plant
+        # The plant is silent while packets arrive, and the sensor while none is due.
+        quiet = now - self._sensor_heard_at
+        if plant.realtime:
+            quiet -= self.settings.quiet_seconds
+            sensor_owes = design.rank > 0 and now - plant.heard_at < quiet / 2
+        else:
+            quiet = min(quiet, now - plant.heard_at)
+            sensor_owes = plant.connected and is_due(design.packet_interval, self.next_sample)
+        if quiet > self.settings.timeout and (
+            sensor_owes or (plant.joined and not self._sensor_seen)
+        ):
+            raise RunError(self._link.silence_message())
+        plant.tend(now)
+
+    def traffic(self) -> dict[str, int]:
+        return super().traffic() | self._plant.traffic()
+
     def _open(self) -> None:
-        plant = self.context.locate(self._plant_address)
-        self._open_link(has_device=False)
-        self._plant = PlantClient(self, plant, 0, self._on_plant_welcome)
-        self._plant.may_join = True
+        plant = self._locate(self._plant_address)
+        self._open_controller(has_device=False)
+        self._plant = self._connect_to_plant(plant, self._from_plant)
+        self._plant.on_welcome, self._plant.may_join = self._on_plant_welcome, True
 
-    def _loop(self) -> None:
-        plant = self._plant
-        self._sensor_heard_at = plant.heard_at = self.started
-        waiter = Waiter(self._link.pollable, plant.socket)
-        while not self.finished:
-            patience = self._next_arrival - perf_counter()
-            for source, _ in waiter.wait(patience):
-                if source is not plant.socket:
-                    self._hear_sensor()
-                else:
-                    self._hear_plant()
-            self._take_arrivals(now := perf_counter())
-            self.do_chores(now)
+    def _from_plant(self, arrival: Arrival, now: float) -> None:
+        if tick := self._plant.receive(arrival, now):
+            self._on_tick(tick[0], now)
 
-    def _hear_plant(self) -> None:
-        if tick := self._plant.receive():
-            self._on_tick(tick[0], self._plant.heard_at)
-
-    def _on_plant_welcome(self, sample: int) -> None:
+    def _on_plant_welcome(self, sample: int, now: float) -> None:
         if sample == self._controller.sample - 1:
             self._send_input(sample)  # It may have gone down with the old connection.
         self.next_sample = max(self.next_sample, sample)
         self._first = sample if self._first is None else self._first
-        self._request_sync_if_needed()
+        self._request_sync_if_needed(now)
 
     def _on_tick(self, sample: int, now: float) -> None:
         if sample >= self.next_sample:
             self._act(sample, now)
 
-    def _on_aside(self, message: Echo | Bye) -> None:
+    def _on_echo_or_bye(self, message: Echo | Bye, now: float) -> None:
         if isinstance(message, Echo):
             self._plant.send_echo(message.number)
 
-    def _wanted_sample(self) -> int | None:
+    def _wanted_sample(self, now: float) -> int | None:
         if not self._plant.joined:
             return None
         return self.next_sample if self._lost is None else self._lost + 1
@@ -82,12 +238,12 @@ class ControllerNode(LinkedController):
             sample, sizes = self._decode(packet, present, now) or (0, None)
             if sizes:  # A packet tells the time as well as a tick does.
                 self._act(sample, now, sizes)
-                plant.note_sample(sample, now)
+                plant.set_sample(sample, now)
         elif not plant.realtime:
             # In real time the plant's tick shows a loss. In lockstep this stands in for it.
             self._lost = self._controller.notice_loss(self.next_sample)
             # Waiting for the sync keeps a lockstep run the same, bit for bit, every time.
-            self._request_sync_if_needed()
+            self._request_sync_if_needed(now)
             if not self._controller.needs_resync:
                 self._pass_over_loss(now)
 
@@ -107,23 +263,3 @@ class ControllerNode(LinkedController):
 
     def _send_input(self, sample: int) -> None:
         self._plant.send_input(sample, self._controller.last_input(), self._controller.age)
-
-    def _tend(self, now: float) -> None:
-        super()._tend(now)
-        design, plant = self.settings.design, self._plant
-        # The plant is silent while packets arrive, and the sensor while none is due.
-        quiet = now - self._sensor_heard_at
-        if plant.realtime:
-            quiet -= self.context.quiet_seconds
-            sensor_owes = design.rank > 0 and now - plant.heard_at < quiet / 2
-        else:
-            quiet = min(quiet, now - plant.heard_at)
-            sensor_owes = plant.connected and is_due(design.packet_interval, self.next_sample)
-        if quiet > self.settings.timeout and (
-            sensor_owes or (plant.joined and not self._sensor_seen)
-        ):
-            raise RunError(self._link.silence_message())
-        plant.tend(now)
-
-    def _traffic(self) -> dict[str, int]:
-        return super()._traffic() | self._plant.traffic()

@@ -28,14 +28,15 @@ from lqglink_common.design_file import load_design
 from lqglink_common.node import Node, NodeSettings, Outcome
 from lqglink_common.outlet import unblocked_output
 from lqglink_common.protocol.messages import ROLES
+from lqglink_common.runner import ProcessRunner
 from lqglink_common.transport.addresses import (
     LINK_PORT,
     PLANT_PORT,
-    Address,
+    HostAddress,
     parse_address,
-    parse_link_address,
 )
 from lqglink_common.transport.keys import Security, generate_keys
+from lqglink_common.transport.registry import parse_link_address, user_transports
 from lqglink_controller.device_node import ControllerWithDevice
 from lqglink_controller.node import ControllerNode
 from lqglink_plant.node import PlantNode
@@ -53,7 +54,8 @@ PlantAddress = Annotated[
     str | None,
     option("Network", f"The plant's address. Default {_LOCAL_PLANT}.", metavar="HOST:PORT"),
 ]
-_LINK_FORMS = "HOST:PORT for TCP, udp://HOST:PORT, or serial://PATH?baud=B."
+_TCP_FORM, *_FORMS, _LAST_FORM = (transport.form for transport in user_transports().values())
+_LINK_FORMS = f"{_TCP_FORM} for TCP, {', '.join(_FORMS)}, or {_LAST_FORM}."
 
 
 def plant(
@@ -143,7 +145,7 @@ def keygen(
         terminal.print_lines("Keys", [(path, advice[Path(path).suffix]) for path in paths])
 
 
-def _plant_at(text: str | None) -> Address:
+def _plant_at(text: str | None) -> HostAddress:
     return parse_address(text or _LOCAL_PLANT, PLANT_PORT)
 
 
@@ -183,11 +185,12 @@ def _serve(node: Node, as_json: bool) -> None:
 
     with display:
         display.enter_context(unblocked_output())
-        with node:
+        with ProcessRunner(node) as runner:
             place = f" on {node.address}" if node.address else ""
             terminal.say(f"The {node.role} is ready{place}.", "dim")
-            node.on_status, node.on_abandoned = display.enter_context(status_line()), last_words
-            outcome = node.run()
+            runner.on_status = display.enter_context(status_line())
+            runner.on_abandoned = last_words
+            outcome = runner.run()
     with stop_requests():  # A second Ctrl-C does not cost the summary.
         result = summarise(outcome)
     finish(outcome.error, outcome.interrupted, result)

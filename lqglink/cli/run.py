@@ -35,6 +35,7 @@ from lqglink_common.design import Design
 from lqglink_common.node import DEFAULT_TIMEOUT, NodeSettings
 from lqglink_common.outlet import unblocked_output
 from lqglink_common.transport.keys import Security
+from lqglink_common.transport.registry import user_transports
 
 
 def run(
@@ -53,7 +54,7 @@ def run(
         option(
             "Network",
             "What carries the packets. Default: serial for a design with --baud, else tcp.",
-            metavar="tcp|udp|serial",
+            metavar="|".join(user_transports()),
         ),
     ] = None,
     qemu: Annotated[

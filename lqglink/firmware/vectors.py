@@ -21,12 +21,12 @@ from lqglink_common.protocol.frames import (
     Checksum,
     Hello,
     Kind,
+    frame_for_line,
     pack_hello,
 )
 from lqglink_common.protocol.session import Session
 from lqglink_common.reference_tracking import checked_set_point
-from lqglink_common.serial_timing import check_bytes
-from lqglink_common.transport.serial_line import frame_for_line
+from lqglink_common.serial_timing import LINE_CRC_BYTES, checksum_bytes
 from lqglink_controller.controller import Controller
 from lqglink_plant.emulators import LinearEmulator
 from lqglink_sensor.encoder import EVENT_THRESHOLD
@@ -154,12 +154,15 @@ def _words(design: Design, data: Data, seed: int) -> list[Word]:
 
 
 def _conversation(design: Design, data: Data, seed: int) -> tuple[bytes, bytes]:
-    checksum, theirs = Checksum(check_bytes("serial", keyed=True), _SECRET), b"\xb2" * NONCE_BYTES
+    checksum, theirs = (
+        Checksum(checksum_bytes(LINE_CRC_BYTES, keyed=True), _SECRET),
+        b"\xb2" * NONCE_BYTES,
+    )
     session_checksum, layout = checksum.for_session(_SENSOR_NONCE, theirs), layout_of(design)
     sensor, controller = (Session(session_checksum, side, layout) for side in (SENSOR, CONTROLLER))
 
     def hello(side: int, own: bytes, other: bytes) -> bytes:
-        return checksum.close(
+        return checksum.append(
             pack_hello(Hello(Kind.HELLO, own, other, *data.terms, seed, b"")), side
         )
 

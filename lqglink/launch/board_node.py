@@ -1,6 +1,6 @@
 """The sensor of a run with `--qemu`: firmware on an emulated board, which holds the link itself.
 
-This process only takes the sensor's seat at the plant, hands each measurement to the board, and
+This node only takes the sensor's peer slot at the plant, hands each measurement to the board, and
 records what the board says that it sent. firmware/qemu/sensor.c describes the port between them.
 """
 
@@ -8,114 +8,121 @@ import math
 import socket
 import subprocess
 import tempfile
-from contextlib import suppress
+from collections import deque
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from time import perf_counter
 
 import numpy as np
 
 from lqglink.firmware.emulated_board import emulator_command
 from lqglink_common.errors import RunError
 from lqglink_common.node import Node, NodeSettings, Status
-from lqglink_common.protocol.datagram import new_nonce
-from lqglink_common.protocol.plant_link import PlantClient
-from lqglink_common.transport.addresses import Address, SerialAddress
-from lqglink_common.transport.zeromq import Waiter
+from lqglink_common.protocol.frames import NONCE_BYTES
+from lqglink_common.protocol.link import Arrival
+from lqglink_common.transport.addresses import LinkAddress
+from lqglink_common.transport.serial_line import SerialAddress
 
 _FIGURE_BYTES, _FIGURES = 3, 3
-_GREETING_PERIOD = 1.0
+_REPORT_BYTES = _FIGURES * _FIGURE_BYTES
+_KEEPALIVE_PERIOD = 1.0
 
 
-class BoardNode(Node):
-    role = "sensor"
+class _Board:
+    """The emulator's process, and the port that brings the board its measurements."""
 
-    def __init__(
-        self, settings: NodeSettings, plant: Address, line: SerialAddress, image: Path
-    ) -> None:
-        super().__init__(settings, line.kind)
-        self._plant_address, self._line, self._image = plant, line, image
-        self._report = b""
-        self._total_bits = 0
-        self._asked_at: float | None = None  # while the board owes a report
-        self._greeted_at = 0.0
-
-    def _open(self) -> None:
-        outputs = self.settings.design.model.outputs
-        self._plant = PlantClient(self, self._plant_address, outputs, lambda sample: None)
-
-    def _loop(self) -> None:
-        self._start_board()
-        self._plant.heard_at = self._asked_at = self.started
-        either, board = Waiter(self._port.fileno(), self._plant.socket), Waiter(self._port.fileno())
-        while not self.finished:
-            # The plant may answer a packet before the board's report of it is in.
-            owes_report = self._asked_at is not None and self._plant.joined
-            for source, _ in (board if owes_report else either).wait()[:1]:
-                if source is self._plant.socket:
-                    self._hear_plant()
-                else:
-                    self._hear_board()
-            self.do_chores(perf_counter())
-
-    def _start_board(self) -> None:
-        self._port, theirs = map(self.on_close.enter_context, socket.socketpair())
-        self._complaints = self.on_close.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        ports = [f"serial,id=link,path={self._line.path}", f"socket,id=bench,fd={theirs.fileno()}"]
-        command = emulator_command(self._image)
+    def __init__(self, image: Path, line: SerialAddress, on_close: ExitStack) -> None:
+        self._port, theirs = map(on_close.enter_context, socket.socketpair())
+        self._complaints = on_close.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        ports = [f"serial,id=link,path={line.path}", f"socket,id=bench,fd={theirs.fileno()}"]
+        command = emulator_command(image)
         for port, name in zip(ports, ("link", "bench"), strict=True):
             command += ["-chardev", port, "-serial", f"chardev:{name}"]
         null = subprocess.DEVNULL
         emulator = subprocess.Popen(
             command, stdin=null, stdout=null, stderr=self._complaints, pass_fds=[theirs.fileno()]
         )
-        self.on_close.callback(emulator.wait)
-        self.on_close.callback(emulator.kill)
+        on_close.callback(emulator.wait)
+        on_close.callback(emulator.kill)
         theirs.close()
-        self._tell(new_nonce())
+        self.pollable, self._report = self._port.fileno(), b""
+        self._keepalive_due = -math.inf
 
-    def _tell(self, content: bytes) -> None:
+    def send(self, content: bytes, now: float) -> None:
         with suppress(OSError):  # Its end shows when the port is read.
             self._port.sendall(content)
-        self._greeted_at = perf_counter()
+        self._keepalive_due = now + _KEEPALIVE_PERIOD
 
-    def _hear_plant(self) -> None:
-        if (measurement := self._plant.receive()) and measurement[0] == self.next_sample:
-            with np.errstate(over="ignore"):
-                self._tell(b"M" + np.array(measurement[1], "<f4").tobytes())
-            self._asked_at = self._plant.heard_at
-
-    def _hear_board(self) -> None:
-        received, size = b"", _FIGURES * _FIGURE_BYTES
+    def receive(self) -> Arrival | None:
+        """A whole report."""
+        received = b""
         with suppress(OSError):
-            received = self._port.recv(size - len(self._report))
+            received = self._port.recv(_REPORT_BYTES - len(self._report))
         if not received:
             self._complaints.seek(0)
             lines = self._complaints.read().decode(errors="replace").splitlines()
             lines = [line for line in lines if "warning" not in line]
             raise RunError(": ".join(["the emulated board has stopped", *lines[-1:]]))
         self._report += received
-        if len(self._report) == size:
-            parts = (self._report[at : at + _FIGURE_BYTES] for at in range(0, size, _FIGURE_BYTES))
-            self._on_report(*(int.from_bytes(part, "little") for part in parts))
+        if len(self._report) < _REPORT_BYTES:
+            return None
+        report, self._report = self._report, b""
+        return report, None, len(report)
 
-    def _on_report(self, bits: int, repeated: int, size: int) -> None:
-        self._report, self._asked_at = b"", None
+    def tend(self, now: float) -> None:
+        if now > self._keepalive_due:
+            self.send(b".", now)
+
+
+class BoardNode(Node):
+    role = "sensor"
+
+    def __init__(
+        self, settings: NodeSettings, plant: LinkAddress, line: SerialAddress, image: Path
+    ) -> None:
+        super().__init__(settings)
+        self._plant_address, self._line, self._image = plant, line, image
+        self._link_name, self._total_bits = line.scheme, 0
+        self._asked_at: float | None = None  # while the board owes a report
+        self._held: deque[Arrival] = deque()  # The plant may answer before that report is in.
+
+    def start(self, now: float) -> None:
+        super().start(now)
+        self._board = _Board(self._image, self._line, self._host.context.on_close)
+        self._host.attach(self._board, self._from_board)
+        self._board.send(self._host.random_bytes(NONCE_BYTES), now)
+        self._plant.heard_at = self._asked_at = now
+
+    def poll(self, now: float) -> None:
+        while self._held and (self._asked_at is None or not self._plant.joined):
+            measurement = self._plant.receive(self._held.popleft(), now)
+            if measurement and measurement[0] == self.next_sample:
+                with np.errstate(over="ignore"):
+                    self._board.send(b"M" + np.array(measurement[1], "<f4").tobytes(), now)
+                self._asked_at = now
+
+    def tend(self, now: float) -> None:
+        if self._asked_at is not None and now - self._asked_at > self.settings.timeout:
+            fault = "has not answered" if self._plant.joined else "has not reached the controller"
+            raise RunError(f"the emulated board {fault} in {self.settings.timeout:g} s")
+        self._plant.tend(now)
+
+    def status(self) -> Status:
+        return {"bits_per_sample": self._total_bits / self.next_sample} if self.next_sample else {}
+
+    def _open(self) -> None:
+        self._plant = self._connect_to_plant(
+            self._plant_address, lambda arrival, now: self._held.append(arrival)
+        )
+
+    def _from_board(self, arrival: Arrival, now: float) -> None:
+        report, self._asked_at = arrival[0], None
         if not self._plant.may_join:
             self._plant.may_join = True
             return
+        parts = (report[at : at + _FIGURE_BYTES] for at in range(0, len(report), _FIGURE_BYTES))
+        bits, repeated, size = (int.from_bytes(part, "little") for part in parts)
         sample, at = self.next_sample, self._plant.heard_at - self.started
         self.recorder.rows += self.recorder.pack_row(sample, at, bits, repeated, size, math.nan)
         self.next_sample, self._total_bits = sample + 1, self._total_bits + bits
         if self.settings.design.heartbeat and not size:
             self._plant.send_silence(sample)
-
-    def _tend(self, now: float) -> None:
-        if self._asked_at is not None and now - self._asked_at > self.settings.timeout:
-            fault = "has not answered" if self._plant.joined else "has not reached the controller"
-            raise RunError(f"the emulated board {fault} in {self.settings.timeout:g} s")
-        if now - self._greeted_at > _GREETING_PERIOD:
-            self._tell(b".")
-        self._plant.tend(now)
-
-    def _status(self) -> Status:
-        return {"bits_per_sample": self._total_bits / self.next_sample} if self.next_sample else {}

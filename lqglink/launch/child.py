@@ -18,6 +18,7 @@ from lqglink_common.compiled import load_compiler_for_a_node
 from lqglink_common.errors import InputError, RunError
 from lqglink_common.node import Node, Outcome
 from lqglink_common.outlet import Outlet
+from lqglink_common.runner import ProcessRunner
 
 _GRACE_SECONDS = 10
 
@@ -40,24 +41,24 @@ class _Reporter(logging.Handler):
         self._outlet.close()
 
 
-def _follow_supervisor(node: Node, go: threading.Event) -> None:
+def _follow_supervisor(runner: ProcessRunner, go: threading.Event) -> None:
     while os.read(sys.stdin.fileno(), 1):
         go.set()
-    node.request_stop(signal.SIGINT)
+    runner.request_stop(signal.SIGINT)
     go.set()
     time.sleep(_GRACE_SECONDS)
     os._exit(1)
 
 
 def _serve(node: Node, reporter: _Reporter) -> Outcome:
-    go = threading.Event()
-    threading.Thread(target=_follow_supervisor, args=(node, go), daemon=True).start()
-    node.on_status = lambda status: reporter.send("status", status)
-    node.on_abandoned = reporter.last_words
-    with node:
+    runner, go = ProcessRunner(node), threading.Event()
+    threading.Thread(target=_follow_supervisor, args=(runner, go), daemon=True).start()
+    runner.on_status = lambda status: reporter.send("status", status)
+    runner.on_abandoned = reporter.last_words
+    with runner:
         reporter.send("ready", node.address)
         go.wait()
-        return node.run()
+        return runner.run()
 
 
 def main() -> None:

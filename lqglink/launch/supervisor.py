@@ -13,13 +13,13 @@ from time import perf_counter
 from typing import IO, Any, NamedTuple
 
 from lqglink.launch.board_node import BoardNode
-from lqglink.launch.local_run import LocalRun, board_image, link_ends
+from lqglink.launch.local_run import LocalRun, board_image
 from lqglink.results.recorded_run import result_of_outcomes
 from lqglink.results.result import Result
 from lqglink_common.errors import InputError
 from lqglink_common.node import Outcome, Status
 from lqglink_common.protocol.messages import ROLES
-from lqglink_common.transport.addresses import Address, LinkAddress, private_address
+from lqglink_common.transport.addresses import LinkAddress, private_address
 from lqglink_controller.node import ControllerNode
 from lqglink_plant.node import PlantNode
 from lqglink_sensor.node import SensorNode
@@ -45,7 +45,7 @@ def supervise(
     modules: Sequence[str] = (),
 ) -> Ending:
     """`modules` are more folders in which to look for the driver."""
-    with board_image(run) as image, link_ends(run) as ends:
+    with board_image(run) as image, run.link_ends() as ends:
         supervisor = _Supervisor(run, ends, image, on_status, modules)
         try:
             for role in ROLES:
@@ -60,9 +60,8 @@ def supervise(
     return Ending(
         result_of_outcomes(run.settings.design, ended, ROLES, error),
         error,
-        ended[
-            0
-        ].interrupted,  # A sensor with nothing to send may lag, and be stopped after the end.
+        # The plant's, since a sensor with nothing to send may lag, and be stopped after the end.
+        ended[0].interrupted,
         next((outcome.record.parent for outcome in ended if outcome.record), None),
     )
 
@@ -81,7 +80,7 @@ class _Supervisor:
         self._run, self._ends, self._image, self._on_status = run, ends, image, on_status
         self._children: dict[str, subprocess.Popen[bytes]] = {}
         self._reports: queue.Queue[tuple[str, str, Any]] = queue.Queue()
-        self._addresses: dict[str, Address] = {}
+        self._addresses: dict[str, LinkAddress] = {}
         self._status: dict[str, Status] = {}
 
     def spawn(self, role: str) -> None:

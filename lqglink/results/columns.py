@@ -14,8 +14,7 @@ from lqglink_common.errors import InputError
 from lqglink_common.packets import PacketFate, layout_of
 from lqglink_common.records.format import InputSource
 from lqglink_common.records.reader import Rows
-from lqglink_common.serial_timing import check_bytes, line_bytes
-from lqglink_common.transport.tcp_traffic import framing_bytes
+from lqglink_common.transport.registry import transport_named
 from lqglink_plant.emulators import EMULATORS
 
 MAX_VALUES = 250_000_000
@@ -89,12 +88,10 @@ def _packet_columns(recorded: RecordedRun, rows: Rows) -> Columns:
     if recorded.design.repeats:
         columns["repeat_bits"] = rows["repeat_bits"].astype(np.int64)
     info = recorded.info
-    if info.link == "serial":
-        columns["frame_bytes"] = line_bytes(size, info.authenticated) * sent
-    elif info.link == "udp":
-        columns["frame_bytes"] = (size + check_bytes("udp", info.authenticated)) * sent
-    elif not info.simulated:
-        columns["zmq_framing_bytes"] = framing_bytes(size, info.encrypted) * sent
+    if not info.simulated:
+        keyed = info.authenticated or info.encrypted
+        sizes = transport_named(info.link).exported_sizes(size, keyed)
+        columns |= {name: values * sent for name, values in sizes.items()}
     return columns
 
 

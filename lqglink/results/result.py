@@ -16,6 +16,7 @@ from lqglink.results.tally import Tally
 from lqglink.results.traffic import Traffic, bytes_through, plant_link_bytes, traffic_of, wire_bytes
 from lqglink_common.design import Design
 from lqglink_common.reference_tracking import tracked_names
+from lqglink_common.transport.registry import transport_named
 
 _FLOAT32_BYTES = 4
 
@@ -170,7 +171,7 @@ def result_of(
         authenticated=info.authenticated or info.encrypted,
         payload_bytes=payload,
         zmq_bytes=bytes_through(traffic, "resync") if link == "tcp" else None,
-        ip_bytes=None if link == "serial" else on_the_wire,
+        ip_bytes=on_the_wire if transport_named(info.link).is_ip else None,
         plant_link_bytes=plant_link_bytes(tally),
         raw_float32_bytes=_FLOAT32_BYTES * design.model.states * steps,
         traffic=traffic,

@@ -12,6 +12,7 @@ from lqglink_common.design import Design
 from lqglink_common.packets import layout_of
 from lqglink_common.records.format import RunInfo
 from lqglink_common.reference_tracking import tracked_names
+from lqglink_common.transport.registry import transport_named
 
 Line = tuple[str, str]
 
@@ -147,7 +148,11 @@ def traffic_rows(result: Result) -> list[tuple[str, str, str, str]]:
     }
     rows = [row(LABELS[name], part["bytes"], part["basis"]) for name, part in parts.items()]
     estimated = any(part["basis"] == "estimated" for part in parts.values())
-    total = "total on the line" if result.link == "serial" else "total in IP packets"
+    total = (
+        "total on the line"
+        if result.link and not transport_named(result.link).is_ip
+        else "total in IP packets"
+    )
     rows.append(row(total, result.wire_bytes, "estimated" if estimated else "measured"))
     rows.append(
         row("compare: the state as float32, no headers", result.raw_float32_bytes, "computed")

@@ -5,6 +5,7 @@ from typing import Any
 
 from lqglink.results.tally import Packets, Tally
 from lqglink_common.packets import layout_of
+from lqglink_common.transport.registry import transport_named
 from lqglink_common.transport.tcp_traffic import framing_bytes
 
 # Without the kernel's counters: IPv4 and TCP with timestamps, and one acknowledgement a segment.
@@ -44,7 +45,7 @@ def traffic_of(tally: Tally) -> Traffic:
         "padding": (payload - header * packets - carried.bits / 8, True),
         "header": (header * packets, True),
     }
-    if tally.info.link != "tcp":
+    if not transport_named(tally.info.link).is_reliable:
         parts |= {name: (size, True) for name, size in _frame_parts(tally, payload).items()}
     elif "setup_bytes" in (totals := tally.link_totals.get("sensor", Counter())):
         parts |= _tcp_parts(totals, carried, payload, tally.info.encrypted)
@@ -88,7 +89,7 @@ def _frame_parts(tally: Tally, payload: int) -> dict[str, int]:
         for key, size in tally.link_totals.get(witness, {}).items():
             if key.startswith(way):
                 sums[key.removeprefix(way)] += size
-    sums["udp_ip" if tally.info.link == "udp" else "line_framing"] = sums.pop("framing", 0)
+    sums[transport_named(tally.info.link).framing_name] = sums.pop("framing", 0)
     sums["unused"] = max(0, sums.pop("payload", 0) - payload)
     return {name: sums[name] for name in LABELS if sums[name] or name == "setup"}
 

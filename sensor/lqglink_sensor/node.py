@@ -1,100 +1,200 @@
-"""The sensor process of a loop with a plant node, which gives it measurements and the time."""
+"""The sensor node: it takes measurements from a plant node, and sends their packets on the link."""
 
 import math
-from time import perf_counter
+from abc import abstractmethod
 
-from lqglink_common.node import NodeSettings
-from lqglink_common.packets import Resync, is_due
-from lqglink_common.protocol.link import Echo
-from lqglink_common.protocol.plant_link import PlantClient
-from lqglink_common.protocol.round_trip import RetransmissionTimer
-from lqglink_common.transport.addresses import Address, LinkAddress
-from lqglink_common.transport.zeromq import Waiter
+from lqglink_common.errors import RunError
+from lqglink_common.node import Node, NodeSettings, Status
+from lqglink_common.packets import Resync, Sync, is_due, layout_of
+from lqglink_common.protocol.link import Arrival, Bye, Echo, Joined
+from lqglink_common.protocol.round_trip import RetransmissionTimer, duration
+from lqglink_common.transport.addresses import LinkAddress
 from lqglink_sensor.encoder import is_fresh
-from lqglink_sensor.linked import LinkedSensor
+from lqglink_sensor.sensor import TwoWaySensor
 
-_MOST_BACKLOG = 256  # measurements taken at one go
+_SYNC_BYTES = 10  # at the most, for any run that is likely
 
 
-class SensorNode(LinkedSensor):
-    def __init__(self, settings: NodeSettings, plant: Address, controller: LinkAddress) -> None:
+class BaseSensorNode(Node):
+    """What a sensor does with its link, wherever its measurements come from."""
+
+    role = "sensor"
+
+    def __init__(self, settings: NodeSettings, controller: LinkAddress) -> None:
+        super().__init__(settings)
+        self._link_address = controller
+        self._total_bits = self._samples = 0
+        self._answered_at = -math.inf
+
+    def tend(self, now: float) -> None:
+        self._link.tend(now)
+        if self._link.is_answered(now):
+            self._answered_at = now
+        elif now - max(self._answered_at, self.started) > self.settings.timeout:
+            raise RunError(self._link.silence_message())
+
+    def status(self) -> Status:
+        return {"bits_per_sample": self._total_bits / self._samples} if self._samples else {}
+
+    def traffic(self) -> dict[str, int]:
+        return self._link.traffic()
+
+    def _open_sensor(self, has_device: bool) -> None:
+        settings, address = self.settings, self._link_address
+        self._sensor = sensor = TwoWaySensor(settings.design, settings.seed, settings.set_point)
+        self._link = self._open_link(address, sensor.coder, has_device, self._from_controller)
+
+    def _check_line(self) -> None:
+        """For real time."""
+        design, baud = self.settings.design, self._link.port.baud
+        frame = self._link.seconds_for(layout_of(design).header_bytes + 1)
+        period = (design.model.dt or 0.0) / (design.packets_per_sample or math.ulp(1))
+        if frame > period:
+            raise RunError(
+                f"a frame takes {duration(frame)} at {baud} baud, and this design sends "
+                f"one every {duration(period)}; design again with --baud {baud}"
+            )
+
+    def _from_controller(self, arrival: Arrival, now: float) -> None:
+        match self._link.receive(arrival, now):
+            case Joined() as joined:
+                self._sensor.lose_sync()
+                self._on_joined(joined)
+            case Resync() as request:
+                self._on_resync(request, now)
+            case Echo() | Bye() as message:
+                self._on_echo_or_bye(message, now)
+
+    def _on_joined(self, joined: Joined) -> None:
+        pass
+
+    def _on_echo_or_bye(self, message: Echo | Bye, now: float) -> None:
+        pass
+
+    @abstractmethod
+    def _on_resync(self, request: Resync, now: float) -> None: ...
+
+    def _sync_ahead(self, sample: int, now: float) -> None:
+        """In real time. The first packet is one that will not have to queue behind the sync."""
+        lead = math.ceil(self._link.seconds_for(_SYNC_BYTES) / (self.settings.design.model.dt or 1))
+        first = max(sample, self._sensor.sample + lead + (lead > 0))
+        self._send(self._sensor.answer(Resync(first), loop_waits=False), now)
+
+    def _has_room(self, sample: int, now: float) -> bool:
+        """In real time: whether a packet for this sample could leave at once."""
+        design, link = self.settings.design, self._link
+        if not (link.connected and is_due(design.packet_interval, sample)):
+            return False
+        if self._sensor.is_announced_past(sample):
+            return False
+        if link.is_busy(now):
+            if not design.heartbeat:  # An event is merely sent a little later.
+                self.recorder.count("skipped_for_a_busy_line")
+            return False
+        if link.port.baud and self._sensor.needs_sync(sample):
+            self._sync_ahead(sample, now)
+            return False
+        return True
+
+    def _take(self, sample: int, values: list[float], may_send: bool, now: float) -> int:
+        """The size of the packet that left, or 0."""
+        self.next_sample, self._samples = sample + 1, self._samples + 1
+        return self._send(self._sensor.take(sample, values, may_send), now)
+
+    def _send(self, outgoing: list[bytes | Sync], now: float) -> int:
+        """The size of the packet among them, if it left."""
+        size = 0
+        for message in outgoing:
+            if not self._link.send(message, now):
+                self._sensor.lose_sync()
+                if self._link.connected:
+                    self.recorder.count("unsent")
+                break
+            size = len(message) if isinstance(message, bytes) else 0
+        return size
+
+    def _record(self, sample: int, at: float, size: int, *rest: float) -> None:
+        """`rest` are the columns from `innovation` on."""
+        bits, repeated = (self._sensor.bits, self._sensor.repeated_bits) if size else (0, 0)
+        self._total_bits += bits
+        recorder = self.recorder
+        recorder.rows += recorder.pack_row(sample, at - self.started, bits, repeated, size, *rest)
+
+
+class SensorNode(BaseSensorNode):
+    def __init__(self, settings: NodeSettings, plant: LinkAddress, controller: LinkAddress) -> None:
         super().__init__(settings, controller)
         self._plant_address, self._retransmission = plant, RetransmissionTimer()
+        self._backlog: list[tuple[int, list[float]]] = []  # in real time, until `poll`
 
-    def _open(self) -> None:
-        design, plant = self.settings.design, self.context.locate(self._plant_address)
-        self._open_link(has_device=False)
-        self._plant = PlantClient(self, plant, design.model.outputs, self._on_plant_welcome)
-        self._plant.on_echo = lambda number: self._link.send(Echo(number))
+    def start(self, now: float) -> None:
+        super().start(now)
+        self._plant.heard_at = now
 
-    def _loop(self) -> None:
-        plant = self._plant
-        plant.heard_at = self.started
-        waiter, self._backlog = Waiter(self._link.pollable, plant.socket), Waiter(plant.socket)
-        while not self.finished:
-            for source, _ in waiter.wait():
-                if source is plant.socket:
-                    self._hear_plant()
-                else:
-                    self._hear_controller()
-            self.do_chores(perf_counter())
-
-    def _on_plant_welcome(self, sample: int) -> None:
-        self._link.loop_waits = not self._plant.realtime
-        if self._plant.realtime:
-            self._check_line()
-
-    def _hear_plant(self) -> None:
-        if self._plant.realtime:
-            self._hear_newest()
-        elif (measurement := self._plant.receive()) and self._is_new(measurement[0]):
-            self._retransmission.note_progress(self._plant.heard_at)
-            # If the controller is away, the packet is made again when it is back.
-            self._on_measurement(*measurement, True)
-            if self.settings.design.heartbeat and self._sensor.last_quantized < measurement[0]:
-                self._plant.send_silence(measurement[0])
-
-    def _hear_newest(self) -> None:
-        waiting = [self._plant.receive()]
-        while len(waiting) < _MOST_BACKLOG and self._backlog.wait(0):
-            waiting.append(self._plant.receive())
-        measurements = list(filter(None, waiting))
-        design = self.settings.design
+    def poll(self, now: float) -> None:
+        """In real time, of the measurements that have piled up only the newest are sent."""
+        if not self._backlog:
+            return
+        design, measurements, self._backlog = self.settings.design, self._backlog, []
         newest = max((k for k, _ in measurements if is_due(design.packet_interval, k)), default=0)
         for sample, values in measurements:
             if self._is_new(sample):
-                may_send = is_fresh(sample, newest, design.delay_samples) and self._has_room(sample)
-                self._on_measurement(sample, values, may_send)
+                is_wanted = is_fresh(sample, newest, design.delay_samples)
+                size = self._take(sample, values, is_wanted and self._has_room(sample, now), now)
+                self._record(sample, self._plant.heard_at, size, self._sensor.innovation)
+
+    def tend(self, now: float) -> None:
+        super().tend(now)
+        if self._retransmission.expires(now):
+            self._link.retransmit(now)
+        if self._link.connected and now - self.started > self.settings.timeout:
+            self._plant.may_join = True  # The controller has found no plant; say so ourselves.
+        self._plant.tend(now)
+
+    def traffic(self) -> dict[str, int]:
+        return super().traffic() | self._plant.traffic()
+
+    def _open(self) -> None:
+        plant = self._locate(self._plant_address)
+        self._open_sensor(has_device=False)
+        self._plant = self._connect_to_plant(plant, self._from_plant)
+        self._plant.on_welcome = self._on_plant_welcome
+        self._plant.on_echo = lambda number, now: self._link.send(Echo(number), now)
+
+    def _on_plant_welcome(self, sample: int, now: float) -> None:
+        self.reads_backlog = realtime = self._plant.realtime
+        self._link.loop_waits = not realtime
+        if realtime:
+            self._check_line()
+
+    def _from_plant(self, arrival: Arrival, now: float) -> None:
+        if (measurement := self._plant.receive(arrival, now)) is None:
+            return
+        sample, values = measurement
+        if self._plant.realtime:
+            self._backlog.append(measurement)
+        elif self._is_new(sample):
+            # If the controller is away, the packet is made again when it is back.
+            size = self._take(sample, values, True, now)
+            if self.settings.design.heartbeat and self._sensor.last_quantized < sample:
+                self._plant.send_silence(sample)
+            self._retransmission.stop(now)
+            self._record_in_lockstep(sample, size, self._sensor.innovation, now)
 
     def _is_new(self, sample: int) -> bool:
         if sample < self.next_sample:
             self.recorder.count("stale")
         return sample >= self.next_sample
 
-    def _on_measurement(self, sample: int, values: list[float], may_send: bool) -> None:
-        size = self._take(sample, values, may_send)
-        self._record_packet(sample, size, self._sensor.innovation)
-
-    def _on_resync(self, request: Resync) -> None:
+    def _on_resync(self, request: Resync, now: float) -> None:
         # Joining last of all, the sensor lets the plant know that the whole loop is ready.
         self._plant.may_join = True
         if self._plant.realtime:
-            self._sync_ahead(request.sample)
-        elif size := self._send(self._sensor.answer(request, loop_waits=True)):
-            self._record_packet(self._sensor.last_quantized, size, math.nan)
+            self._sync_ahead(request.sample, now)
+        elif size := self._send(self._sensor.answer(request, loop_waits=True), now):
+            self._record_in_lockstep(self._sensor.last_quantized, size, math.nan, now)
 
-    def _record_packet(self, sample: int, size: int, innovation: float) -> None:
-        if size and not self._plant.realtime:
-            self._retransmission.note_packet(perf_counter())
+    def _record_in_lockstep(self, sample: int, size: int, innovation: float, now: float) -> None:
+        if size:
+            self._retransmission.start(now)
         self._record(sample, self._plant.heard_at, size, innovation)
-
-    def _tend(self, now: float) -> None:
-        super()._tend(now)
-        if self._retransmission.is_due(now):
-            self._link.send_again()
-        if self._link.connected and now - self.started > self.settings.timeout:
-            self._plant.may_join = True  # The controller has found no plant; say so ourselves.
-        self._plant.tend(now)
-
-    def _traffic(self) -> dict[str, int]:
-        return super()._traffic() | self._plant.traffic()

@@ -11,18 +11,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lqglink
-from lqglink_common.context import NodeContext
 from lqglink_common.errors import ProtocolError
 from lqglink_common.packets import Layout, Resync, Sync
 from lqglink_common.protocol import frames
 from lqglink_common.protocol.datagram import DatagramClient, DatagramServer
-from lqglink_common.protocol.link import Bye, Echo, Joined, Terms
+from lqglink_common.protocol.frames import Deframer, frame_for_line
+from lqglink_common.protocol.link import Arrival, Bye, Echo, Joined, Terms
 from lqglink_common.protocol.messages import ROLES
 from lqglink_common.records.recorder import Recorder
-from lqglink_common.transport.addresses import SerialAddress, UdpAddress
-from lqglink_common.transport.base import Arrival, Transport
+from lqglink_common.transport.addresses import UdpAddress
+from lqglink_common.transport.base import NodeContext, Transport
 from lqglink_common.transport.keys import Security, generate_keys
-from lqglink_common.transport.serial_line import Deframer, frame_for_line
+from lqglink_common.transport.serial_line import SerialAddress
 
 IDENTITY = {"design": "0123456789abcdef", "seed": 7, "coder": "gaussian", "tables": "ab" * 8}
 ADDRESSES = {"udp": UdpAddress("127.0.0.1", 1), "serial": SerialAddress("port", 9600)}

@@ -11,7 +11,8 @@ from zmq.auth.thread import ThreadAuthenticator
 import lqglink
 from lqglink_common.node import NodeSettings
 from lqglink_common.protocol.messages import ROLES
-from lqglink_common.transport.addresses import Address, parse_address
+from lqglink_common.runner import ProcessRunner
+from lqglink_common.transport.addresses import HostAddress, parse_address
 from lqglink_common.transport.keys import Security, generate_keys
 from lqglink_plant.node import PlantNode, PlantSettings
 from peers import Relay, answer, dealer, hello
@@ -53,9 +54,9 @@ def test_bad_key_files_are_refused():
 
 @pytest.mark.parametrize("host", ["0.0.0.0", "192.0.2.1", "::"])
 def test_only_loopback_goes_without_keys(host):
-    assert "--insecure" in refusal(Security().permit, Address(host, 1))
-    Security(insecure=True).permit(Address(host, 1))
-    Security(Path("keys")).permit(Address(host, 1))
+    assert "--insecure" in refusal(Security().permit, HostAddress(host, 1))
+    Security(insecure=True).permit(HostAddress(host, 1))
+    Security(Path("keys")).permit(HostAddress(host, 1))
 
 
 def test_only_listed_keys_get_anything_in(nodes):
@@ -102,8 +103,9 @@ def test_without_its_authenticator_a_link_admits_nobody(nodes, monkeypatch, auth
         monkeypatch.setattr(ThreadAuthenticator, "start", lambda _: None)
         monkeypatch.setattr(ThreadAuthenticator, "stop", lambda _: None)
     settings = NodeSettings(lqglink.load_design(nodes.design), 0, None, Security(Path("keys")), 2)
+    address = parse_address(nodes.plant_address, 0)
     with (
-        PlantNode(settings, parse_address(nodes.plant_address, 0), PlantSettings()) as plant,
+        ProcessRunner(PlantNode(settings, address, PlantSettings())) as plant,
         dealer(nodes.plant_address, **curve(key("keys/sensor.secret"), "plant")) as peer,
     ):
         with suppress(zmq.Again):

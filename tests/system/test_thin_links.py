@@ -12,8 +12,8 @@ from lqglink.launch.local_run import local_run
 from lqglink_common.node import NodeSettings
 from lqglink_common.protocol import round_trip
 from lqglink_common.protocol.messages import ROLES
-from lqglink_common.transport.addresses import parse_link_address
 from lqglink_common.transport.keys import generate_keys
+from lqglink_common.transport.registry import parse_link_address
 from lqglink_plant.node import PlantSettings
 from support import SAME, charts_of, cli, cli_json, page_of, refusal, wait_until
 from wires import Cable, Route

@@ -10,11 +10,19 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from zmq.utils import z85
 
 from lqglink_common.packets import Layout
-from lqglink_common.protocol.frames import CONTROLLER, SENSOR, Checksum, Hello, Kind, pack_hello
+from lqglink_common.protocol.frames import (
+    CONTROLLER,
+    SENSOR,
+    Checksum,
+    Hello,
+    Kind,
+    frame_for_line,
+    pack_hello,
+)
 from lqglink_common.protocol.session import Session
-from lqglink_common.serial_timing import check_bytes
+from lqglink_common.serial_timing import checksum_bytes
 from lqglink_common.transport.keys import Security
-from lqglink_common.transport.serial_line import frame_for_line
+from lqglink_common.transport.registry import TRANSPORTS
 from manual import blocks_of
 from support import ROOT
 
@@ -76,14 +84,16 @@ def test_the_links_give_them_too():
     assert secret.hex() == vectors["link secret"]
     identity = bytes.fromhex("01234567"), b"g", bytes.fromhex("89abcdef"), 1, b""
     for link, keyed in CASES:
-        checksum = Checksum(check_bytes(link, keyed), secret if keyed else None)
+        checksum = Checksum(
+            checksum_bytes(TRANSPORTS[link].crc_bytes, keyed), secret if keyed else None
+        )
         sensor, controller = (
             Session(checksum.for_session(*NONCES), side, Layout(1, 0, 0, 1))
             for side in (SENSOR, CONTROLLER)
         )
         sensor.begin_epoch(300)
         frames = [
-            checksum.close(pack_hello(Hello(Kind.HELLO, *NONCES, *identity)), SENSOR),
+            checksum.append(pack_hello(Hello(Kind.HELLO, *NONCES, *identity)), SENSOR),
             controller.control_frame(Kind.RESYNC, 300),
             sensor.control_frame(Kind.SYNC, 300),
             sensor.packet_frame(b"\x2c\xd0"),

@@ -14,7 +14,7 @@ import lqglink
 from lqglink.simulation.simulate import simulate_watched
 from lqglink_common.covariances import exact_moments, usable_age
 from lqglink_common.design_file import fingerprint
-from lqglink_plant.start_check import Timing, check_timing
+from lqglink_plant.real_time import Timing, check_timing
 from support import CODERS, REFERENCE_DATA, needs_reference_data, refusal
 
 

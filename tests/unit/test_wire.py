@@ -4,15 +4,14 @@ import sys
 
 import msgpack
 import pytest
-import zmq
 from hypothesis import given
 from hypothesis import strategies as st
 
 from lqglink import ProtocolError
 from lqglink_common.devices.serial_driver import pack_frame, take_frame
 from lqglink_common.protocol import messages
-from lqglink_common.transport.addresses import Address, parse_address
-from lqglink_common.transport.tcp_traffic import TrafficMeter
+from lqglink_common.transport.addresses import HostAddress, parse_address
+from lqglink_common.transport.tcp_traffic import TcpMeter
 from support import refusal
 
 any_msgpack = st.recursive(
@@ -30,7 +29,7 @@ any_msgpack = st.recursive(
 def test_any_frame_is_a_message_or_a_protocol_error(frames):
     for frame in frames:
         try:
-            if messages.is_setup(frame):
+            if frame[:1] and frame[0] in messages.SETUP_MARKERS:
                 assert isinstance(messages.unpack_setup(frame)["type"], str)
             else:
                 sample, values, _ = messages.unpack_values(frame, 1)
@@ -92,9 +91,9 @@ def test_what_is_no_address_is_refused(text):
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's TCP counters")
 def test_the_kernels_count_is_the_same_once_the_peer_has_closed():
     with socket.create_server(("127.0.0.1", 0)) as listener:
-        meter = TrafficMeter(Address(*listener.getsockname()), encrypted=False)
+        meter = TcpMeter(HostAddress(*listener.getsockname()))
         with socket.create_connection(listener.getsockname()) as ours:
-            meter.on_event(zmq.EVENT_CONNECTED, ours.fileno())
+            meter.follow(ours.fileno())
             with listener.accept()[0] as theirs:
                 ours.sendall(bytes(10))
                 theirs.sendall(theirs.recv(10)[:3])

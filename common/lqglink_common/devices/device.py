@@ -4,7 +4,6 @@ import logging
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,13 @@ from lqglink_common.devices.driver import Driver, describe_failure, place_in_dri
 from lqglink_common.devices.hangs import FIRST_APPLY, FIRST_CALLS, FIRST_READ, HangAlarm, Hung
 from lqglink_common.devices.limits import Guard
 from lqglink_common.errors import RunError, Tripped
-from lqglink_common.protocol.round_trip import duration
+from lqglink_common.protocol.round_trip import Trials, duration
 from lqglink_common.protocol.watchdog import Watchdog
 from lqglink_common.records.format import InputSource
 from lqglink_common.records.recorder import Recorder
 
-_WORTH_TELLING = 0.02  # seconds of a hold-up
+_WORTH_TELLING = 0.02  # seconds of a stall
+_MOST_TIMED_READS = 7
 _FRESH, _HELD, _SAFE = map(int, (InputSource.FRESH, InputSource.HELD, InputSource.SAFE))
 
 
@@ -31,14 +31,16 @@ class Device:
         guard: Guard,
         watchdog: Watchdog,
         recorder: Recorder,
-        why_no_command: Callable[[], str] | None,
+        clock: Callable[[], float],
+        why_no_command: Callable[[float], str] | None = None,
     ) -> None:
-        """`why_no_command` is None for a device that is only read."""
+        """`clock` times the driver's calls. `why_no_command` is None for one that is only read."""
         self.applied = guard.safe_deviation  # the input that the device holds
         self.read_seconds = self.apply_seconds = 0.0  # of the last calls
+        self.returned_at = 0.0  # the time after the last read
         self.tripped: Tripped | None = None  # until control resumes
         self._driver, self._guard, self._watchdog = driver, guard, watchdog
-        self._recorder, self._why_no_command = recorder, why_no_command or str
+        self._recorder, self._clock, self._why_no_command = recorder, clock, why_no_command or str
         self._is_driven = why_no_command is not None
         self._alarm: HangAlarm | None = None
         self._patience, self._is_open = watchdog.seconds, True
@@ -50,8 +52,16 @@ class Device:
     def start(self) -> list[float]:
         """A reading before any input. The watchdog runs from the last of these."""
         reading = self._read(FIRST_READ, self._patience)
-        self._watchdog.start(perf_counter())
+        self._watchdog.start(self.returned_at)
         return reading
+
+    def usual_read_seconds(self) -> float:
+        """From a few readings before any input."""
+        trials, seconds = Trials(_MOST_TIMED_READS, self._clock()), None
+        while seconds is None:
+            self.start()
+            seconds = trials.add(self.read_seconds, self.returned_at)
+        return seconds
 
     def start_safe(self) -> None:
         """For a device that is never read. A controller before this one may have died on it."""
@@ -89,13 +99,15 @@ class Device:
             f"the controller has had no usable packet from the sensor for {watchdog.seconds:g} s, "
             "so its inputs are mere predictions"
         )
-        self.tripped = trip = Tripped(blind if watchdog.is_fed_blindly else self._why_no_command())
+        self.tripped = trip = Tripped(
+            blind if watchdog.is_fed_blindly else self._why_no_command(now)
+        )
         if watchdog.ends_run:
             raise trip
         self._recorder.event("watchdog", f"{trip}; holding the safe input", logging.WARNING)
         return True
 
-    def note_hold_up(self, role: str, behind: float) -> str:
+    def report_stall(self, role: str, behind: float) -> str:
         """The node is so many seconds behind, and skips those samples. Returns the cause."""
         cause = f"the {role}'s process was held up for {duration(behind)}"
         if self.read_seconds + self.apply_seconds > behind / 2:
@@ -112,6 +124,10 @@ class Device:
 
     def make_safe(self) -> None:
         self._apply(self._guard.safe, self._guard.safe_deviation)
+
+    def check_ending(self) -> None:
+        if self.tripped:
+            raise RunError(f"control never came back after {self.tripped}")
 
     def shut_down(self) -> str | None:
         """The safe input and then `stop`, once. Returns what went wrong, if anything."""
@@ -150,15 +166,16 @@ class Device:
         return {name: count for name, count in counts.items() if count}
 
     def _read(self, name: str, seconds: float) -> list[float]:
-        began = perf_counter()
+        began = self._clock()
         values = self._call(name, seconds, _values_of, self._driver)
-        self.read_seconds = perf_counter() - began
+        self.returned_at = self._clock()
+        self.read_seconds = self.returned_at - began
         return self._guard.reading(values)
 
     def _apply(self, values: list[float], deviation: list[float]) -> None:
-        began = perf_counter()
+        began = self._clock()
         self._call("apply", self._watchdog.seconds, self._driver.apply, np.array(values, float))
-        self.applied, self.apply_seconds = deviation, perf_counter() - began
+        self.applied, self.apply_seconds = deviation, self._clock() - began
 
     def _call(self, name: str, seconds: float, method: Callable[..., Any], *arguments: Any) -> Any:
         try:

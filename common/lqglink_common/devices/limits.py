@@ -1,4 +1,4 @@
-"""A device's operating point, its limits and its safe input."""
+"""A device's settings, and the guard that holds it to its operating point and its limits."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -17,6 +17,7 @@ from lqglink_common.errors import (
 )
 from lqglink_common.packets import MAX_SAMPLE
 from lqglink_common.protocol.watchdog import Watchdog
+from lqglink_common.reference_tracking import Schedule, set_points_of
 
 Vector = Sequence[float] | None
 
@@ -53,7 +54,7 @@ class Guard:
         self.safe = vector("safe_input", model.inputs, 0.0)
         if any(low > high for low, high in zip(self._low, self._high, strict=True)):
             raise InputError("--input-min lies above --input-max")
-        if self._clipped(self.safe) != self.safe:
+        if self._saturated(self.safe) != self.safe:
             raise InputError("the safe input lies outside the input limits; set --safe-input")
         if min(self._reach) <= 0:
             raise InputError("--state-limit must be above 0")
@@ -70,18 +71,21 @@ class Guard:
         self.saturated = 0
         self.safe_deviation = self._deviation(self.safe)
 
-    def check_set_points(self, model: Model, rests: Floats) -> None:
-        """Before anything moves. Each row has a state to rest at, and the input that holds it."""
-        states = rests[:, : model.states]
+    def check_set_points(self, model: Model, equilibria: Floats) -> None:
+        """Before anything moves. Each row has a steady state, and the input that holds it."""
+        states = equilibria[:, : model.states]
         farthest = abs(states if model.C is None else states @ model.C.T).max(axis=0)
         for name, value, reach in zip(self._names, farthest, self._reach, strict=True):
             if value > reach:
                 raise InputError(
                     f"the set-point takes {name} to {value:.4g}, and --state-limit is {reach:g}"
                 )
-        for row in rests[:, model.states :].min(axis=0), rests[:, model.states :].max(axis=0):
+        for row in (
+            equilibria[:, model.states :].min(axis=0),
+            equilibria[:, model.states :].max(axis=0),
+        ):
             wanted = (row + self._offset).tolist()
-            if row.any() and self._clipped(wanted) != wanted:
+            if row.any() and self._saturated(wanted) != wanted:
                 steady = ", ".join(f"{value:.4g}" for value in wanted)
                 raise InputError(
                     f"the set-point takes a steady input of {steady}, past the device's limits"
@@ -117,13 +121,13 @@ class Guard:
         if not self._shapes_inputs:
             return deviation, deviation
         wanted = [value + offset for value, offset in zip(deviation, self._offset, strict=True)]
-        values = self._clipped(wanted)
+        values = self._saturated(wanted)
         if values == wanted:
             return values, deviation
         self.saturated += 1
         return values, self._deviation(values)
 
-    def _clipped(self, values: list[float]) -> list[float]:
+    def _saturated(self, values: list[float]) -> list[float]:
         limits = zip(values, self._low, self._high, strict=True)
         return [min(max(value, low), high) for value, low, high in limits]
 
@@ -160,6 +164,11 @@ class DeviceSettings:
         if design.rank == 0:
             raise InputError("this design sends no packets, so it needs no link; lower its target")
         return design.model.dt
+
+    def guard(self, design: Design, set_point: Schedule, emulated: bool = False) -> Guard:
+        guard = Guard(self.safety.limits, design.model, emulated)
+        guard.check_set_points(design.model, set_points_of(design, set_point).equilibria)
+        return guard
 
     def facts(self, design: Design, watchdog: Watchdog) -> dict[str, Any]:
         """For the record."""

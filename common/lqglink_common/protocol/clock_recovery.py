@@ -1,4 +1,4 @@
-"""The sensor's clock, as the arrivals of its packets show it.
+"""Clock recovery: the sensor's clock, as the arrivals of its packets show it.
 
 A packet can be slower than the link's usual time, and never much quicker. So the clock is a line
 under the arrivals: through the earliest of each stretch, with the slope that most of them share.
@@ -22,7 +22,7 @@ class ClockRecovery:
         self._earliest: deque[tuple[int, float]] = deque(maxlen=_STRETCHES)
         self._stretch: tuple[int, float] | None = None  # the earliest so far in the present one
         self._stretch_began, self._packets = (0, 0.0), 0
-        self.has_jumped = False  # since `doubt`; either the clock did, or the link's latency
+        self.has_jumped = False  # since `reset`; either the clock did, or the link's latency
         self._origin = math.inf
         self._is_stale, self._is_settled = True, False
 
@@ -38,11 +38,11 @@ class ClockRecovery:
     def sample_at(self, now: float) -> int:
         return math.floor((now - self._origin) / self._period)
 
-    def doubt(self) -> None:
+    def reset(self) -> None:
         """The sensor may have started afresh. Run on as before, until a packet says."""
         self._is_stale, self.has_jumped = True, False
 
-    def note(self, sample: int, began: float) -> None:
+    def observe(self, sample: int, began: float) -> None:
         """This sample began then or earlier, to judge by its packet."""
         if self._is_stale:
             self._earliest.clear()

@@ -1,17 +1,16 @@
-"""What both ends of a UDP or serial link do alike: check frames, and count them."""
+"""The measured link over a transport that may lose or damage frames, such as UDP or serial.
 
-import logging
+The sensor is the client and the controller the server. docs/frames.md specifies their handshake,
+and the generated C follows the same rules.
+"""
+
 import math
-import secrets
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Callable
 from contextlib import suppress
-from time import perf_counter
 from typing import Any, ClassVar
 
 from lqglink_common.coders.registry import CODERS
-from lqglink_common.context import NodeContext
 from lqglink_common.errors import ProtocolError
 from lqglink_common.packets import Resync, Sync
 from lqglink_common.protocol import frames, messages
@@ -25,132 +24,137 @@ from lqglink_common.protocol.frames import (
     Kind,
 )
 from lqglink_common.protocol.link import (
+    Arrival,
     Bye,
     Echo,
+    Endpoint,
     Incoming,
     Joined,
     Link,
+    LinkSettings,
     Outgoing,
-    Terms,
-    absence_of,
-    note_refusal,
-    note_rival,
-    refusal,
-    silence_of,
 )
-from lqglink_common.protocol.session import NO_EPOCH, Repeated, Session
-from lqglink_common.serial_timing import check_bytes
-from lqglink_common.transport.base import Transport
+from lqglink_common.protocol.session import NO_EPOCH, Duplicate, Session
+from lqglink_common.serial_timing import checksum_bytes, line_seconds
 
 KEEPALIVE_SECONDS = 4.0
 
-_RETRY_SECONDS, _RETRY_BYTES = 0.1, 120  # and the time of these: a hello each way, and a note
-_BYES = {"serial": 3, "udp": 8}  # copies, since none can follow later
+# A retry waits this long, plus the time of a hello each way and a control frame.
+_RETRY_SECONDS, _RETRY_BYTES = 0.1, 120
 _BAD_HELLOS_TO_TELL = 3  # One or two may be noise.
+_DOUBT_SECONDS = 2.5 * KEEPALIVE_SECONDS  # of silence, before the client says hello again
+_HELLOS_FOR_AN_INVITATION = 10
+# The server frees the peer slot after both of these.
+_MOST_UNANSWERED_PROBES = 4
+_MOST_SILENT_SECONDS = 1.0
 
 
 class DatagramLink(Link):
+    """What both ends do alike: check frames, pace them, and count their bytes."""
+
     side: ClassVar[int]  # SENSOR or CONTROLLER
     peer: ClassVar[str]
 
-    def __init__(
-        self,
-        context: NodeContext,
-        carrier: Transport,
-        terms: Terms,
-        clock: Callable[[], float] = perf_counter,
-    ) -> None:
-        self.address, self.pollable = carrier.address, carrier.pollable
-        self._context, self._recorder = context, context.recorder
-        self._carrier, self._terms, self._clock = carrier, terms, clock
-        secret = context.security.link_secret(context.role)
-        self._checksum = Checksum(check_bytes(self.address.kind, secret is not None), secret)
-        self._retry = _RETRY_SECONDS + carrier.seconds_for(_RETRY_BYTES)
-        self._nonce = new_nonce()
+    def __init__(self, endpoint: Endpoint, settings: LinkSettings) -> None:
+        super().__init__(endpoint, settings)
+        port, secret = self.port, settings.secret
+        self._checksum = Checksum(checksum_bytes(port.crc_bytes, secret is not None), secret)
+        self._byte_seconds = line_seconds(1, port.baud) if port.baud else 0.0
+        self._retry = _RETRY_SECONDS + self._byte_seconds * port.wire_bytes(_RETRY_BYTES)
+        self._nonce = self._new_nonce()
         self._session: Session | None = None
         self._destination: Any = None
+        self._free_at = self._heard_at = -math.inf
         self._has_synced = False
         self._bad_hellos = 0
-        self._trouble: str | None = None
         self._totals: Counter[str] = Counter()
-
-    def seconds_for(self, packet_bytes: int) -> float:
-        return self._carrier.seconds_for(packet_bytes + self._checksum.size)
+        self._packets = {"sent": [0, 0, 0], "heard": [0, 0, 0]}  # their count, size and wire bytes
 
     @property
-    def is_busy(self) -> bool:
-        return self._carrier.backlog() > 0
+    def connected(self) -> bool:
+        return self._session is not None
 
-    def receive(self) -> Incoming | None:
-        if (arrival := self._carrier.get()) is None:
-            return None
-        frame, message = arrival.frame, None
+    def seconds_for(self, packet_bytes: int) -> float:
+        return self._byte_seconds * self.port.wire_bytes(packet_bytes + self._checksum.size)
+
+    def is_busy(self, now: float) -> bool:
+        return self._backlog(now) > 0
+
+    def receive(self, arrival: Arrival, now: float) -> Incoming | None:
+        (frame, origin, size), message = arrival, None
         try:
             if not frame:
                 raise ProtocolError("not a frame")
             if frames.looks_like_hello(frame):
-                message = self._hear_hello(self._open_hello(frame), arrival.origin)
+                message = self._on_hello(self._open_hello(frame), origin, now)
             else:
-                message = self._hear(frame, arrival.origin)
+                message = self._on_frame(frame, origin, now)
             part = self._part_of(frame)
-        except Repeated:
-            self._recorder.count("duplicate")
+        except Duplicate:
+            self._log.count("duplicate")
             part = "resent"
         except ProtocolError:
-            self._recorder.count("bad_frames")
-            self._on_bad_frame(arrival.origin)
+            self._log.count("bad_frames")
+            self._on_bad_frame(origin, now)
             part = "unreadable"
-        self._count("heard", part, frame, arrival.size)
+        self._count("heard", part, frame, size)
         return message
 
-    def tend(self, now: float) -> None:
-        trouble = self._carrier.trouble()
-        if trouble != self._trouble and self.address.kind == "serial":
-            back = f"the serial port of {self.address} is back"
-            self._recorder.event("left" if trouble else "port", trouble or back, logging.WARNING)
-        self._trouble = trouble
-
     def traffic(self) -> dict[str, int]:
-        return dict(self._totals)
+        totals = dict(self._totals)
+        for way, (count, size, wire_bytes) in self._packets.items():
+            checksums = count * self._checksum.size
+            parts = {"payload": size - checksums, "check": checksums, "framing": wire_bytes - size}
+            totals |= {f"{way}_{part}": total for part, total in parts.items() if count}
+        return totals
 
     @abstractmethod
-    def _hear_hello(self, hello: Hello, origin: Any) -> Incoming | None: ...
+    def _on_hello(self, hello: Hello, origin: Any, now: float) -> Incoming | None: ...
 
     @abstractmethod
-    def _hear(self, frame: bytes, origin: Any) -> Incoming | None:
-        """Any frame but a hello. Raises ProtocolError or Repeated."""
+    def _on_frame(self, frame: bytes, origin: Any, now: float) -> Incoming | None:
+        """Any frame but a hello. Raises ProtocolError or Duplicate."""
 
-    def _on_bad_frame(self, origin: Any) -> None:
+    def _on_bad_frame(self, origin: Any, now: float) -> None:
         pass
+
+    def _new_nonce(self) -> bytes:
+        return self._settings.random_bytes(frames.NONCE_BYTES)
 
     def _new_session(self, sensor_nonce: bytes, controller_nonce: bytes) -> Session:
         checksum = self._checksum.for_session(sensor_nonce, controller_nonce)
-        return Session(checksum, self.side, self._terms.layout)
+        return Session(checksum, self.side, self._settings.layout)
 
-    def _put(self, frame: bytes, destination: Any = None, part: str | None = None) -> bool:
+    def _backlog(self, now: float) -> float:
+        """A frame that is handed over during the last byte before it just keeps the line full."""
+        return self._free_at - self._byte_seconds - now
+
+    def _put(self, frame: bytes, now: float, to: Any = None, part: str | None = None) -> bool:
         # No flood of questions may fill the line. In lockstep, a port may outrun its baud rate.
-        if self._carrier.backlog() > self._retry and not self.loop_waits:
+        if not self.loop_waits and self._backlog(now) > self._retry:
             return False
-        size = self._carrier.put(frame, destination or self._destination)
+        size = self.port.send(frame, to or self._destination)
+        self._free_at = max(now, self._free_at) + size * self._byte_seconds
         self._count("sent", part or self._part_of(frame), frame, size)
         return size > 0
 
-    def _note(self, kind: Kind, value: int = 0) -> bool:
-        return self._session is not None and self._put(self._session.control_frame(kind, value))
+    def _send_control(self, kind: Kind, now: float, value: int = 0) -> bool:
+        session = self._session
+        return session is not None and self._put(session.control_frame(kind, value), now)
 
-    def _send_aside(self, message: Echo | Bye) -> bool:
+    def _send_echo_or_bye(self, message: Echo | Bye, now: float) -> bool:
         if isinstance(message, Bye):
-            copies = range(_BYES[self.address.kind])
-            return sum(self._note(Kind.BYE, message.failed) for _ in copies) > 0
-        return self._session is not None and self._put(self._session.echo_frame(message))
+            copies = range(self.port.bye_copies)
+            return sum(self._send_control(Kind.BYE, now, message.failed) for _ in copies) > 0
+        return self._session is not None and self._put(self._session.echo_frame(message), now)
 
-    def _greet(self, kind: Kind, their_nonce: bytes, destination: Any = None) -> None:
+    def _send_hello(self, kind: Kind, their_nonce: bytes, now: float, to: Any = None) -> None:
         body = frames.pack_hello(self._own_hello(kind, their_nonce))
-        self._put(self._checksum.close(body, self.side), destination)
+        self._put(self._checksum.append(body, self.side), now, to)
 
     def _own_hello(self, kind: Kind = Kind.HELLO, their_nonce: bytes = b"") -> Hello:
-        identity = self._terms.identity
-        run = frames.pack_run(self.run if self._terms.has_device else None)
+        identity = self._settings.identity
+        run = frames.pack_run(self.run if self._settings.has_device else None)
         return Hello(
             kind, self._nonce, their_nonce, *frames.short_terms(identity), identity["seed"], run
         )
@@ -158,23 +162,23 @@ class DatagramLink(Link):
     def _open_hello(self, frame: bytes) -> Hello:
         self._bad_hellos += 1
         try:
-            hello = frames.unpack_hello(self._checksum.open(frame, 1 - self.side) or b"")
+            hello = frames.unpack_hello(self._checksum.verify(frame, 1 - self.side) or b"")
         except ProtocolError:
             # Anyone could have sent it, so it is no reason to stop.
             if self._bad_hellos == _BAD_HELLOS_TO_TELL:
-                self._recorder.warn_once("keys", f"on {self.address}, {self._hint()}")
+                self._log.warn_once("keys", f"on {self.port.address}, {self._hint()}")
             raise
         self._bad_hellos = 0
         return hello
 
     def _mismatch(self, hello: Hello) -> str | None:
-        tracks = "set_point" in self._terms.identity
+        tracks = "set_point" in self._settings.identity
         own, theirs = (_identity_in(each, tracks) for each in (self._own_hello(), hello))
-        return messages.mismatch(self._context.role, own, theirs | {"role": self.peer})
+        return messages.mismatch(self._endpoint.role, own, theirs | {"role": self.peer})
 
     def _hint(self) -> str | None:
         if self._bad_hellos < _BAD_HELLOS_TO_TELL:
-            return self._trouble
+            return self.port.trouble
         return (
             f"the {self.peer}'s hellos cannot be read; check --keys at both ends, and the releases"
         )
@@ -190,15 +194,204 @@ class DatagramLink(Link):
 
     def _count(self, way: str, part: str, frame: bytes, size: int) -> None:
         if part == "packets" and size >= len(frame):
-            self._totals[f"{way}_payload"] += len(frame) - self._checksum.size
-            self._totals[f"{way}_check"] += self._checksum.size
-            self._totals[f"{way}_framing"] += size - len(frame)
+            totals = self._packets[way]
+            totals[0] += 1
+            totals[1] += len(frame)
+            totals[2] += size
         elif size:
             self._totals[f"{way}_{'unreadable' if part == 'packets' else part}"] += size
 
 
-def new_nonce() -> bytes:
-    return secrets.token_bytes(frames.NONCE_BYTES)
+class DatagramClient(DatagramLink):
+    """The sensor's end. It keeps a session until the server has proved that it has a new one."""
+
+    side, peer = SENSOR, "controller"
+
+    _offer: tuple[Hello, Session] | None = None  # the server's answer to our present nonce
+    _last_packet = b""
+    _has_left = _turned_away = False
+    _sent_at = _hello_at = _invited_until = -math.inf
+
+    def is_answered(self, now: float) -> bool:
+        return now - self._heard_at < _DOUBT_SECONDS
+
+    def send(self, message: Outgoing, now: float) -> bool:
+        if (session := self._session) is None:
+            return False
+        if isinstance(message, bytes):
+            self._last_packet, self._sent_at = session.packet_frame(message), now
+            self._has_left = self._put(self._last_packet, now, part="packets")
+            return self._has_left or self.loop_waits
+        if isinstance(message, Sync):
+            session.begin_epoch(message.packet)
+            self._last_packet = b""
+            return self._send_control(Kind.SYNC, now, message.packet) or self.loop_waits
+        return not isinstance(message, Resync) and self._send_echo_or_bye(message, now)
+
+    def retransmit(self, now: float) -> None:
+        if self._last_packet:
+            part = "resent" if self._has_left else "packets"
+            self._has_left |= self._put(self._last_packet, now, part=part)
+
+    def tend(self, now: float) -> None:
+        is_wanted = now < self._invited_until or not self.is_answered(now)
+        if is_wanted and now - self._hello_at >= self._retry:
+            self._say_hello(now)
+
+    def silence_message(self) -> str:
+        state = self.connected, self._turned_away, self._hint()
+        return self._endpoint.silence_of_server(self.peer, *state)
+
+    def _say_hello(self, now: float) -> None:
+        self._hello_at = now
+        self._send_hello(Kind.HELLO, self._offer[0].nonce if self._offer else NO_NONCE, now)
+
+    def _on_hello(self, hello: Hello, origin: Any, now: float) -> None:
+        if hello.their_nonce != self._nonce:  # From a server with no session, or a replay.
+            if not self._turned_away:
+                self._invited_until = now + _HELLOS_FOR_AN_INVITATION * self._retry
+        elif hello.kind == Kind.BUSY:
+            self._on_busy()
+        elif self._offer is None or self._offer[0].nonce != hello.nonce:
+            self._offer = hello, self._new_session(self._nonce, hello.nonce)
+            self._say_hello(now)  # Even after a mismatch, so that the server can name it too.
+            if reason := self._mismatch(hello):
+                raise self._endpoint.refusal_by(self.peer, self.connected, reason)
+
+    def _on_busy(self) -> None:
+        self._invited_until = -math.inf
+        if not self.connected and not self._turned_away:
+            self._endpoint.log_busy(self.peer)
+            self._turned_away = True
+
+    def _on_frame(self, frame: bytes, origin: Any, now: float) -> Incoming | None:
+        if self._offer and frames.is_control(frame):
+            with suppress(ProtocolError):
+                self._offer[1].read(frame)
+                return self._join(*self._offer, now)
+        if self._session is None or frames.is_data(frame):
+            raise ProtocolError("not a frame for the sensor")
+        message = self._session.read(frame)
+        if isinstance(message, ControlFrame):
+            return self._on_control(self._session, message, now)
+        return message
+
+    def _join(self, hello: Hello, session: Session, now: float) -> Joined:
+        self._session, self._offer, self._nonce = session, None, self._new_nonce()
+        self._heard_at, self._invited_until = now, -math.inf
+        self._last_packet, self._turned_away = b"", False
+        return Joined(frames.unpack_run(hello.run))
+
+    def _on_control(self, session: Session, frame: ControlFrame, now: float) -> Resync | Bye | None:
+        self._heard_at = now
+        if frame.kind == Kind.BYE:
+            return Bye(frame.value != 0)
+        if frame.epoch != session.epoch != NO_EPOCH:
+            # The same sync again: a second reset might reach a controller that is not waiting.
+            self._send_control(Kind.SYNC, now, session.first)
+        elif frame.kind == Kind.RESYNC:
+            return Resync(frame.value)
+        elif frame.kind == Kind.PROBE and now - self._sent_at > self._retry:
+            self._send_control(Kind.ALIVE, now)
+        return None
+
+
+class DatagramServer(DatagramLink):
+    """The controller's end. It has one peer slot, which a live sensor keeps."""
+
+    side, peer = CONTROLLER, "sensor"
+
+    _nonces = NO_NONCE, NO_NONCE  # of the session
+    _request: Resync | None = None  # until a sync answers it
+    _refusal = ""
+    _unanswered = 0  # probes
+    _announced_at = _probed_at = _invited_at = -math.inf
+
+    def send(self, message: Outgoing, now: float) -> bool:
+        if isinstance(message, Echo | Bye):
+            return self._send_echo_or_bye(message, now)
+        if self._session is None or not isinstance(message, Resync):
+            return False
+        self._request = message
+        self._announce(Kind.RESYNC, now, message.sample)
+        return True
+
+    def tend(self, now: float) -> None:
+        if self._request and now - self._announced_at >= self._retry:
+            self._announce(Kind.RESYNC, now, self._request.sample)
+        elif self._session and now - self._announced_at >= KEEPALIVE_SECONDS:
+            self._announce(Kind.ALIVE, now)
+        elif not self._session and now - self._invited_at >= KEEPALIVE_SECONDS:
+            self._invite(None, now)  # On a serial line, a sensor may wait with an old session.
+
+    def silence_message(self) -> str:
+        hint = self._refusal or self._hint()
+        return self._endpoint.silence_of_client(self.peer, self.connected, hint)
+
+    def _is_slot_free(self, now: float) -> bool:
+        """A session is kept past this, so that a sensor that is plugged in again just goes on."""
+        is_silent = now - self._heard_at > _MOST_SILENT_SECONDS
+        return not self._session or (is_silent and self._unanswered > _MOST_UNANSWERED_PROBES)
+
+    def _announce(self, kind: Kind, now: float, value: int = 0) -> None:
+        """A control frame that also serves as the keep-alive."""
+        self._announced_at = now
+        self._send_control(kind, now, value)
+
+    def _probe(self, now: float) -> None:
+        if self._session and now - self._probed_at >= self._retry:
+            self._probed_at, self._unanswered = now, self._unanswered + 1
+            self._send_control(Kind.PROBE, now)
+
+    def _invite(self, origin: Any, now: float) -> None:
+        if now - self._invited_at >= self._retry:
+            self._invited_at = now
+            self._send_hello(Kind.HELLO, NO_NONCE, now, origin)
+
+    def _on_bad_frame(self, origin: Any, now: float) -> None:
+        """It may be noise, or a packet whose sync was lost, or one from another session."""
+        self._probe(now)
+        if self._is_slot_free(now):
+            self._invite(origin, now)
+
+    def _on_hello(self, hello: Hello, origin: Any, now: float) -> Joined | None:
+        if self._session and (hello.nonce, hello.their_nonce) == self._nonces:
+            self._send_control(Kind.ALIVE, now)  # The first one was lost.
+            return None
+        self._probe(now)
+        if hello.their_nonce != self._nonce:  # Only our nonce shows that it is no replay.
+            self._send_hello(Kind.HELLO, hello.nonce, now, origin)
+        elif reason := self._mismatch(hello):
+            self._refusal = self._endpoint.log_refusal(reason)
+        elif self._is_slot_free(now):
+            return self._admit(hello, origin, now)
+        elif self._heard_at > self._probed_at - self._retry:
+            self._log.count("turned_away")
+            self._send_hello(Kind.BUSY, hello.nonce, now, origin)
+        return None
+
+    def _admit(self, hello: Hello, origin: Any, now: float) -> Joined:
+        if self._session:
+            self._log.event("left", "the sensor has stopped answering, and lost its seat")
+        self._nonces, self._nonce = (hello.nonce, self._nonce), self._new_nonce()
+        self._session, self._request, self._refusal = self._new_session(*self._nonces), None, ""
+        self._heard_at, self._unanswered, self._destination = now, 0, origin
+        self._announce(Kind.ALIVE, now)
+        return Joined(frames.unpack_run(hello.run))
+
+    def _on_frame(self, frame: bytes, origin: Any, now: float) -> Incoming | None:
+        if (session := self._session) is None:
+            raise ProtocolError("a stranger must say hello first")
+        message = session.read(frame)
+        if not isinstance(message, Echo):  # That could be a replay.
+            self._heard_at, self._unanswered, self._destination = now, 0, origin
+        if not isinstance(message, ControlFrame):
+            return message
+        if message.kind == Kind.SYNC and message.epoch != session.epoch:
+            session.begin_epoch(message.value, message.epoch)
+            self._request = None
+            return Sync(message.value)
+        return Bye(message.value != 0) if message.kind == Kind.BYE else None
 
 
 def _identity_in(hello: Hello, tracks: bool) -> messages.Message:
@@ -211,216 +404,3 @@ def _identity_in(hello: Hello, tracks: bool) -> messages.Message:
         "seed": hello.seed,
         "device": bool(hello.run),
     }
-
-
-_DOUBT_SECONDS = 2.5 * KEEPALIVE_SECONDS
-_CALLS_FOR_AN_INVITATION = 10
-
-
-class DatagramClient(DatagramLink):
-    """A session stays in use until the controller has proved, by a note, that it has a new one."""
-
-    side, peer = SENSOR, "controller"
-
-    _offer: tuple[Hello, Session] | None = None  # the controller's answer to our present nonce
-    _last_packet = b""
-    _has_left = _turned_away = False
-    _heard_at = _sent_at = _called_at = _invited_until = -math.inf
-
-    @property
-    def connected(self) -> bool:
-        return self._session is not None
-
-    @property
-    def is_answered(self) -> bool:
-        return self._clock() - self._heard_at < _DOUBT_SECONDS
-
-    def send(self, message: Outgoing) -> bool:
-        if isinstance(message, Echo | Bye):
-            return self._send_aside(message)
-        if (session := self._session) is None or isinstance(message, Resync):
-            return False
-        if isinstance(message, Sync):
-            session.begin_epoch(message.packet)
-            self._last_packet = b""
-            return self._note(Kind.SYNC, message.packet) or self.loop_waits
-        self._last_packet, self._sent_at = session.packet_frame(message), self._clock()
-        self._has_left = self._put(self._last_packet)
-        return self._has_left or self.loop_waits
-
-    def send_again(self) -> None:
-        if self._last_packet:
-            part = "resent" if self._has_left else "packets"
-            self._has_left |= self._put(self._last_packet, part=part)
-
-    def tend(self, now: float) -> None:
-        super().tend(now)
-        is_wanted = now < self._invited_until or not self.is_answered
-        if is_wanted and now - self._called_at >= self._retry:
-            self._call()
-
-    def silence_message(self) -> str:
-        state = self.connected, self._turned_away, self._hint()
-        return silence_of(self._context, self.peer, self.address, *state)
-
-    def _call(self) -> None:
-        self._called_at = self._clock()
-        self._greet(Kind.HELLO, self._offer[0].nonce if self._offer else NO_NONCE)
-
-    def _hear_hello(self, hello: Hello, origin: Any) -> None:
-        if hello.their_nonce != self._nonce:  # From a controller with no session, or a replay.
-            if not self._turned_away:
-                self._invited_until = self._clock() + _CALLS_FOR_AN_INVITATION * self._retry
-        elif hello.kind == Kind.BUSY:
-            self._on_busy()
-        elif self._offer is None or self._offer[0].nonce != hello.nonce:
-            self._offer = hello, self._new_session(self._nonce, hello.nonce)
-            self._call()  # Even after a mismatch, so that the controller can name it too.
-            if reason := self._mismatch(hello):
-                raise refusal(self._context, self.peer, self.address, self.connected, reason)
-
-    def _on_busy(self) -> None:
-        self._invited_until = -math.inf
-        if not self.connected and not self._turned_away:
-            note_rival(self._context, self.peer)
-            self._turned_away = True
-
-    def _hear(self, frame: bytes, origin: Any) -> Incoming | None:
-        if self._offer and frames.is_control(frame):
-            with suppress(ProtocolError):
-                self._offer[1].read(frame)
-                return self._join(*self._offer)
-        if self._session is None or frames.is_data(frame):
-            raise ProtocolError("not a frame for the sensor")
-        message = self._session.read(frame)
-        return (
-            self._on_note(self._session, message) if isinstance(message, ControlFrame) else message
-        )
-
-    def _join(self, hello: Hello, session: Session) -> Joined:
-        self._session, self._offer, self._nonce = session, None, new_nonce()
-        self._heard_at, self._invited_until = self._clock(), -math.inf
-        self._last_packet, self._turned_away = b"", False
-        return Joined(frames.unpack_run(hello.run))
-
-    def _on_note(self, session: Session, note: ControlFrame) -> Resync | Bye | None:
-        self._heard_at = now = self._clock()
-        if note.kind == Kind.BYE:
-            return Bye(note.value != 0)
-        if note.epoch != session.epoch != NO_EPOCH:
-            # The same sync again: a second reset might reach a controller that is not waiting.
-            self._note(Kind.SYNC, session.first)
-        elif note.kind == Kind.RESYNC:
-            return Resync(note.value)
-        elif note.kind == Kind.PROBE and now - self._sent_at > self._retry:
-            self._note(Kind.ALIVE)
-        return None
-
-
-# A sensor's seat is free after both of these.
-_MOST_UNANSWERED_PROBES = 4
-_MOST_SILENT_SECONDS = 1.0
-
-
-class DatagramServer(DatagramLink):
-    side, peer = CONTROLLER, "sensor"
-
-    _nonces = NO_NONCE, NO_NONCE  # of the session
-    _request: Resync | None = None  # until a sync answers it
-    _refusal = ""
-    _unanswered = 0  # probes
-    _heard_at = _noted_at = _probed_at = _invited_at = -math.inf
-
-    @property
-    def connected(self) -> bool:
-        """A session is kept past this, so that a sensor that is plugged in again just goes on."""
-        is_silent = self._clock() - self._heard_at > _MOST_SILENT_SECONDS
-        is_gone = is_silent and self._unanswered > _MOST_UNANSWERED_PROBES
-        return self._session is not None and not is_gone
-
-    def send(self, message: Outgoing) -> bool:
-        if isinstance(message, Echo | Bye):
-            return self._send_aside(message)
-        if self._session is None or not isinstance(message, Resync):
-            return False
-        self._request = message
-        self._tell(Kind.RESYNC, message.sample)
-        return True
-
-    def tend(self, now: float) -> None:
-        super().tend(now)
-        if self._request and now - self._noted_at >= self._retry:
-            self._tell(Kind.RESYNC, self._request.sample)
-        elif self._session and now - self._noted_at >= KEEPALIVE_SECONDS:
-            self._tell(Kind.ALIVE)
-        elif not self._session and now - self._invited_at >= KEEPALIVE_SECONDS:
-            self._invite(None)  # On a serial line, a sensor may be waiting with an old session.
-
-    def silence_message(self) -> str:
-        hint = self._refusal or self._hint()
-        return absence_of(self._context, self.peer, self.address, self._session is not None, hint)
-
-    def _tell(self, kind: Kind, value: int = 0) -> None:
-        self._noted_at = self._clock()
-        self._note(kind, value)
-
-    def _probe(self) -> None:
-        if self._session and self._clock() - self._probed_at >= self._retry:
-            self._probed_at, self._unanswered = self._clock(), self._unanswered + 1
-            self._note(Kind.PROBE)
-
-    def _invite(self, origin: Any) -> None:
-        if self._clock() - self._invited_at >= self._retry:
-            self._invited_at = self._clock()
-            self._greet(Kind.HELLO, NO_NONCE, origin)
-
-    def _on_bad_frame(self, origin: Any) -> None:
-        """It may be noise, or a packet whose sync was lost, or one from another session."""
-        self._probe()
-        if not self.connected:
-            self._invite(origin)
-
-    def _hear_hello(self, hello: Hello, origin: Any) -> Joined | None:
-        if self._session and (hello.nonce, hello.their_nonce) == self._nonces:
-            self._note(Kind.ALIVE)  # The first one was lost.
-            return None
-        self._probe()
-        if hello.their_nonce != self._nonce:  # Only our nonce shows that it is no replay.
-            self._greet(Kind.HELLO, hello.nonce, origin)
-        elif reason := self._mismatch(hello):
-            self._refusal = note_refusal(self._context, reason)
-        elif not self.connected:
-            return self._seat(hello, origin)
-        elif self._heard_at > self._probed_at - self._retry:
-            self._recorder.count("turned_away")
-            self._greet(Kind.BUSY, hello.nonce, origin)
-        return None
-
-    def _seat(self, hello: Hello, origin: Any) -> Joined:
-        if self._session:
-            self._recorder.event("left", "the sensor has stopped answering, and lost its seat")
-        self._nonces, self._nonce = (hello.nonce, self._nonce), new_nonce()
-        self._session, self._request, self._refusal = self._new_session(*self._nonces), None, ""
-        self._note_life(origin)
-        self._tell(Kind.ALIVE)
-        return Joined(frames.unpack_run(hello.run))
-
-    def _note_life(self, origin: Any) -> None:
-        self._heard_at, self._unanswered, self._destination = self._clock(), 0, origin
-
-    def _hear(self, frame: bytes, origin: Any) -> Incoming | None:
-        if self._session is None:
-            raise ProtocolError("a stranger must say hello first")
-        message = self._session.read(frame)
-        if not isinstance(message, Echo):  # That could be a replay.
-            self._note_life(origin)
-        return (
-            self._on_note(self._session, message) if isinstance(message, ControlFrame) else message
-        )
-
-    def _on_note(self, session: Session, note: ControlFrame) -> Sync | Bye | None:
-        if note.kind == Kind.SYNC and note.epoch != session.epoch:
-            session.begin_epoch(note.value, note.epoch)
-            self._request = None
-            return Sync(note.value)
-        return Bye(note.value != 0) if note.kind == Kind.BYE else None

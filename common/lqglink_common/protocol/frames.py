@@ -1,36 +1,44 @@
-"""What UDP and serial links carry besides packets: hellos, notes and echoes.
+"""The frames of UDP and serial links: their bodies, their checksum, and COBS on a line.
 
-The first byte tells them apart. A packet's is below 0x80.
+A frame's first byte tells a packet, which is below 0x80, from a hello, an echo or a control frame.
 """
 
 import hmac
 import struct
 import zlib
 from binascii import crc_hqx
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from hashlib import blake2s
 from typing import Any, NamedTuple
 
+from cobs import cobs
+
 from lqglink_common.errors import ProtocolError
 from lqglink_common.packets import MAX_SAMPLE
+from lqglink_common.protocol.link import Arrival
 
 VERSION = 1
+SENSOR, CONTROLLER = 0, 1
+DELIMITER = b"\0"  # of the frames on a line
 NONCE_BYTES = 8
 NO_NONCE = bytes(NONCE_BYTES)
 RUN_BYTES = 10
 MOST_CONTROL_FRAMES = 2**32 - 1  # in one direction of a session
 
+_LONG_PAUSE = 2.0  # seconds
 _HELLO = struct.Struct(f">BB{NONCE_BYTES}s{NONCE_BYTES}s4sc4sQ")
-_NOTE = struct.Struct(">BIB")
+_CONTROL = struct.Struct(">BIB")
+_COVERED = struct.Struct(">BBQ")  # by a checksum, before the body: the sender, epoch and number
 
 
 class Kind(IntEnum):
     HELLO = 0x80
     BUSY = 0x81  # a hello that turns the sensor away
     ECHO = 0x82
-    # Notes:
+    # Control frames:
     ALIVE = 0x90
     PROBE = 0x91
     RESYNC = 0x92
@@ -89,14 +97,16 @@ def unpack_hello(body: bytes) -> Hello:
     return Hello._make((kind, *fields, body[_HELLO.size :]))
 
 
-def pack_control(note: ControlFrame) -> bytes:
-    return _NOTE.pack(*note[:-1]) + note.value.to_bytes((note.value.bit_length() + 7) // 8)
+def pack_control(control: ControlFrame) -> bytes:
+    return _CONTROL.pack(*control[:-1]) + control.value.to_bytes(
+        (control.value.bit_length() + 7) // 8
+    )
 
 
 def unpack_control(body: bytes) -> ControlFrame:
-    if len(body) < _NOTE.size or (value := int.from_bytes(body[_NOTE.size :])) > MAX_SAMPLE:
-        raise ProtocolError("not a note")
-    return ControlFrame._make((*_NOTE.unpack_from(body), value))
+    if len(body) < _CONTROL.size or (value := int.from_bytes(body[_CONTROL.size :])) > MAX_SAMPLE:
+        raise ProtocolError("not a control frame")
+    return ControlFrame._make((*_CONTROL.unpack_from(body), value))
 
 
 def pack_run(name: str | None) -> bytes:
@@ -109,13 +119,14 @@ def unpack_run(run: bytes) -> str:
     return f"{digits[:8]}-{digits[8:14]}-{digits[14:]}" if any(run) else ""
 
 
-SENSOR, CONTROLLER = 0, 1
-
-_CONTEXT = struct.Struct(">BBQ")  # the sender, the epoch and the number
-
-
 @dataclass(frozen=True, repr=False)
 class Checksum:
+    """What ends each frame: a MAC with keys, and else a CRC.
+
+    It covers more than the frame carries: who sent it, and for a packet its epoch and whole number.
+    So a packet needs no counter of its own, and still cannot be replayed.
+    """
+
     size: int  # bytes; a CRC has 2 or 4
     key: bytes | None = None
     nonces: bytes = b""  # Without a key, they still tell one session from another.
@@ -126,8 +137,8 @@ class Checksum:
             return replace(self, nonces=nonces)
         return replace(self, key=blake2s(b"session" + nonces, key=self.key).digest())
 
-    def close(self, body: bytes, sender: int, epoch: int = 0, number: int = 0) -> bytes:
-        covered = _CONTEXT.pack(sender, epoch, number) + body
+    def append(self, body: bytes, sender: int, epoch: int = 0, number: int = 0) -> bytes:
+        covered = _COVERED.pack(sender, epoch, number) + body
         if self.key is not None:
             return body + blake2s(covered, key=self.key).digest()[: self.size]
         covered = self.nonces + covered
@@ -135,13 +146,58 @@ class Checksum:
         crc = crc_hqx(covered, 0xFFFF) ^ 0xFFFF if self.size == 2 else zlib.crc32(covered)
         return body + crc.to_bytes(self.size)
 
-    def open(self, frame: bytes, sender: int, epoch: int = 0, number: int = 0) -> bytes | None:
-        """The body, if the check is right."""
+    def verify(self, frame: bytes, sender: int, epoch: int = 0, number: int = 0) -> bytes | None:
+        """The body, if the checksum is right."""
         body = frame[: -self.size]
-        is_right = hmac.compare_digest(self.close(body, sender, epoch, number), frame)
+        is_right = hmac.compare_digest(self.append(body, sender, epoch, number), frame)
         return body if body and is_right else None
 
 
 def link_secret(shared: bytes, sensor_public: bytes, controller_public: bytes) -> bytes:
     """From the X25519 secret that the two ends' key pairs share."""
     return blake2s(b"lqglink" + sensor_public + controller_public, key=shared).digest()
+
+
+def frame_for_line(frame: bytes) -> bytes:
+    return cobs.encode(frame) + DELIMITER
+
+
+class Framer:
+    """A frame begins with a zero too, where noise or part of a frame may have gone before it."""
+
+    def __init__(self) -> None:
+        self._lead, self._has_written, self._idle_since = DELIMITER, False, 0.0
+
+    def write(self, frame: bytes, write: Callable[[bytes], int]) -> int:
+        """The bytes that `write` took."""
+        line = self._lead + frame_for_line(frame)
+        written, self._has_written = write(line), True
+        self._lead = b"" if written == len(line) else DELIMITER
+        return written
+
+    def tend(self, now: float) -> None:
+        if self._has_written:
+            self._has_written, self._idle_since = False, now
+        elif now - self._idle_since > _LONG_PAUSE:
+            self._lead = DELIMITER
+
+
+class Deframer:
+    """Finds frames in a stream, whatever noise comes between them."""
+
+    def __init__(self, longest_frame: int) -> None:
+        self._longest = cobs.max_encoded_length(longest_frame)
+        self._begun, self._size = b"", 0
+
+    def feed(self, received: bytes) -> Iterator[Arrival]:
+        *ended, rest = received.split(DELIMITER)
+        for piece in ended:
+            encoded, self._size = self._begun + piece, self._size + len(piece) + 1
+            self._begun, frame = b"", b""
+            if encoded:
+                with suppress(cobs.DecodeError):
+                    frame = cobs.decode(encoded) if len(encoded) <= self._longest else b""
+                size, self._size = self._size, 0
+                yield frame, None, size
+        self._begun = (self._begun + rest)[: self._longest + 1]
+        self._size += len(rest)

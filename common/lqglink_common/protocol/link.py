@@ -1,26 +1,124 @@
-"""The interface of a link. It carries messages and counts its bytes, and knows no control."""
+"""The interface of the measured link, and what any link needs from the node around it."""
 
 import logging
+import secrets
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
-from lqglink_common.context import NodeContext
 from lqglink_common.errors import InputError, RunError
 from lqglink_common.packets import Layout, Resync, Sync
 from lqglink_common.protocol.messages import Message
-from lqglink_common.transport.addresses import LinkAddress
 
 ECHO_NUMBERS = 256
 
+# A message, where it came from, and the bytes that it took on the wire. The message is empty if
+# what came was none at all. This is a plain tuple because one is made for every sample.
+Arrival = tuple[bytes, Any, int]
+
+
+class Port(ABC):
+    """A transport as the protocol sees it. The runner owns it, and does all the receiving.
+
+    Sending returns at once with the bytes that left, since only those may be recorded.
+    """
+
+    address: object
+    is_reliable = False  # Such a port has connections, and neither loses nor reorders within one.
+    baud = 0  # of a line on which frames queue
+    trouble: str | None = None  # why nothing gets through, if this end can tell
+
+    # Of a port that is not reliable:
+    crc_bytes = 4  # A MAC takes twice as many.
+    bye_copies = 8  # since none can follow later
+
+    # Of a reliable port that connects:
+    is_connected = has_wrong_keys = False
+    is_remote = False
+    connections = 0  # so far
+    handshake_bytes = 0  # for each of them
+
+    @abstractmethod
+    def send(self, message: bytes, to: Any = None) -> int:
+        """The bytes that it took on the wire, or 0 if it did not leave. It never blocks.
+
+        `to` is the origin of an arrival. Raises ConnectionError if that connection has closed.
+        """
+
+    def wire_bytes(self, size: int) -> int:
+        """The most that a message of this size takes."""
+        return size
+
+    def holds_key(self, origin: Any, role: str) -> bool:
+        """Whether a connection may speak for this role."""
+        return True
+
+    def traffic(self) -> dict[str, int]:
+        """Totals that only the operating system knows."""
+        return {}
+
+
+class EventLog(Protocol):
+    def count(self, kind: str, amount: int = 1) -> None: ...
+
+    def event(self, kind: str, text: str, level: int = logging.INFO) -> None: ...
+
+    def warn_once(self, kind: str, text: str) -> None: ...
+
 
 @dataclass(frozen=True)
-class Terms:
-    """What both ends must have in common."""
+class Endpoint:
+    """One node's end of a link, and how it words a peer's absence or refusal."""
+
+    role: str
+    port: Port
+    log: EventLog
+    timeout: float
+
+    def silence_of_server(
+        self, peer: str, ever_admitted: bool, turned_away: bool, hint: str | None = None
+    ) -> str:
+        place, seconds, role = f"the {peer} at {self.port.address}", self.timeout, self.role
+        if turned_away:
+            rival = f"another {role} holds the link"
+            return f"{place} turned this {role} away for {seconds:g} s: {rival}"
+        if ever_admitted:
+            return f"{place} has been quiet for {seconds:g} s" + (f"; {hint}" if hint else "")
+        hint = hint or "start it, or check the address"
+        return f"{place} did not answer within {seconds:g} s; {hint}"
+
+    def silence_of_client(self, peer: str, ever_heard: bool, hint: str | None) -> str:
+        if ever_heard:
+            quiet = f"the {peer} on {self.port.address} has been quiet for {self.timeout:g} s"
+            return f"{quiet}; {hint}" if hint else quiet
+        hint = hint or "start it, or check its address and keys"
+        return f"no {peer} joined {self.port.address} within {self.timeout:g} s; {hint}"
+
+    def refusal_by(self, peer: str, ever_admitted: bool, reason: str) -> Exception:
+        kind = RunError if ever_admitted else InputError
+        return kind(f"the {peer} at {self.port.address} refused this {self.role}: {reason}")
+
+    def log_busy(self, peer: str) -> None:
+        waiting = f"another {self.role} holds the link to the {peer}; waiting for its seat"
+        self.log.event("turned_away", waiting, logging.WARNING)
+
+    def log_refusal(self, reason: str) -> str:
+        """Returns the hint for `silence_of_client`."""
+        self.log.count("refused")
+        self.log.event("refused", f"refused a peer: {reason}", logging.WARNING)
+        return f"one was refused: {reason}"
+
+
+@dataclass(frozen=True)
+class LinkSettings:
+    """Both ends must have the same, but for the source of their nonces."""
 
     identity: Message
     layout: Layout
     has_device: bool  # so that no plant keeps the time or names the run
+    secret: bytes | None = field(default=None, repr=False)  # for frames that carry a MAC
+    random_bytes: Callable[[int], bytes] = secrets.token_bytes
 
 
 @dataclass(frozen=True)
@@ -32,7 +130,7 @@ class Joined:
 
 @dataclass(frozen=True)
 class Echo:
-    """It times the way round, so whoever gets it passes it on."""
+    """It measures the round trip, so whoever gets it passes it on."""
 
     number: int  # below ECHO_NUMBERS
 
@@ -45,7 +143,7 @@ class Bye:
 
 
 class NumberedPacket(bytes):
-    """A packet from a link whose check has proved its whole number."""
+    """A packet from a link whose checksum has proved its whole number."""
 
     number: int
 
@@ -57,27 +155,27 @@ Incoming = Outgoing | Joined
 class Link(ABC):
     """One end of the measured link. Packets may be lost, repeated or reordered on the way.
 
-    It admits only a peer with the same terms, and comes back by itself after an outage. It sees to
-    it that a Resync is answered. No method blocks.
+    It admits only a peer with the same settings, and reconnects by itself after an outage. It sees
+    to it that a Resync is answered. It knows nothing of control.
     """
 
-    address: LinkAddress
-    pollable: Any  # a ZeroMQ socket or a descriptor, readable when `receive` has work
     run = ""  # what to call the run, for a peer that has a device
-    loop_waits = False  # for each packet, so that one which cannot leave is kept for `send_again`
+    loop_waits = False  # for each packet, so that one which cannot leave is kept for `retransmit`
+
+    def __init__(self, endpoint: Endpoint, settings: LinkSettings) -> None:
+        self.port, self._endpoint, self._settings = endpoint.port, endpoint, settings
+        self._log = endpoint.log
 
     @property
     @abstractmethod
     def connected(self) -> bool:
         """Whether there is a peer to send to."""
 
-    @property
-    def is_answered(self) -> bool:
+    def is_answered(self, now: float) -> bool:
         """Whether that peer is known to be there still."""
         return self.connected
 
-    @property
-    def is_busy(self) -> bool:
+    def is_busy(self, now: float) -> bool:
         """Whether a packet would have to queue."""
         return False
 
@@ -86,70 +184,23 @@ class Link(ABC):
         return 0.0
 
     @abstractmethod
-    def send(self, message: Outgoing) -> bool:
+    def send(self, message: Outgoing, now: float) -> bool:
         """False if it did not leave."""
 
-    def send_again(self) -> None:  # noqa: B027
-        """Repeat the last packet, if this link may have lost it."""
+    def retransmit(self, now: float) -> None:  # noqa: B027
+        """Send the last packet again, if this link may have lost it."""
 
     @abstractmethod
-    def receive(self) -> Incoming | None: ...
+    def receive(self, arrival: Arrival, now: float) -> Incoming | None:
+        """What the node must act on, if anything."""
+
+    def tend(self, now: float) -> None:  # noqa: B027
+        """Run the timers for retries and keep-alives."""
 
     @abstractmethod
     def silence_message(self) -> str:
         """What to tell the user once the other end has been away for the whole time-out."""
 
-    def tend(self, now: float) -> None:  # noqa: B027
-        """Look after the connection. It is called every few hundredths of a second."""
-
     def traffic(self) -> dict[str, int]:
         """Totals of what it has carried, if this end keeps them."""
         return {}
-
-
-def silence_of(
-    context: NodeContext,
-    peer: str,
-    address: LinkAddress,
-    ever_admitted: bool,
-    turned_away: bool,
-    hint: str | None = None,
-) -> str:
-    """For the end that connects, of a peer that has been away for the whole time-out."""
-    place, seconds, role = f"the {peer} at {address}", context.timeout, context.role
-    if turned_away:
-        return f"{place} turned this {role} away for {seconds:g} s: another {role} holds the link"
-    if ever_admitted:
-        return f"{place} has been quiet for {seconds:g} s" + (f"; {hint}" if hint else "")
-    hint = hint or "start it, or check the address"
-    return f"{place} did not answer within {seconds:g} s; {hint}"
-
-
-def note_rival(context: NodeContext, peer: str) -> None:
-    waiting = f"another {context.role} holds the link to the {peer}; waiting for its seat"
-    context.recorder.event("turned_away", waiting, logging.WARNING)
-
-
-def refusal(
-    context: NodeContext, peer: str, address: LinkAddress, ever_admitted: bool, reason: str
-) -> Exception:
-    kind = RunError if ever_admitted else InputError
-    return kind(f"the {peer} at {address} refused this {context.role}: {reason}")
-
-
-def absence_of(
-    context: NodeContext, role: str, address: LinkAddress, ever_heard: bool, hint: str | None
-) -> str:
-    """The same for the end that listens."""
-    if ever_heard:
-        quiet = f"the {role} on {address} has been quiet for {context.timeout:g} s"
-        return f"{quiet}; {hint}" if hint else quiet
-    hint = hint or "start it, or check its address and keys"
-    return f"no {role} joined {address} within {context.timeout:g} s; {hint}"
-
-
-def note_refusal(context: NodeContext, reason: str) -> str:
-    """Returns the hint for `absence_of`."""
-    context.recorder.count("refused")
-    context.recorder.event("refused", f"refused a peer: {reason}", logging.WARNING)
-    return f"one was refused: {reason}"

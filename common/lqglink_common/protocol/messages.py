@@ -19,7 +19,8 @@ MAX_MESSAGE_BYTES = 16_384
 
 Message = dict[str, Any]
 
-_MAP_MARKERS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
+# The first bytes of a msgpack map, which tell a set-up message from data.
+SETUP_MARKERS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
 _IDENTITY = {
     "protocol": "protocol version",
     "design": "design",
@@ -62,10 +63,6 @@ def mismatch(own_role: str, own: Message, hello: Message) -> str | None:
             "a plant node; give a driver to both or to neither"
         )
     return None
-
-
-def is_setup(frame: bytes) -> bool:
-    return len(frame) > 0 and frame[0] in _MAP_MARKERS
 
 
 def pack_setup(kind: str, **fields: Any) -> bytes:

@@ -1,49 +1,67 @@
-"""The sensor's or controller's connection to the plant, which is also its clock."""
+"""The plant's two links: measurements and ticks go out, and inputs come back.
 
+The plant is the server of both. It also keeps the time for the sensor and the controller.
+"""
+
+from collections import Counter
 from collections.abc import Callable
-from time import perf_counter
+from typing import Protocol
 
 import msgpack
 
-from lqglink_common.context import NodeContext
+from lqglink_common.design import Design
 from lqglink_common.errors import ProtocolError, RunError
-from lqglink_common.node import Node, NodeSettings
 from lqglink_common.packets import MAX_SAMPLE
 from lqglink_common.protocol import messages
+from lqglink_common.protocol.link import Arrival, Endpoint
 from lqglink_common.protocol.messages import Message
 from lqglink_common.protocol.stream import Client, Server
-from lqglink_common.transport.addresses import Address
+
+PLANT_PEERS = ("controller", "sensor")
+
+Command = tuple[int, list[float], int]  # its sample, the input, and its newest measurement's age
+
+
+class PlantPeer(Protocol):
+    """The node that holds a `PlantClient`."""
+
+    next_sample: int
+    finished: bool
+
+    def begin_record(self, run: str, realtime: bool, sample: int) -> None: ...
+
+    def record_timings(self, **figures: float | None) -> None: ...
 
 
 class PlantClient:
+    """The sensor's or the controller's end."""
+
     def __init__(
-        self, node: Node, address: Address, width: int, on_welcome: Callable[[int], None]
+        self,
+        endpoint: Endpoint,
+        node: PlantPeer,
+        design: Design,
+        identity: Message,
     ) -> None:
-        """Data frames hold `width` numbers. `on_welcome` gets the sample that the plant is at."""
-        design = node.settings.design
-        self.realtime = False
-        self.may_join = False
-        self.has_begun = False
-        self.joined = False
+        self.may_join = self.joined = self.has_begun = self.realtime = False
         self.heard_at = 0.0
-        self.on_echo: Callable[[int], object] = self.send_echo
-        self._node, self._width, self._on_welcome = node, width, on_welcome
+        self.on_welcome: Callable[[int, float], None] = lambda sample, now: None
+        self.on_echo: Callable[[int, float], object] = lambda number, now: self.send_echo(number)
+        self._endpoint, self._node = endpoint, node
+        is_controller = endpoint.role == "controller"
+        self._width = 0 if is_controller else design.model.outputs
         self._dt = design.model.dt or 0.0
         self._run: str | None = None
-        self._sample = 0
-        self.takes_ages = False
+        self._sample, self._sends_ages = 0, False
         self._pack = msgpack.Packer().pack
-        self._fields = node.settings.identity()
         self._timekeeping = messages.timekeeping(design)
-        self._fields |= {"interval": design.packet_interval, "echoes": True} | self._timekeeping
-        if node.role == "controller":
-            self._fields["ages"] = True
-        self.client = Client(node.context, "plant", address, self._hello)
-        self.socket = self.client.socket
+        self._fields = identity | {"interval": design.packet_interval, "echoes": True}
+        self._fields |= self._timekeeping | ({"ages": True} if is_controller else {})
+        self._client = Client(endpoint, "plant", self._hello)
 
     @property
     def connected(self) -> bool:
-        return self.joined and self.client.admitted
+        return self.joined and self._client.admitted
 
     def present_sample(self, now: float) -> int:
         """The plant's sample number, carried forward by our own clock since we last heard it."""
@@ -51,83 +69,71 @@ class PlantClient:
             return self._sample
         return self._sample + int((now - self.heard_at) / self._dt)
 
+    def set_sample(self, sample: int, now: float) -> None:
+        """The plant is at this sample, as it has said itself or as a packet shows."""
+        self._sample, self.heard_at, self.has_begun = sample, now, True
+
     def send_input(self, sample: int, values: list[float], age: int) -> None:
-        self.client.send(self._pack((sample, values, age) if self.takes_ages else (sample, values)))
+        message = (sample, values, age) if self._sends_ages else (sample, values)
+        self._client.send(self._pack(message))
 
     def send_echo(self, number: int) -> None:
-        self.client.send_setup("echo", number=number)
+        self._client.send_setup("echo", number=number)
 
     def send_silence(self, sample: int) -> None:
-        self.client.send(self._pack((sample, ())))
+        self._client.send(self._pack((sample, ())))
 
-    def receive(self) -> tuple[int, list[float]] | None:
-        message = self.client.receive()
+    def receive(self, arrival: Arrival, now: float) -> tuple[int, list[float]] | None:
+        """A measurement or a tick, with its sample."""
+        message = self._client.receive(arrival[0], now)
         try:
             if type(message) is bytes and self.joined:
                 sample, values, _ = messages.unpack_values(message, self._width)
-                self.note_sample(sample, perf_counter())
+                self.set_sample(sample, now)
                 return sample, values
             if isinstance(message, dict):
-                self._on_setup(message)
+                self._on_setup(message, now)
             elif message is not None:
                 raise ProtocolError("data before the welcome")
         except ProtocolError:
-            self._node.recorder.count("malformed")
+            self._endpoint.log.count("malformed")
         return None
 
-    def note_sample(self, sample: int, heard_at: float) -> None:
-        """The plant was at this sample then, as it said itself or as a packet showed."""
-        self._sample, self.heard_at, self.has_begun = sample, heard_at, True
-
     def tend(self, now: float) -> None:
-        self.client.tend(now)
+        client = self._client
+        client.tend(now)
         waited = now - self.heard_at - (self._dt if self.realtime else 0)
-        if self.may_join and waited > self._node.settings.timeout:
-            if self.client.admitted and not self.has_begun and not self._node.next_sample:
-                other = "controller" if self._node.role == "sensor" else "sensor"
-                raise RunError(
-                    f"{self.client.silence_message()}; it may be waiting for the {other}"
-                )
-            raise RunError(self.client.silence_message())
+        if self.may_join and waited > self._endpoint.timeout:
+            if client.admitted and not self.has_begun and not self._node.next_sample:
+                other = "controller" if self._endpoint.role == "sensor" else "sensor"
+                raise RunError(f"{client.silence_message()}; it may be waiting for the {other}")
+            raise RunError(client.silence_message())
 
     def traffic(self) -> dict[str, int]:
-        """Under one name if the plant is on a loopback address, and else under another."""
-        place = "local" if self.client.address.is_loopback else "remote"
-        return {f"{place}_plant_bytes": size} if (size := self.client.meter.ip_bytes()) else {}
+        """The bytes in IP packets, where the system counts them."""
+        port = self._endpoint.port
+        totals = Counter(port.traffic())
+        size = sum(totals[f"tcp_{part}_bytes"] for part in ("stream", "resent", "header"))
+        return {f"{'remote' if port.is_remote else 'local'}_plant_bytes": size} if size else {}
 
-    def _hello(self) -> Message | None:
+    def _hello(self, now: float) -> Message | None:
         if not self.may_join:
             return None
         # From these two, a plant that was restarted takes up the run where it now stands.
-        reached = self.present_sample(perf_counter()) + 1 if self.has_begun else 0
+        reached = self.present_sample(now) + 1 if self.has_begun else 0
         return self._fields | {"run": self._run, "sample": max(self._node.next_sample, reached)}
 
-    def _on_setup(self, message: Message) -> None:
+    def _on_setup(self, message: Message, now: float) -> None:
         if message["type"] == "welcome":
-            run, sample = messages.run_id(message.get("run")), message.get("sample")
-            self._sample, self.heard_at = messages.sample_number(sample), perf_counter()
-            if any(message.get(key) != value for key, value in self._timekeeping.items()):
-                raise RunError(
-                    f"the plant at {self.client.address} does not say that it keeps the time of a "
-                    f"design with {' and '.join(self._timekeeping)}"
-                )
-            self.takes_ages = message.get("ages") is True
-            if not self.joined:
-                self._run, self.realtime, self.joined = run, message.get("realtime") is True, True
-                if self.realtime and not self._dt:
-                    raise RunError("the plant runs in real time, but the design has no dt")
-                self._node.begin_record(run, self.realtime, self._sample)
-            elif run != self._run:
-                raise RunError(f"the plant at {self.client.address} has begun another run")
-            self._on_welcome(self._sample)
+            self._join(message, now)
         elif message["type"] == "echo":
-            self.heard_at = perf_counter()
-            self.on_echo(messages.sample_number(message.get("number")))
+            self.heard_at = now
+            self.on_echo(messages.sample_number(message.get("number")), now)
         elif message["type"] == "timing":
             round_trip, read = message.get("round_trip_ms"), message.get("read_ms")
             if not isinstance(round_trip, float | None) or not isinstance(read, float):
                 raise ProtocolError("not times")
-            self._node.recorder.timings(round_trip_ms=round_trip, read_ms=read)
+            self._node.record_timings(round_trip_ms=round_trip, read_ms=read)
         elif message["type"] == "bye":
             if message.get("error"):
                 raise RunError(f"the plant stopped: {messages.plain_text(message['error'])}")
@@ -135,38 +141,54 @@ class PlantClient:
         else:
             raise ProtocolError("an unknown message")
 
-
-_ROLES = ("controller", "sensor")
-
-Command = tuple[int, list[float], int]  # its sample, the input, and its newest measurement's age
+    def _join(self, welcome: Message, now: float) -> None:
+        run, address = messages.run_id(welcome.get("run")), self._endpoint.port.address
+        self._sample, self.heard_at = messages.sample_number(welcome.get("sample")), now
+        if any(welcome.get(key) != value for key, value in self._timekeeping.items()):
+            raise RunError(
+                f"the plant at {address} does not say that it keeps the time of a "
+                f"design with {' and '.join(self._timekeeping)}"
+            )
+        self._sends_ages = welcome.get("ages") is True
+        if not self.joined:
+            self._run, self.realtime, self.joined = run, welcome.get("realtime") is True, True
+            if self.realtime and not self._dt:
+                raise RunError("the plant runs in real time, but the design has no dt")
+            self._node.begin_record(run, self.realtime, self._sample)
+        elif run != self._run:
+            raise RunError(f"the plant at {address} has begun another run")
+        self.on_welcome(self._sample, now)
 
 
 class PlantServer:
+    """The plant's end of both links."""
+
     def __init__(
         self,
-        context: NodeContext,
-        address: Address,
-        settings: NodeSettings,
+        endpoint: Endpoint,
+        design: Design,
+        identity: Message,
         realtime: bool,
         on_join: Callable[[str | None, int], Message],
     ) -> None:
         """`on_join` gets the run and sample that a peer is at, and gives the plant's own."""
-        self._context, self._realtime, self._on_join = context, realtime, on_join
-        design = settings.design
+        self.on_echo: Callable[[int, float], object] = lambda number, now: None
+        self._log, self._realtime, self._on_join = endpoint.log, realtime, on_join
         self._timekeeping, self._inputs = messages.timekeeping(design), design.model.inputs
-        self.last_echo: int | None = None
         self._echoing: set[str] = set()
         self._ticked = -1
-        self._timeout = context.timeout + (design.model.dt or 0.0) * realtime
+        self._timeout = endpoint.timeout + (design.model.dt or 0.0) * realtime
         self._pack = msgpack.Packer().pack
         self._sample, self._measurement = 0, b""  # the last that was sent
         self._heard_at: dict[str, float] = {}
-        self._server = Server(context, address, settings.identity(), _ROLES, self._seat)
-        self.address, self.socket = self._server.address, self._server.socket
+        self._server = Server(endpoint, identity, PLANT_PEERS, self._admit)
 
     @property
-    def are_ready(self) -> bool:
-        return len(self._server.seats) == len(_ROLES)
+    def has_both_peers(self) -> bool:
+        return len(self._server.slots) == len(PLANT_PEERS)
+
+    def has_sensor(self) -> bool:
+        return self._server.is_connected("sensor")
 
     def send_measurement(self, sample: int, reading: list[float]) -> None:
         self._sample, self._measurement = sample, self._pack((sample, reading))
@@ -177,7 +199,7 @@ class PlantServer:
         self._ticked = sample
         self._server.send("controller", self._pack((sample, ())))
 
-    def echo_by_way_of(self, role: str) -> bool:
+    def passes_echoes(self, role: str) -> bool:
         """Whether an echo that is sent to this peer would come back."""
         return self._echoing >= {role, "controller"}
 
@@ -186,77 +208,71 @@ class PlantServer:
 
     def share_timing(self, round_trip_ms: float | None, read_ms: float) -> None:
         timing = messages.pack_setup("timing", round_trip_ms=round_trip_ms, read_ms=read_ms)
-        for role in self._echoing:
+        for role in sorted(self._echoing):
             self._server.send(role, timing)
 
-    def receive(self, flags: int) -> Command | None:
-        role, content = self._server.receive(flags) or ("", None)
+    def say_bye(self, error: str | None) -> None:
+        for role in PLANT_PEERS:
+            self._server.send(role, messages.pack_setup("bye", error=error))
+
+    def receive(self, arrival: Arrival, now: float) -> Command | None:
+        role, content = self._server.receive(arrival, now)
         try:
             if type(content) is bytes and role == "controller":
                 sample, values, age = messages.unpack_values(content, self._inputs)
-                self._heard_at[role] = perf_counter()
-                if age is None:  # Of a controller that does not say, only its sensor's seat tells.
-                    age = 0 if "sensor" in self._server.seats else MAX_SAMPLE
+                self._heard_at[role] = now
+                if age is None:  # Of a controller that does not say, only its sensor's slot tells.
+                    age = 0 if "sensor" in self._server.slots else MAX_SAMPLE
                 return sample, values, age
             if content is not None:
-                self._hear(role, content)
+                self._on_other(role, content, now)
         except ProtocolError:
-            self._context.recorder.count("malformed")
+            self._log.count("malformed")
         return None
-
-    def has_sensor(self) -> bool:
-        return self._server.is_connected("sensor")
 
     def tend(self, now: float, started: float) -> None:
         """Raise RunError for a peer that has been away for the whole time-out."""
         server = self._server
         if not self._measurement:
-            absent = [role for role in _ROLES if role not in server.seats]
+            absent = [role for role in PLANT_PEERS if role not in server.slots]
             if absent and now - max(self._heard_at.values(), default=started) > self._timeout:
                 raise RunError(server.silence_message(absent[0], ever_heard=False))
             return
         # A lockstep loop that stands still sends nothing that would show which peer is gone.
         stands_still = not self._realtime and now - self._heard_at["controller"] > self._timeout / 2
-        has_sensor = self.has_sensor() if stands_still else "sensor" in server.seats
+        has_sensor = self.has_sensor() if stands_still else "sensor" in server.slots
         if has_sensor:
             self._heard_at["sensor"] = now
         if now - min(self._heard_at.values()) > self._timeout:
             gone = "controller" if has_sensor else "sensor"
             raise RunError(server.silence_message(gone, ever_heard=True))
 
-    def say_bye(self, error: str | None) -> None:
-        for role in _ROLES:
-            self._server.send(role, messages.pack_setup("bye", error=error))
-
-    def _seat(self, role: str, hello: Message) -> Message:
+    def _admit(self, role: str, hello: Message, now: float) -> Message:
         sample = messages.sample_number(hello.get("sample"))
         run = None if hello.get("run") is None else messages.run_id(hello["run"])
         fields = self._on_join(run, sample) | {"realtime": self._realtime} | self._timekeeping
         self._echoing = self._echoing | {role} if hello.get("echoes") else self._echoing - {role}
-        self._heard_at[role] = perf_counter()
-        self._context.recorder.event("peer", f"a {role} connected")
+        self._heard_at[role] = now
+        self._log.event("peer", f"a {role} connected")
         return fields | {"ages": True} if hello.get("ages") is True else fields
 
-    def _hear(self, role: str, content: bytes | Message) -> None:
+    def _on_other(self, role: str, content: bytes | Message, now: float) -> None:
+        in_lockstep = not self._realtime
         match role, content:
             case "controller", {"type": "echo", "number": number}:
-                self.last_echo = messages.sample_number(number)
-                self._heard_at[role] = perf_counter()
-            case "sensor", bytes() as frame if (
-                self._timekeeping.get("events") and not self._realtime
-            ):
-                # In lockstep, this stands in for the time that would show the sensor's silence.
-                if messages.unpack_values(frame, 0)[0] == self._sample:
+                self._heard_at[role] = now
+                self.on_echo(messages.sample_number(number), now)
+            case "sensor", bytes() as silence if in_lockstep and self._timekeeping.get("events"):
+                # This stands in for the time that would show the sensor's silence.
+                if messages.unpack_values(silence, 0)[0] == self._sample:
                     self.tick(self._sample)
             case _, {"type": "hello"}:
-                if (
-                    self._measurement and not self._realtime
-                ):  # The loop may be waiting on this peer.
-                    self._repeat_to(role)
+                if in_lockstep and self._measurement:  # The loop may be waiting on this peer.
+                    self._retransmit_to(role)
             case _:
                 raise ProtocolError("only the controller gives inputs")
 
-    def _repeat_to(self, role: str) -> None:
+    def _retransmit_to(self, role: str) -> None:
         if role == "sensor":
             self._server.send(role, self._measurement)
         elif self._ticked == self._sample:

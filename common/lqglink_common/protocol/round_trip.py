@@ -1,52 +1,113 @@
-"""Measuring a loop's times before anything moves, and putting them into words."""
+"""Measuring a loop's round trip: with echoes before it starts, and for retransmission after."""
 
 import math
 from collections.abc import Callable
 from itertools import cycle
-from time import perf_counter
 
 from lqglink_common.errors import RunError
 from lqglink_common.protocol.link import ECHO_NUMBERS
 
 FEWEST_TRIES = 3
 MOST_ECHOES = 25  # The first few run through cold code.
+
 _ENOUGH_SECONDS = 1.0
-_ECHO_PATIENCE = 0.5  # seconds, before the next one is sent
+_ECHO_TIMEOUT = 0.5  # seconds, before the next one is sent
+_LEAST_TIMEOUT, _MOST_TIMEOUT = 0.03, 1.0  # seconds, before a retransmission
 
 
-def usual(measure: Callable[[], float], most_tries: int) -> float:
-    """The second quickest of a few, so that neither slow replies nor one freak decide a start."""
-    began, times = perf_counter(), [measure() for _ in range(FEWEST_TRIES)]
-    while len(times) < most_tries and perf_counter() - began < _ENOUGH_SECONDS:
-        times.append(measure())
-    return sorted(times)[1]
+class Trials:
+    """A few measurements of one duration."""
+
+    def __init__(self, most: int, now: float) -> None:
+        self._most, self._began = most, now
+        self._durations: list[float] = []
+
+    def add(self, seconds: float, now: float) -> float | None:
+        """Once there are enough: the second quickest, so that no slow reply or freak decides."""
+        durations = self._durations
+        durations.append(seconds)
+        wants_more = len(durations) < self._most and now - self._began < _ENOUGH_SECONDS
+        return None if wants_more or len(durations) < FEWEST_TRIES else sorted(durations)[1]
 
 
-class EchoTimer:
-    def __init__(self, listen: Callable[[], int | None], timeout: float) -> None:
-        """`listen` waits a moment, and gives the number of the last echo that came back."""
-        self._listen, self._timeout, self._numbers = listen, timeout, cycle(range(ECHO_NUMBERS))
-        self._patience = _ECHO_PATIENCE
+class RoundTripMeter:
+    """It sends echoes one at a time, and replaces any that does not come back."""
 
-    def round_trip(
-        self, send: Callable[[int], object], role: str, tries: int = MOST_ECHOES
-    ) -> float:
-        return usual(lambda: self._time_one(send, role), tries)
+    def __init__(self, send: Callable[[str, int, float], object], timeout: float) -> None:
+        """`send` gets the role that an echo is for, its number and the time."""
+        self._send, self._timeout, self._numbers = send, timeout, cycle(range(ECHO_NUMBERS))
+        self._patience = _ECHO_TIMEOUT
+        self._trials: Trials | None = None
+        self._sent_at: dict[int, float] = {}  # of the echoes since one last came back in time
+        self._role, self._newest, self._waits_since = "", 0, 0.0
 
-    def _time_one(self, send: Callable[[int], object], role: str) -> float:
-        sent_at: dict[int | None, float] = {}
-        began = now = perf_counter()
-        heard, newest = None, -1
-        while heard != newest:
-            if now - began > self._timeout:
-                raise RunError(f"no echo came back by way of the {role} in {self._timeout:g} s")
-            if heard in sent_at:  # An earlier one, which was slow and not lost.
-                self._patience = max(self._patience, 2 * (now - sent_at.pop(heard)))
-            if now >= sent_at.get(newest, -math.inf) + self._patience:
-                sent_at[newest := next(self._numbers)] = now
-                send(newest)
-            heard, now = self._listen(), perf_counter()
-        return now - sent_at[newest]
+    @property
+    def is_measuring(self) -> bool:
+        return self._trials is not None
+
+    def start(self, role: str, tries: int, now: float) -> None:
+        self._role, self._trials = role, Trials(tries, now)
+        self._begin_trial(now)
+
+    def receive(self, number: int, now: float) -> float | None:
+        """The round trip in seconds, if this echo completes the measurement."""
+        if self._trials is None or number not in self._sent_at:
+            return None
+        seconds = now - self._sent_at.pop(number)
+        if number != self._newest:  # An earlier one, which was slow and not lost.
+            self._patience = max(self._patience, 2 * seconds)
+            return None
+        if (round_trip := self._trials.add(seconds, now)) is None:
+            self._begin_trial(now)
+        else:
+            self._trials = None
+        return round_trip
+
+    def tend(self, now: float) -> None:
+        if self._trials is None:
+            return
+        if now - self._waits_since > self._timeout:
+            raise RunError(f"no echo came back by way of the {self._role} in {self._timeout:g} s")
+        if now >= self._sent_at[self._newest] + self._patience:
+            self._send_echo(now)
+
+    def _begin_trial(self, now: float) -> None:
+        self._sent_at, self._waits_since = {}, now
+        self._send_echo(now)
+
+    def _send_echo(self, now: float) -> None:
+        self._newest = next(self._numbers)
+        self._sent_at[self._newest] = now
+        self._send(self._role, self._newest, now)
+
+
+class RetransmissionTimer:
+    """When to retransmit in lockstep, where the loop would wait for a lost packet for ever."""
+
+    def __init__(self) -> None:
+        self._round_trip = _MOST_TIMEOUT / 16  # from a packet to the measurement that it brings on
+        self._sent_at, self._retransmitted_at, self._retransmissions = math.inf, 0.0, 0
+
+    def start(self, now: float) -> None:
+        self._sent_at = self._retransmitted_at = now
+        self._retransmissions = 0
+
+    def stop(self, now: float) -> None:
+        # After a retransmission it is not known which copy got through, so the estimate just grows.
+        if self._sent_at < math.inf:
+            seconds = 2 * self._round_trip if self._retransmissions else now - self._sent_at
+            self._round_trip += (min(seconds, _MOST_TIMEOUT) - self._round_trip) / 8
+            self._sent_at = math.inf
+
+    def expires(self, now: float) -> bool:
+        """True each time that a retransmission is due. The waits between them grow."""
+        timeout = _LEAST_TIMEOUT + 2 * self._round_trip
+        if self._retransmissions:
+            timeout = min(self._retransmissions * timeout, _MOST_TIMEOUT)
+        if self._sent_at == math.inf or now < self._retransmitted_at + timeout:
+            return False
+        self._retransmitted_at, self._retransmissions = now, self._retransmissions + 1
+        return True
 
 
 def check_read_time(read: float, dt: float, figures: str | None = None) -> None:
@@ -75,34 +136,3 @@ def delay_option(seconds: float, dt: float) -> str:
 
 def duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
-
-
-_LEAST_PATIENCE, _MOST_PATIENCE = 0.03, 1.0  # seconds
-
-
-class RetransmissionTimer:
-    def __init__(self) -> None:
-        self._usual = _MOST_PATIENCE / 16  # from a packet to the measurement that it brings on
-        self._sent_at, self._repeat_at, self._repeats = 0.0, math.inf, 0
-
-    def note_packet(self, now: float) -> None:
-        self._sent_at, self._repeats = now, 0
-        self._repeat_at = now + self._patience
-
-    def note_progress(self, now: float) -> None:
-        # After a repeat it is not known which one got through, so then the guess just grows.
-        if self._repeat_at < math.inf:
-            sample = 2 * self._usual if self._repeats else now - self._sent_at
-            self._usual += (min(sample, _MOST_PATIENCE) - self._usual) / 8
-        self._repeat_at = math.inf
-
-    def is_due(self, now: float) -> bool:
-        if now < self._repeat_at:
-            return False
-        self._repeats += 1
-        self._repeat_at = now + min(self._repeats * self._patience, _MOST_PATIENCE)
-        return True
-
-    @property
-    def _patience(self) -> float:
-        return _LEAST_PATIENCE + 2 * self._usual

@@ -1,7 +1,7 @@
 """One session of a UDP or serial link: which frames are fresh, and from the other end.
 
-Each sync begins an epoch, and a packet's check covers its epoch and its whole number. So a packet
-is read once at most, and only by a controller that has had its sync.
+Each sync begins an epoch, and a packet's checksum covers its epoch and its whole number. So a
+packet is read once at most, and only by a controller that has had its sync.
 """
 
 from lqglink_common.errors import ProtocolError
@@ -15,7 +15,7 @@ NO_EPOCH = 0
 _MOST_OVERTAKEN = WINDOW // 2  # packets
 
 
-class Repeated(Exception):
+class Duplicate(Exception):
     """The frame is the other end's, but it has been read before."""
 
 
@@ -27,7 +27,7 @@ class Session:
         self._checksum, self._own, self._other, self._layout = checksum, own, 1 - own, layout
         self._next = 0  # one above the highest packet number so far
         self._unread: set[int] = set()  # the numbers just below it that have yet to come
-        self._notes_sent = self._notes_heard = 0
+        self._controls_sent = self._controls_heard = 0
 
     def begin_epoch(self, first: int, epoch: int | None = None) -> None:
         self.epoch = self.epoch % 255 + 1 if epoch is None else epoch
@@ -37,38 +37,38 @@ class Session:
     def packet_frame(self, packet: bytes) -> bytes:
         number = self._number_ahead(packet)
         self._next = number + 1
-        return self._checksum.close(packet, self._own, self.epoch, number)
+        return self._checksum.append(packet, self._own, self.epoch, number)
 
     def control_frame(self, kind: Kind, value: int = 0) -> bytes:
-        # Past the last counter its notes are taken for repeats, and so a new session follows.
-        self._notes_sent = min(self._notes_sent + 1, frames.MOST_CONTROL_FRAMES)
-        body = frames.pack_control(ControlFrame(kind, self._notes_sent, self.epoch, value))
-        return self._checksum.close(body, self._own)
+        # Past the last counter its frames are taken for duplicates, and so a new session follows.
+        self._controls_sent = min(self._controls_sent + 1, frames.MOST_CONTROL_FRAMES)
+        body = frames.pack_control(ControlFrame(kind, self._controls_sent, self.epoch, value))
+        return self._checksum.append(body, self._own)
 
     def echo_frame(self, echo: Echo) -> bytes:
         """It has no counter, so that it takes just as long as the shortest packet."""
-        return self._checksum.close(bytes([Kind.ECHO, echo.number % ECHO_NUMBERS]), self._own)
+        return self._checksum.append(bytes([Kind.ECHO, echo.number % ECHO_NUMBERS]), self._own)
 
     def read(self, frame: bytes) -> NumberedPacket | ControlFrame | Echo:
-        """Raises ProtocolError or Repeated."""
+        """Raises ProtocolError or Duplicate."""
         if frames.is_data(frame):
             return self._read_packet(frame)
-        body = self._checksum.open(frame, self._other) or b""
+        body = self._checksum.verify(frame, self._other) or b""
         if len(body) == 2 and body[0] == Kind.ECHO:
             return Echo(body[1])
         if not (body and frames.is_control(body)):
             raise ProtocolError("not a frame of this session")
-        note = frames.unpack_control(body)
-        if note.counter <= self._notes_heard:
-            raise Repeated
-        self._notes_heard = note.counter
-        return note
+        control = frames.unpack_control(body)
+        if control.counter <= self._controls_heard:
+            raise Duplicate
+        self._controls_heard = control.counter
+        return control
 
     def _read_packet(self, frame: bytes) -> NumberedPacket:
         if self.epoch == NO_EPOCH or len(frame) <= self._layout.header_bytes:
             raise ProtocolError("not a packet of this session")
         number = self._number_ahead(frame)
-        if body := self._checksum.open(frame, self._other, self.epoch, number):
+        if body := self._checksum.verify(frame, self._other, self.epoch, number):
             if number > self._next or self._unread:
                 oldest = number + 1 - _MOST_OVERTAKEN
                 self._unread = {each for each in self._unread if each >= oldest}
@@ -77,11 +77,11 @@ class Session:
         else:
             number -= header_span(self._layout)
             if number >= max(self.first, self._next - _MOST_OVERTAKEN):
-                body = self._checksum.open(frame, self._other, self.epoch, number)
+                body = self._checksum.verify(frame, self._other, self.epoch, number)
             if not body:
                 raise ProtocolError("not a packet of this epoch")
             if number not in self._unread:
-                raise Repeated
+                raise Duplicate
             self._unread.remove(number)
         packet = NumberedPacket(body)
         packet.number = number

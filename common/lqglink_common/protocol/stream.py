@@ -1,153 +1,116 @@
-"""The connecting end. It says hello again on every new connection, and while its seat is taken."""
+"""The protocol over a reliable transport, such as ZeroMQ: a hello, a welcome, and then messages.
+
+`Client` and `Server` hold the handshake, which the plant's two links use as well. `StreamClient`
+and `StreamServer` put the measured link on top of it.
+"""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
-from time import perf_counter
+from typing import Any
 
-import zmq
-from zmq.utils.monitor import recv_monitor_message
-
-from lqglink_common.context import NodeContext
 from lqglink_common.errors import ProtocolError
 from lqglink_common.packets import Resync, Sync
 from lqglink_common.protocol import messages
 from lqglink_common.protocol.link import (
+    Arrival,
     Bye,
     Echo,
+    Endpoint,
     Incoming,
     Joined,
     Link,
+    LinkSettings,
     Outgoing,
-    Terms,
-    absence_of,
-    note_refusal,
-    note_rival,
-    refusal,
-    silence_of,
 )
-from lqglink_common.protocol.messages import MAX_MESSAGE_BYTES, Message
-from lqglink_common.transport.addresses import Address, cannot_listen, parse_address
-from lqglink_common.transport.authentication import demand_keys, key_of, present_key
-from lqglink_common.transport.tcp_traffic import RESENDING, TrafficMeter
-from lqglink_common.transport.zeromq import (
-    NOBLOCK,
-    SNDMORE_NOBLOCK,
-    SOURCE,
-    Frame,
-    bare_send,
-    discard_rest,
-)
+from lqglink_common.protocol.messages import MAX_MESSAGE_BYTES, SETUP_MARKERS, Message
 
 _HELLO_PERIOD = 0.25
-_KEY_FAILURES = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+# A peer that promised to answer probes loses a contested slot after both of these.
+_MOST_UNANSWERED_PROBES = 4
+_MOST_UNANSWERED_SECONDS = 2.0
+
+_TYPES = {Sync: "sync", Resync: "resync", Echo: "echo", Bye: "bye"}
 
 
 class Client:
+    """It says hello again on every new connection, and for as long as its peer slot is taken."""
+
     def __init__(
-        self,
-        context: NodeContext,
-        peer: str,
-        address: Address,
-        hello: Callable[[], Message | None],
+        self, endpoint: Endpoint, peer: str, hello: Callable[[float], Message | None]
     ) -> None:
         """`hello` gives the fields to introduce ourselves with, or None while it is too early."""
-        self.peer, self.address = peer, context.locate(address)
         self.admitted = False
-        self.meter = TrafficMeter(self.address, context.security.encrypted)
-        self._context, self._recorder, self._hello = context, context.recorder, hello
-        self._ever_admitted = self._handshake_failed = self._turned_away = False
+        self._endpoint, self._port, self._peer, self._hello = endpoint, endpoint.port, peer, hello
+        self._ever_admitted = self._turned_away = self._has_synced = False
+        self._connection: int | None = None  # the number of the one that is up
         self._hello_due = math.inf
-        self.socket = context.new_socket(zmq.DEALER, self.address)
-        self._recv, self._send = self.socket.recv, bare_send(self.socket)
-        self._monitor = self.socket.get_monitor_socket(
-            zmq.EVENT_CONNECTED
-            | zmq.EVENT_DISCONNECTED
-            | zmq.EVENT_HANDSHAKE_SUCCEEDED
-            | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
-            | _KEY_FAILURES
-        )
-        context.on_close.callback(self._close)
-        if context.security.encrypted:
-            present_key(context, self.socket, peer)
-        self.socket.connect(str(self.address))
+        self._totals: Counter[str] = Counter(setup_bytes=0, resync_bytes=0)
 
-    def silence_message(self) -> str:
-        if self._handshake_failed and not (self._turned_away or self._ever_admitted):
-            return (
-                f"the {self.peer} at {self.address} broke off each handshake for "
-                f"{self._context.timeout:g} s; check --keys at both ends"
-            )
-        return silence_of(
-            self._context, self.peer, self.address, self._ever_admitted, self._turned_away
-        )
-
-    def send(self, frame: bytes, setup: bool = False) -> bool:
-        """Never blocks, and queues no data for a peer that is not there."""
-        try:
-            if self.admitted or setup:
-                self._send(frame, NOBLOCK)
-                return True
-        except zmq.Again:
-            pass
-        return False
+    def send(self, data: bytes) -> bool:
+        """No data is queued for a peer that is not there."""
+        return self.admitted and self._port.send(data) > 0
 
     def send_setup(self, kind: str, **fields: object) -> bool:
-        frame = messages.pack_setup(kind, **fields)
-        sent = self.send(frame, setup=True)
-        if sent:
-            self.meter.count_message(kind, len(frame))
+        message = messages.pack_setup(kind, **fields)
+        if sent := self._port.send(message) > 0:
+            self._count_setup(kind, len(message))
         return sent
 
-    def receive(self) -> bytes | Message | None:
+    def receive(self, content: bytes, now: float) -> bytes | Message | None:
         """Data, a set-up message to act on, or nothing."""
         try:
-            frame = self._recv(NOBLOCK, False)
-        except zmq.Again:
-            return None
-        content = frame.bytes
-        try:
-            if frame.more or len(content) > MAX_MESSAGE_BYTES:
-                discard_rest(self.socket)
-                raise ProtocolError("not one frame of a lawful size")
-            return self._on_setup(content) if messages.is_setup(content) else content
+            if not 0 < len(content) <= MAX_MESSAGE_BYTES:
+                raise ProtocolError("not a message of a lawful size")
+            return self._on_setup(content, now) if content[0] in SETUP_MARKERS else content
         except ProtocolError:
-            self._recorder.reject(content)
+            self._endpoint.log.count(_fault_of(content))
             return None
 
     def tend(self, now: float) -> None:
-        while zmq.zmq_poll([(self._monitor, zmq.POLLIN)], 0):
-            event = recv_monitor_message(self._monitor)
-            self._on_event(event["event"], int(event["value"]))
-        if now >= self._hello_due and (fields := self._hello()) is not None:
-            self._hello_due = math.inf
-            self.send_setup("hello", role=self._context.role, answers=True, **fields)
-
-    def _on_event(self, event: int, value: int) -> None:
-        self.meter.on_event(event, value)
-        if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-            self._hello_due = 0.0
-        elif event == zmq.EVENT_DISCONNECTED:
-            if self.admitted:
-                self._recorder.event("left", f"lost the connection to the {self.peer}")
-            self.admitted, self._turned_away, self._hello_due = False, False, math.inf
-        elif event & _KEY_FAILURES:
-            # ZeroMQ does not try again after these.
+        port = self._port
+        if port.has_wrong_keys:
             raise self._refusal("the keys do not match; check --keys at both ends")
-        elif event == zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL:
-            self._handshake_failed = True
+        if new := port.connections - self._totals["connections"]:
+            self._totals["connections"] += new
+            self._count(new * port.handshake_bytes)
+        if (connection := port.connections if port.is_connected else None) != self._connection:
+            self._on_new_connection(connection)
+        if now >= self._hello_due and (fields := self._hello(now)) is not None:
+            self._hello_due = math.inf
+            self.send_setup("hello", role=self._endpoint.role, answers=True, **fields)
 
-    def _on_setup(self, frame: bytes) -> Message | None:
-        message = messages.unpack_setup(frame)
-        self.meter.count_message(message["type"], len(frame))
+    def silence_message(self) -> str:
+        endpoint, trouble = self._endpoint, self._port.trouble
+        if trouble and not (self._turned_away or self._ever_admitted):
+            return (
+                f"the {self._peer} at {self._port.address} {trouble} for {endpoint.timeout:g} s; "
+                "check --keys at both ends"
+            )
+        return endpoint.silence_of_server(self._peer, self._ever_admitted, self._turned_away)
+
+    def traffic(self) -> dict[str, int]:
+        """Totals for both directions."""
+        return dict(self._totals) | self._port.traffic()
+
+    def _on_new_connection(self, connection: int | None) -> None:
+        if self.admitted:
+            self._endpoint.log.event("left", f"lost the connection to the {self._peer}")
+        self._connection, self.admitted, self._turned_away = connection, False, False
+        self._hello_due = math.inf if connection is None else -math.inf
+
+    def _on_setup(self, content: bytes, now: float) -> Message | None:
+        message = messages.unpack_setup(content)
+        self._count_setup(message["type"], len(content))
         match message["type"]:
             case "refused":
                 raise self._refusal(messages.plain_text(message.get("reason")))
             case "busy":
                 if not self._turned_away:
-                    note_rival(self._context, self.peer)
+                    self._endpoint.log_busy(self._peer)
                 self.admitted, self._turned_away = False, True
-                self._hello_due = perf_counter() + _HELLO_PERIOD
+                self._hello_due = now + _HELLO_PERIOD
                 return None
             case "probe":
                 if message.get("answer") is True:
@@ -161,254 +124,213 @@ class Client:
         return message
 
     def _refusal(self, reason: str) -> Exception:
-        return refusal(self._context, self.peer, self.address, self._ever_admitted, reason)
+        return self._endpoint.refusal_by(self._peer, self._ever_admitted, reason)
 
-    def _close(self) -> None:
-        self.socket.disable_monitor()
-        self._monitor.close(0)
-        self.socket.close(None if self.admitted else 0)
-        self.meter.close()
+    def _count_setup(self, kind: str, size: int) -> None:
+        self._count(self._port.wire_bytes(size), kind in ("echo", "bye"))
+        self._totals["messages"] += 1
+        self._has_synced = self._has_synced or kind == "sync"
 
-
-# A holder that promised answers loses a contested seat after both of these.
-_MOST_UNANSWERED_PROBES = 4
-_MOST_UNANSWERED_SECONDS = 2.0
+    def _count(self, size: int, is_setup: bool = False) -> None:
+        """Echoes, byes and all up to the first sync are set-up. The rest is resynchronisation."""
+        self._totals["resync_bytes" if self._has_synced and not is_setup else "setup_bytes"] += size
 
 
 @dataclass
-class _Slot:
+class _PeerSlot:
     role: str
-    routing_id: bytes
-    connection: int  # A peer chooses its routing id, so that alone does not prove who it is.
+    # The peer's address and then its connection. A peer chooses the first, so it proves nothing.
+    origin: tuple[Any, ...]
     answers_probes: bool
     unanswered: list[float] = field(default_factory=list)  # when each probe was sent
 
 
 class Server:
+    """It has one peer slot for each role, which a live peer keeps."""
+
     def __init__(
         self,
-        context: NodeContext,
-        address: Address,
+        endpoint: Endpoint,
         identity: Message,
         roles: Sequence[str],
-        on_join: Callable[[str, Message], Message],
+        on_join: Callable[[str, Message, float], Message],
     ) -> None:
         """`on_join` gets each admitted peer's role and hello, and gives the welcome's fields."""
-        address, security = context.locate(address), context.security
-        self._context, self._recorder = context, context.recorder
+        self.slots: dict[str, _PeerSlot] = {}
+        self._endpoint, self._port, self._log = endpoint, endpoint.port, endpoint.log
         self._identity, self._roles, self._on_join = identity, roles, on_join
-        self.seats: dict[str, _Slot] = {}
-        self._seat_of: dict[bytes, _Slot] = {}
+        self._slot_at: dict[Any, _PeerSlot] = {}  # by address
         self._last_refusal = ""
-        self._keys = {role: security.public_key(role) for role in roles if security.encrypted}
-        self.socket = context.new_socket(zmq.ROUTER, address)
-        context.on_close.callback(self.socket.close)
-        self._recv, self._send = self.socket.recv, bare_send(self.socket)
-        self.socket.router_mandatory = self.socket.router_handover = True
-        if security.encrypted:
-            demand_keys(context, self.socket, list(self._keys.values()))
-        self.address = context.persist(lambda: self._bind(address))
 
-    def silence_message(self, role: str, ever_heard: bool) -> str:
-        hint = None if ever_heard else self._last_refusal
-        return absence_of(self._context, role, self.address, ever_heard, hint)
-
-    def send(self, role: str, frame: bytes) -> bool:
-        """Never blocks. False if that peer is absent or its queue is full."""
-        return role in self.seats and self._send_to(self.seats[role].routing_id, frame)
+    def send(self, role: str, message: bytes) -> bool:
+        """False if that peer is absent or its queue is full."""
+        return role in self.slots and self._send_to(self.slots[role].origin, message)
 
     def is_connected(self, role: str) -> bool:
         """The probe fails at once on a closed connection, and makes a half-open one close."""
         self.send(role, messages.pack_setup("probe"))
-        return role in self.seats
+        return role in self.slots
 
-    def receive(self, flags: int = NOBLOCK) -> tuple[str, bytes | Message] | None:
-        """A seated peer's role, and its data or set-up message: a hello if it has just joined."""
+    def receive(self, arrival: Arrival, now: float) -> tuple[str, bytes | Message | None]:
+        """An admitted peer's role, and its data or set-up message. A hello means it is new."""
+        content, origin, _ = arrival
         try:
-            routing_id = self._recv(flags)
-        except zmq.Again:
-            return None
-        frame = self._recv(NOBLOCK, False)
-        content = frame.bytes
-        if frame.more or not 0 < len(content) <= MAX_MESSAGE_BYTES:
-            discard_rest(self.socket)
-            self._recorder.reject(content)
-            return None
-        seat = self._seat_of.get(routing_id)
-        if seat is not None and (
-            frame.get(SOURCE) != seat.connection
-            or (self._keys and key_of(frame) != self._keys[seat.role])
-        ):
-            self._vacate(seat, "was replaced by a new connection")
-            seat = None
-        if seat is not None:
-            seat.unanswered.clear()
-            if not messages.is_setup(content):
-                return seat.role, content
-        try:
+            if not 0 < len(content) <= MAX_MESSAGE_BYTES:
+                raise ProtocolError("not a message of a lawful size")
+            slot = self._slot_at.get(origin[0])
+            if slot is not None and slot.origin != origin:
+                self._vacate(slot, "was replaced by a new connection")
+                slot = None
+            if slot is not None:
+                slot.unanswered.clear()
+                if content[0] not in SETUP_MARKERS:
+                    return slot.role, content
             message = messages.unpack_setup(content)
             if message["type"] == "hello":
-                return self._meet(routing_id, frame, message)
-            if seat is None:
+                return self._on_hello(origin, message, now)
+            if slot is None:
                 raise ProtocolError("a stranger must say hello first")
         except ProtocolError:
-            self._recorder.reject(content)
-            return None
-        return None if message["type"] == "alive" else (seat.role, message)
+            self._log.count(_fault_of(content))
+            return "", None
+        return slot.role, None if message["type"] == "alive" else message
 
-    def _bind(self, address: Address) -> Address:
-        try:
-            self.socket.bind(str(address))
-        except zmq.ZMQError as error:
-            raise cannot_listen(address, error.errno, zmq.strerror(error.errno or 0)) from None
-        if address.port:
-            return address
-        return parse_address(self.socket.get_string(zmq.LAST_ENDPOINT), 0)
+    def silence_message(self, role: str, ever_heard: bool) -> str:
+        hint = None if ever_heard else self._last_refusal
+        return self._endpoint.silence_of_client(role, ever_heard, hint)
 
-    def _meet(self, routing_id: bytes, frame: Frame, hello: Message) -> tuple[str, Message] | None:
+    def _on_hello(self, origin: Any, hello: Message, now: float) -> tuple[str, Message | None]:
         role = hello.get("role")
         if not isinstance(role, str):
             raise ProtocolError("a hello must name a role")
-        if seat := self._seat_of.get(routing_id):
-            self._vacate(seat, "has started afresh")
-        if reason := self._objection(role, hello, frame):
-            self._refuse(routing_id, reason)
-            return None
-        if self._is_taken(role):
-            self._recorder.count("turned_away")
-            self._send_to(routing_id, messages.pack_setup("busy"))
-            return None
-        fields = self._on_join(role, hello)
-        seat = _Slot(role, routing_id, frame.get(SOURCE), hello.get("answers") is True)
-        self.seats[role] = self._seat_of[routing_id] = seat
+        if slot := self._slot_at.get(origin[0]):
+            self._vacate(slot, "has started afresh")
+        if reason := self._objection(role, hello, origin):
+            reason = messages.plain_text(reason)
+            self._last_refusal = self._endpoint.log_refusal(reason)
+            self._send_to(origin, messages.pack_setup("refused", reason=reason))
+            return role, None
+        if self._is_taken(role, now):
+            self._log.count("turned_away")
+            self._send_to(origin, messages.pack_setup("busy"))
+            return role, None
+        fields = self._on_join(role, hello, now)
+        slot = _PeerSlot(role, origin, hello.get("answers") is True)
+        self.slots[role] = self._slot_at[origin[0]] = slot
         welcome = messages.pack_setup("welcome", protocol=messages.PROTOCOL_VERSION, **fields)
-        self._send_to(routing_id, welcome)
+        self._send_to(origin, welcome)
         return role, hello
 
-    def _objection(self, role: str, hello: Message, frame: Frame) -> str | None:
-        own_role = self._context.role
+    def _objection(self, role: str, hello: Message, origin: Any) -> str | None:
+        own_role = self._endpoint.role
         if role not in self._roles:
             return f"this address is the {own_role}'s, which takes no {role:.20} here"
         # Checked again here, and by role, so that no fault in the authenticator lets anyone in.
-        if self._keys and key_of(frame) != self._keys[role]:
+        if not self._port.holds_key(origin, role):
             return f"its key is not the one in {role}.public"
         return messages.mismatch(own_role, self._identity, hello)
 
-    def _refuse(self, routing_id: bytes, reason: str) -> None:
-        reason = messages.plain_text(reason)
-        self._last_refusal = note_refusal(self._context, reason)
-        self._send_to(routing_id, messages.pack_setup("refused", reason=reason))
-
-    def _is_taken(self, role: str) -> bool:
-        seat = self.seats.get(role)
-        if seat is None or not seat.answers_probes:
+    def _is_taken(self, role: str, now: float) -> bool:
+        slot = self.slots.get(role)
+        if slot is None or not slot.answers_probes:
             return self.is_connected(role)
-        now, probes = perf_counter(), seat.unanswered
+        probes = slot.unanswered
         if len(probes) >= _MOST_UNANSWERED_PROBES and now - probes[0] > _MOST_UNANSWERED_SECONDS:
-            self._vacate(seat, "does not answer, and has lost its seat to another")
-            self._send_to(seat.routing_id, messages.pack_setup("busy"))
+            self._vacate(slot, "does not answer, and has lost its seat to another")
+            self._send_to(slot.origin, messages.pack_setup("busy"))
             return False
         if len(probes) < _MOST_UNANSWERED_PROBES:
             probes.append(now)
         self.send(role, messages.pack_setup("probe", answer=True))
-        return role in self.seats
+        return role in self.slots
 
-    def _vacate(self, seat: _Slot, why: str) -> None:
-        del self.seats[seat.role], self._seat_of[seat.routing_id]
-        self._recorder.event("left", f"the {seat.role} {why}")
+    def _vacate(self, slot: _PeerSlot, why: str) -> None:
+        del self.slots[slot.role], self._slot_at[slot.origin[0]]
+        self._log.event("left", f"the {slot.role} {why}")
 
-    def _send_to(self, routing_id: bytes, frame: bytes) -> bool:
+    def _send_to(self, origin: Any, message: bytes) -> bool:
         try:
-            self._send(routing_id, SNDMORE_NOBLOCK)
-            self._send(frame, NOBLOCK)
-        except zmq.Again:
+            return self._port.send(message, origin) > 0
+        except ConnectionError:
+            if slot := self._slot_at.get(origin[0]):
+                self._vacate(slot, "disconnected")
             return False
-        except zmq.ZMQError as error:
-            if error.errno != zmq.EHOSTUNREACH:
-                raise
-            if seat := self._seat_of.get(routing_id):
-                self._vacate(seat, "disconnected")
-            return False
-        return True
-
-
-_TYPES = {Sync: "sync", Resync: "resync", Echo: "echo", Bye: "bye"}
 
 
 class StreamClient(Link):
-    def __init__(self, context: NodeContext, address: Address, terms: Terms) -> None:
-        self._context, self._terms = context, terms
-        self.client = Client(context, "controller", address, self._hello)
-        self.address, self.pollable = self.client.address, self.client.socket
+    """The sensor's end of the measured link."""
+
+    def __init__(self, endpoint: Endpoint, settings: LinkSettings) -> None:
+        super().__init__(endpoint, settings)
+        self._client = Client(endpoint, "controller", self._hello)
 
     @property
     def connected(self) -> bool:
-        return self.client.admitted
+        return self._client.admitted
 
-    def send(self, message: Outgoing) -> bool:
+    def send(self, message: Outgoing, now: float) -> bool:
         if isinstance(message, bytes):
-            return self.client.send(message)
-        return self.connected and self.client.send_setup(_TYPES[type(message)], **asdict(message))
+            return self._client.send(message)
+        return self.connected and self._client.send_setup(_TYPES[type(message)], **asdict(message))
 
-    def receive(self) -> Incoming | None:
+    def receive(self, arrival: Arrival, now: float) -> Incoming | None:
         try:
-            match self.client.receive():
+            match self._client.receive(arrival[0], now):
                 case None:
                     return None
                 case dict() as welcome if welcome["type"] == "welcome":
                     return self._on_welcome(welcome)
                 case {"type": "resync", "sample": sample}:
                     return Resync(messages.sample_number(sample))
-                case dict() as message if self._terms.has_device:
-                    return _aside(message)
+                case dict() as message if self._settings.has_device:
+                    return _echo_or_bye(message)
             raise ProtocolError("the controller sends nothing else")
         except ProtocolError:
-            self._context.recorder.count("malformed")
+            self._log.count("malformed")
             return None
 
-    def silence_message(self) -> str:
-        return self.client.silence_message()
-
     def tend(self, now: float) -> None:
-        self.client.tend(now)
+        self._client.tend(now)
+
+    def silence_message(self) -> str:
+        return self._client.silence_message()
 
     def traffic(self) -> dict[str, int]:
-        totals = self.client.meter.totals()
-        if totals.get("tcp_lost_segments", 0) > 0:
-            self._context.recorder.warn_once("resent", f"TCP has had to resend. {RESENDING}")
-        return totals
+        return self._client.traffic()
 
-    def _hello(self) -> Message:
-        return self._terms.identity | _device_fields(self._terms, self.run)
+    def _hello(self, now: float) -> Message:
+        return self._settings.identity | _device_fields(self._settings, self.run)
 
     def _on_welcome(self, welcome: Message) -> Joined:
         # A controller from before there were devices does not object by itself.
-        own = {"device": self._terms.has_device}
+        own = {"device": self._settings.has_device}
         if reason := messages.mismatch("sensor", own, welcome | {"role": "controller"}):
-            raise refusal(self._context, "controller", self.address, False, reason)
+            raise self._endpoint.refusal_by("controller", False, reason)
         return _joined(welcome)
 
 
 class StreamServer(Link):
-    def __init__(self, context: NodeContext, address: Address, terms: Terms) -> None:
-        identity = terms.identity | {"device": terms.has_device}
-        self.server = Server(
-            context, address, identity, ["sensor"], lambda *_: _device_fields(terms, self.run)
+    """The controller's end of the measured link."""
+
+    def __init__(self, endpoint: Endpoint, settings: LinkSettings) -> None:
+        super().__init__(endpoint, settings)
+        identity = settings.identity | {"device": settings.has_device}
+        self._server = Server(
+            endpoint, identity, ["sensor"], lambda *_: _device_fields(settings, self.run)
         )
-        self._recorder, self._ever_joined = context.recorder, False
-        self.address, self.pollable = self.server.address, self.server.socket
+        self._ever_joined = False
 
     @property
     def connected(self) -> bool:
-        return "sensor" in self.server.seats
+        return "sensor" in self._server.slots
 
-    def send(self, message: Outgoing) -> bool:
+    def send(self, message: Outgoing, now: float) -> bool:
         if not isinstance(message, bytes):
             message = messages.pack_setup(_TYPES[type(message)], **asdict(message))
-        return self.server.send("sensor", message)
+        return self._server.send("sensor", message)
 
-    def receive(self) -> Incoming | None:
-        _, message = self.server.receive() or (None, None)
+    def receive(self, arrival: Arrival, now: float) -> Incoming | None:
+        message = self._server.receive(arrival, now)[1]
         if not isinstance(message, dict):
             return message
         try:
@@ -418,17 +340,21 @@ class StreamServer(Link):
                     return _joined(message)
                 case {"type": "sync", "packet": packet}:
                     return Sync(messages.sample_number(packet))
-            return _aside(message)
+            return _echo_or_bye(message)
         except ProtocolError:
-            self._recorder.count("malformed")
+            self._log.count("malformed")
             return None
 
     def silence_message(self) -> str:
-        return self.server.silence_message("sensor", self._ever_joined)
+        return self._server.silence_message("sensor", self._ever_joined)
 
 
-def _device_fields(terms: Terms, run: str) -> Message:
-    return {"device": True, "run": run or None} if terms.has_device else {}
+def _fault_of(content: bytes) -> str:
+    return "oversized" if len(content) > MAX_MESSAGE_BYTES else "malformed"
+
+
+def _device_fields(settings: LinkSettings, run: str) -> Message:
+    return {"device": True, "run": run or None} if settings.has_device else {}
 
 
 def _joined(message: Message) -> Joined:
@@ -436,7 +362,7 @@ def _joined(message: Message) -> Joined:
     return Joined(messages.run_id(message["run"]) if has_name else "")
 
 
-def _aside(message: Message) -> Echo | Bye:
+def _echo_or_bye(message: Message) -> Echo | Bye:
     match message:
         case {"type": "echo", "number": number}:
             return Echo(messages.sample_number(number))

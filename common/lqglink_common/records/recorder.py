@@ -20,7 +20,6 @@ from numpy.typing import NDArray
 from lqglink_common.design import Design
 from lqglink_common.design_file import to_document
 from lqglink_common.errors import InputError, RunError
-from lqglink_common.protocol.messages import MAX_MESSAGE_BYTES
 from lqglink_common.records import format
 
 log = logging.getLogger("lqglink")
@@ -49,9 +48,10 @@ def check_unused_folder(folder: Path) -> None:
 
 
 class Recorder:
-    """A thread does the writing, so a slow or full disk never holds up a node's loop."""
+    """Unless `may_wait` is set, a thread does the writing, so that no disk holds up a loop."""
 
     def __init__(self, role: str, current_sample: Callable[[], int] = lambda: 0) -> None:
+        self.may_wait = False
         self.path: Path | None = None
         self.error: str | None = None
         self.rows = bytearray()  # Nodes append `pack_row(...)` to this, which is the quickest way.
@@ -60,14 +60,18 @@ class Recorder:
         self._counts: Counter[str] = Counter()
         self._events: Counter[str] = Counter()
         self._entries: list[bytes] = []
-        self._realtime = self._may_wait = False
-        self._writer: threading.Thread | None = None
+        self._realtime = self._is_open = False
+        self._queue: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
+        self._writer = threading.Thread(target=self._write_queued, daemon=True)
+        self._file: FileIO | None = None
+        self._size = 0  # of what has been written whole
 
     def begin(self, folder: Path, design: Design, info: format.RunInfo) -> None:
         columns = format.columns_of(self._role, design.model, info.state_known, info.has_device)
         self.pack_row, self._dtype = format.row_struct(columns).pack, format.row_dtype(columns)
-        self._realtime, self._may_wait = info.realtime, info.simulated
-        header = format.pack_entry(
+        self._folder, self._stem = folder, f"{self._role}-{info.run}"
+        self._realtime, self._is_open = info.realtime, True
+        self._header = format.SIGNATURE + format.pack_entry(
             "header",
             version=format.VERSION,
             role=self._role,
@@ -76,16 +80,12 @@ class Recorder:
             design=json.dumps(to_document(design)),
             info=vars(info),
         )
-        self._queue: queue.Queue[bytes | None] = queue.Queue(2 if self._may_wait else 0)
-        arguments = folder, f"{self._role}-{info.run}", format.SIGNATURE + header
-        self._writer = threading.Thread(target=self._write, args=arguments, daemon=True)
-        self._writer.start()
+        self.may_wait |= info.simulated
+        if not self.may_wait:
+            self._writer.start()
 
     def count(self, kind: str, amount: int = 1) -> None:
         self._counts[kind] += amount
-
-    def reject(self, frame: bytes) -> None:
-        self.count("oversized" if len(frame) > MAX_MESSAGE_BYTES else "malformed")
 
     def event(
         self, kind: str, text: str, level: int = logging.INFO, sample: int | None = None
@@ -113,56 +113,62 @@ class Recorder:
         self._hand_over(traffic, _MOST_WAITING)
 
     def close(self, ending: str, error: str | None, traffic: dict[str, int]) -> None:
-        if self._writer is not None:
-            self._hand_over(traffic, math.inf)
-            self._queue.put(format.pack_entry("end", ending=ending, error=error))
-            self._queue.put(None)
-            self._writer.join(None if self._may_wait else _CLOSING_SECONDS)
+        if not self._is_open:
+            return
+        self._hand_over(traffic, math.inf)
+        self._put(format.pack_entry("end", ending=ending, error=error))
+        self._put(None)
+        self._is_open = False
+        if not self.may_wait:
+            self._writer.join(_CLOSING_SECONDS)
             if self._writer.is_alive():
                 self._fail(f"the disk has not taken the rest within {_CLOSING_SECONDS} s")
-            self._writer = None
 
     def _hand_over(self, traffic: dict[str, int], most_waiting: float) -> None:
-        if self._writer is None:
+        if not self._is_open:
             return
         entries, self._entries = self._entries, []
         entries.append(format.pack_entry("rows", data=self.rows))
         entries.append(format.pack_entry("status", counts=dict(self._counts), traffic=traffic))
         self.rows.clear()
         if self._queue.qsize() < most_waiting:
-            self._queue.put(b"".join(entries))
+            self._put(b"".join(entries))
         else:
             self._fail("the disk has not kept up for a minute")
 
-    def _write(self, folder: Path, stem: str, header: bytes) -> None:
-        file: FileIO | None = None
-        whole = 0
-        # After a failure each later block tries again, so the record resumes if room is made.
-        while (block := self._queue.get() if whole else self._first_block(header)) is not None:
-            try:
-                file = file or self._create(folder, stem)
-                file.seek(whole)
-                remaining = memoryview(block)
-                while remaining:
-                    remaining = remaining[file.write(remaining) :]
-                whole += len(block)
-            except OSError as error:
-                self._fail(f"cannot write {self.path or folder}: {error.strerror}")
-                if file is not None:
-                    with suppress(OSError):
-                        file.truncate(whole)
-        if file is not None:
-            file.close()
+    def _put(self, block: bytes | None) -> None:
+        (self._write if self.may_wait else self._queue.put)(block)
 
-    def _first_block(self, header: bytes) -> bytes | None:
-        block = self._queue.get()
-        return block and header + block
+    def _write_queued(self) -> None:
+        while (block := self._queue.get()) is not None:
+            self._write(block)
+        self._write(None)
 
-    def _create(self, folder: Path, stem: str) -> FileIO:
-        folder.mkdir(parents=True, exist_ok=True)
+    def _write(self, block: bytes | None) -> None:
+        """None closes the file. After a failure the next block tries again, in case of new room."""
+        if block is None:
+            if self._file is not None:
+                self._file.close()
+            return
+        block = block if self._size else self._header + block
+        try:
+            self._file = file = self._file or self._create()
+            file.seek(self._size)
+            remaining = memoryview(block)
+            while remaining:
+                remaining = remaining[file.write(remaining) :]
+            self._size += len(block)
+        except OSError as error:
+            self._fail(f"cannot write {self.path or self._folder}: {error.strerror}")
+            if self._file is not None:
+                with suppress(OSError):
+                    self._file.truncate(self._size)
+
+    def _create(self) -> FileIO:
+        self._folder.mkdir(parents=True, exist_ok=True)
         for start in count(1):
             with suppress(FileExistsError):
-                path = folder / f"{stem}-{start}{format.SUFFIX}"
+                path = self._folder / f"{self._stem}-{start}{format.SUFFIX}"
                 file, self.path = FileIO(path, "x"), path
                 break
         return file

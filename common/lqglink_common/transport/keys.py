@@ -11,7 +11,7 @@ from zmq.utils import z85
 from lqglink_common.errors import InputError, unknown_name
 from lqglink_common.protocol.frames import link_secret
 from lqglink_common.protocol.messages import ROLES
-from lqglink_common.transport.addresses import Address
+from lqglink_common.transport.addresses import HostAddress
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Security:
     def encrypted(self) -> bool:
         return self.keys is not None
 
-    def permit(self, address: Address) -> None:
+    def permit(self, address: HostAddress) -> None:
         if not (address.is_loopback or self.encrypted or self.insecure):
             raise InputError(
                 f"{address} is not loopback, so anyone on the network could drive the plant; "

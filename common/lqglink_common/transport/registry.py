@@ -1,23 +1,38 @@
-"""From an address to the link that it names."""
+"""Every transport, by the scheme of its addresses. A new one needs a line in the list."""
 
-from lqglink_common.context import NodeContext
-from lqglink_common.protocol.datagram import DatagramClient, DatagramServer
-from lqglink_common.protocol.link import Link, Terms
-from lqglink_common.protocol.messages import MAX_MESSAGE_BYTES
-from lqglink_common.protocol.stream import StreamClient, StreamServer
-from lqglink_common.transport.addresses import LinkAddress, SerialAddress
+from lqglink_common.errors import InputError, unknown_name
+from lqglink_common.transport import memory, serial_line, udp, zeromq
+from lqglink_common.transport.addresses import LinkAddress
 from lqglink_common.transport.base import Transport
-from lqglink_common.transport.serial_line import SerialTransport
-from lqglink_common.transport.udp import UdpTransport
+
+_TRANSPORTS: list[type[Transport]] = [
+    zeromq.ZeroMQTransport,
+    udp.UdpTransport,
+    serial_line.SerialTransport,
+    memory.MemoryTransport,
+]
+
+TRANSPORTS = {transport.scheme: transport for transport in _TRANSPORTS}
+DEFAULT_SCHEME = zeromq.ZeroMQTransport.scheme
 
 
-def open_link(context: NodeContext, address: LinkAddress, terms: Terms) -> Link:
-    listens = context.role == "controller"
-    carrier: Transport
-    if isinstance(address, SerialAddress):
-        carrier = SerialTransport(context, address, MAX_MESSAGE_BYTES)
-    elif address.kind == "udp":
-        carrier = UdpTransport(context, address, listens)
-    else:
-        return (StreamServer if listens else StreamClient)(context, address, terms)
-    return (DatagramServer if listens else DatagramClient)(context, carrier, terms)
+def user_transports() -> dict[str, type[Transport]]:
+    """Those that can join two processes."""
+    return {scheme: transport for scheme, transport in TRANSPORTS.items() if transport.form}
+
+
+def transport_named(scheme: str) -> type[Transport]:
+    if scheme not in TRANSPORTS:
+        raise unknown_name("link", scheme, user_transports())
+    return TRANSPORTS[scheme]
+
+
+def parse_link_address(text: str, default_baud: int = 0) -> LinkAddress:
+    scheme, separator, _ = text.strip().partition("://")
+    transports = user_transports()
+    if not separator and not text.startswith("/"):
+        scheme = DEFAULT_SCHEME
+    if scheme not in transports:
+        *forms, last = (transport.form for transport in transports.values())
+        raise InputError(f"{text!r} is not an address; write {', '.join(forms)} or {last}")
+    return transports[scheme].parse(text.strip(), default_baud)

@@ -1,106 +1,135 @@
-"""The measured link over a serial line: 8N1, with each frame in COBS and ended by a zero."""
+"""A serial line: 8N1, with each frame in COBS and ended by a zero."""
 
 import errno
+import logging
 import os
 import queue
+import re
 import socket
+import subprocess
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import suppress
-from time import perf_counter
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import serial
-from cobs import cobs
 
-from lqglink_common.context import NodeContext
-from lqglink_common.errors import InputError, NotYet
-from lqglink_common.serial_timing import line_seconds
-from lqglink_common.transport.addresses import SerialAddress
-from lqglink_common.transport.base import Arrival, Transport
+from lqglink_common.arrays import Ints
+from lqglink_common.errors import InputError, NotYet, RunError, whole_number
+from lqglink_common.protocol.frames import Deframer, Framer
+from lqglink_common.protocol.link import Arrival
+from lqglink_common.protocol.messages import MAX_MESSAGE_BYTES
+from lqglink_common.serial_timing import (
+    DEFAULT_BAUD,
+    LINE_CRC_BYTES,
+    MAX_BAUD,
+    framed_bytes,
+    line_bytes,
+    line_seconds,
+)
+from lqglink_common.transport import paced_line
+from lqglink_common.transport.addresses import LinkAddress
+from lqglink_common.transport.base import NodeContext, Transport
 
-_END = b"\0"
 _READ_SECONDS = 0.05
 _REOPEN_PERIOD = 0.1
 _CLOSING_SECONDS = 2.0
 _MOST_WAITING = 256  # frames
-# After such a pause a frame begins with a zero too, in case noise has come on the idle line.
-_LONG_PAUSE = 2.0
 
 
-def frame_for_line(frame: bytes) -> bytes:
-    return cobs.encode(frame) + _END
+@dataclass(frozen=True)
+class SerialAddress:
+    scheme: ClassVar[str] = "serial"
+    path: str
+    baud: int
 
-
-class Deframer:
-    """Finds frames in a stream, whatever noise comes between them."""
-
-    def __init__(self, longest_frame: int) -> None:
-        self._longest = cobs.max_encoded_length(longest_frame)
-        self._begun, self._size = b"", 0
-
-    def feed(self, received: bytes) -> Iterator[Arrival]:
-        *ended, rest = received.split(_END)
-        for piece in ended:
-            encoded, self._size = self._begun + piece, self._size + len(piece) + 1
-            self._begun, frame = b"", b""
-            if encoded:
-                with suppress(cobs.DecodeError):
-                    frame = cobs.decode(encoded) if len(encoded) <= self._longest else b""
-                size, self._size = self._size, 0
-                yield Arrival(frame, size)
-        self._begun = (self._begun + rest)[: self._longest + 1]
-        self._size += len(rest)
+    def __str__(self) -> str:
+        return f"serial://{self.path}?baud={self.baud}"
 
 
 class SerialTransport(Transport):
     """A thread reads the port, and reopens it when it has gone, since either may take long."""
 
+    scheme, form, is_ip = "serial", "serial://PATH?baud=B", False
+    crc_bytes, bye_copies = LINE_CRC_BYTES, 3
+
     address: SerialAddress
 
-    def __init__(self, context: NodeContext, address: SerialAddress, longest_frame: int) -> None:
-        self.address, self._deframer = address, Deframer(longest_frame)
-        self._port: Any = context.persist(self._open)  # None while it is away
+    def __init__(
+        self, context: NodeContext, address: SerialAddress, peers: Sequence[str], listens: bool
+    ) -> None:
+        self.address, self.baud, self._log = address, address.baud, context.log
+        self._framer, self._deframer = Framer(), Deframer(MAX_MESSAGE_BYTES)
+        self._port: Any = context.retry(self._open)  # None while it is away
         self._in_use, self._closing = threading.Lock(), threading.Event()
         self._arrivals: queue.SimpleQueue[Arrival] = queue.SimpleQueue()
-        # A byte for each arrival, which gives the node something to poll on any system.
-        self._bell, self._ringer = map(context.on_close.enter_context, socket.socketpair())
-        self._bell.setblocking(False)
-        self.pollable = self._bell.fileno()
-        self._free_at, self._lead = perf_counter(), _END
+        # A byte for each arrival, which gives the runner something to wait on in any system.
+        self._signal, self._signaller = map(context.on_close.enter_context, socket.socketpair())
+        self._signal.setblocking(False)
+        self.pollable = self._signal.fileno()
         reader = threading.Thread(target=self._read, daemon=True)
         reader.start()
         context.on_close.callback(reader.join, _CLOSING_SECONDS)
         context.on_close.callback(self._closing.set)
 
-    def put(self, frame: bytes, destination: Any = None) -> int:
-        now, written = perf_counter(), 0
-        lead = _END if now - self._free_at > _LONG_PAUSE else self._lead
-        line = lead + frame_for_line(frame)
-        with self._in_use, suppress(OSError):
-            if self._port is not None:
-                written = _write_at_once(self._port, line)
-        self._lead = b"" if written == len(line) else _END
-        self._free_at = max(now, self._free_at) + line_seconds(written, self.address.baud)
-        return written
+    @classmethod
+    def parse(cls, text: str, default_baud: int) -> SerialAddress:
+        match = re.fullmatch(r"serial://([^?\0]+)(?:\?baud=([0-9]{1,12}))?", text)
+        if not match:
+            raise InputError(f"{text!r} is not a port; write serial:///dev/ttyUSB0?baud=9600")
+        baud = int(match[2] or default_baud or DEFAULT_BAUD)
+        return SerialAddress(match[1], whole_number("baud", baud, 1, MAX_BAUD))
 
-    def get(self) -> Arrival | None:
+    @classmethod
+    @contextmanager
+    def local_ends(cls, baud: int, realtime: bool) -> Iterator[dict[str, LinkAddress]]:
+        if sys.platform == "win32":
+            raise InputError("--link serial needs pseudo-terminals, which Windows lacks; use udp")
+        byte_seconds = line_seconds(1, baud) * realtime
+        command = [sys.executable, "-I", "-S", paced_line.__file__, str(byte_seconds)]
+        pipe = subprocess.PIPE
+        with subprocess.Popen(command, stdin=pipe, stdout=pipe, start_new_session=True) as line:
+            assert line.stdout is not None
+            if len(paths := line.stdout.readline().decode().split()) != 2:
+                raise RunError("cannot make the pseudo-terminals for --link serial")
+            sensor, controller = (SerialAddress(path, baud) for path in paths)
+            yield {"sensor": sensor, "controller": controller}
+
+    @classmethod
+    def exported_sizes(cls, packet_bytes: Ints, keyed: bool) -> dict[str, Ints]:
+        return {"frame_bytes": line_bytes(packet_bytes, keyed)}
+
+    def send(self, message: bytes, to: Any = None) -> int:
+        return self._framer.write(message, self._write)
+
+    def receive(self) -> Arrival | None:
         try:
-            self._bell.recv(1)
+            self._signal.recv(1)
         except BlockingIOError:
             return None
         return self._arrivals.get_nowait()
 
-    def seconds_for(self, frame_bytes: int) -> float:
-        return line_seconds(cobs.max_encoded_length(frame_bytes) + 1, self.address.baud)
+    def wire_bytes(self, size: int) -> int:
+        return framed_bytes(size)
 
-    def backlog(self) -> float:
-        # A frame that is handed over during the last byte before it just keeps the line full.
-        return max(0.0, self._free_at - line_seconds(1, self.address.baud) - perf_counter())
+    def tend(self, now: float) -> None:
+        self._framer.tend(now)
+        trouble = f"the serial port {self.address.path} has gone" if self._port is None else None
+        if trouble != self.trouble:
+            back = f"the serial port of {self.address} is back"
+            self._log.event("left" if trouble else "port", trouble or back, logging.WARNING)
+        self.trouble = trouble
 
-    def trouble(self) -> str | None:
-        return f"the serial port {self.address.path} has gone" if self._port is None else None
+    def _write(self, content: bytes) -> int:
+        with self._in_use, suppress(OSError):
+            if self._port is not None:
+                # On POSIX, pyserial's own write spins for as long as the port is full.
+                if sys.platform == "win32":
+                    return self._port.write(content)
+                return os.write(self._port.fileno(), content)
+        return 0
 
     def _open(self) -> Any:
         path = self.address.path
@@ -122,11 +151,11 @@ class SerialTransport(Transport):
                 try:
                     self._pass_on(self._port.read(max(1, self._port.in_waiting)))
                 except OSError:
-                    self._let_go()
+                    self._release()
             elif not self._closing.wait(_REOPEN_PERIOD):
                 with suppress(Exception):  # A port that is half there fails in many ways.
                     self._port = self._open()
-        self._let_go()
+        self._release()
 
     def _pass_on(self, received: bytes) -> None:
         for arrival in self._deframer.feed(received):
@@ -134,16 +163,11 @@ class SerialTransport(Transport):
                 if self._closing.wait(_READ_SECONDS):
                     return
             self._arrivals.put(arrival)
-            self._ringer.send(b"!")
+            self._signaller.send(b"!")
 
-    def _let_go(self) -> None:
+    def _release(self) -> None:
         with self._in_use:
             port, self._port = self._port, None
         with suppress(OSError):
             if port is not None:
                 port.close()
-
-
-def _write_at_once(port: Any, content: bytes) -> int:
-    """On POSIX, pyserial's own write spins for as long as the port is full."""
-    return port.write(content) if sys.platform == "win32" else os.write(port.fileno(), content)

@@ -6,10 +6,8 @@ import sys
 from collections import Counter
 from contextlib import suppress
 
-import zmq
-
 from lqglink_common.arrays import Size
-from lqglink_common.transport.addresses import Address
+from lqglink_common.transport.addresses import HostAddress
 
 RESENDING = (
     "It holds back all later packets until the lost one is through, often for 200 ms or more, and "
@@ -23,43 +21,27 @@ _CLOSED_BY_PEER = 8  # In this state the peer's FIN has been counted as a byte r
 _HAS_TIMESTAMPS = 1
 _SYN_OPTION_BYTES = 8  # on top of the timestamp, in each of a connection's first two segments
 
+# What ZeroMQ's own protocol, ZMTP 3, adds:
+_GREETING = 64
+_METADATA = 35  # Socket-Type and an empty Identity, the same for DEALER and ROUTER
+_CURVE_BOX = 33  # command name, nonce, authenticator and flags
 
-class TrafficMeter:
-    """Totals for both directions, as the connecting end sees them."""
 
-    def __init__(self, address: Address, encrypted: bool) -> None:
-        self._address, self._encrypted = address, encrypted
-        self._totals: Counter[str] = Counter(setup_bytes=0, resync_bytes=0)
+class TcpMeter:
+    """The kernel's totals for both directions of a client's connections."""
+
+    def __init__(self, address: HostAddress) -> None:
+        self._address = address
+        self._totals: Counter[str] = Counter()
         self._connection: socket.socket | None = None
         self._last_reading: Counter[str] = Counter()
-        self._synchronised = False
-
-    def count_message(self, kind: str, size: int) -> None:
-        """Echoes, byes and all up to the first sync are set-up. The rest is resynchronisation."""
-        self._count(size + framing_bytes(size, self._encrypted), kind in ("echo", "bye"))
-        self._totals["messages"] += 1
-        self._synchronised = self._synchronised or kind == "sync"
-
-    def on_event(self, event: int, descriptor: int) -> None:
-        if event == zmq.EVENT_CONNECTED:
-            self._follow(descriptor)
-        elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-            self._count(handshake_bytes(self._encrypted))
-            self._totals["connections"] += 1
-        elif event == zmq.EVENT_DISCONNECTED:
-            self.close()
 
     def totals(self) -> dict[str, int]:
-        """The keys that begin with tcp_ come from the kernel, and are there on Linux only."""
+        """They are there on Linux only."""
         with suppress(OSError, struct.error):
             if self._connection is not None:
                 self._read_kernel(self._connection)
         return dict(self._totals)
-
-    def ip_bytes(self) -> int:
-        """All that the kernel has counted, which is 0 where it does not tell."""
-        totals = Counter(self.totals())
-        return sum(totals[f"tcp_{part}_bytes"] for part in ("stream", "resent", "header"))
 
     def close(self) -> None:
         self.totals()
@@ -67,12 +49,7 @@ class TrafficMeter:
             self._connection.close()
         self._connection = None
 
-    def _count(self, size: int, is_setup: bool = False) -> None:
-        self._totals["resync_bytes" if self._synchronised and not is_setup else "setup_bytes"] += (
-            size
-        )
-
-    def _follow(self, descriptor: int) -> None:
+    def follow(self, descriptor: int) -> None:
         """Keep a duplicate of ZeroMQ's TCP socket, whose counters then outlive ZeroMQ's use."""
         self.close()
         if sys.platform != "linux" or self._address.port < 0:
@@ -104,11 +81,6 @@ class TrafficMeter:
         header = (60 if self._address.is_ipv6 else 40) + (12 if options & _HAS_TIMESTAMPS else 0)
         self._totals.update(change, tcp_header_bytes=header * change["tcp_segments"])
         self._last_reading = reading
-
-
-_GREETING = 64
-_METADATA = 35  # Socket-Type and an empty Identity, the same for DEALER and ROUTER
-_CURVE_BOX = 33  # command name, nonce, authenticator and flags
 
 
 def framing_bytes(payload: Size, encrypted: bool) -> Size:

@@ -1,56 +1,66 @@
-"""The measured link over UDP: one frame to a datagram."""
+"""UDP: one frame to a datagram."""
 
 import errno
 import socket
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-from lqglink_common.context import NodeContext
-from lqglink_common.transport.addresses import Address, UdpAddress, cannot_listen
-from lqglink_common.transport.base import Arrival, Transport
+from lqglink_common.protocol.link import Arrival
+from lqglink_common.transport.addresses import LINK_PORT, HostAddress, cannot_listen, parse_address
+from lqglink_common.transport.base import NodeContext, Transport
 
 _LARGEST_DATAGRAM = 2**16
+_IPV4_HEADERS, _IPV6_HEADERS = 28, 48  # with UDP's own
 
 
 class UdpTransport(Transport):
-    def __init__(self, context: NodeContext, address: Address, listens: bool) -> None:
+    scheme, form, framing_name = "udp", "udp://HOST:PORT", "udp_ip"
+
+    def __init__(
+        self, context: NodeContext, address: HostAddress, peers: Sequence[str], listens: bool
+    ) -> None:
         address = context.locate(address)
         family = socket.AF_INET6 if address.is_ipv6 else socket.AF_INET
         # Never connected, so that neither end minds a new address or a peer that is not up yet.
         self._socket = context.on_close.enter_context(socket.socket(family, socket.SOCK_DGRAM))
         self._socket.setblocking(False)
-        self._headers = 48 if address.is_ipv6 else 28
-        self._trouble: str | None = None
-        self._destination = None if listens else (address.host, address.port)
+        self._headers = _IPV6_HEADERS if address.is_ipv6 else _IPV4_HEADERS
+        self._server = None if listens else (address.host, address.port)
         if listens:
-            context.persist(lambda: self._bind(address))
-            address = UdpAddress(address.host, self._socket.getsockname()[1])
+            context.retry(lambda: self._bind(address))
+            address = replace(address, port=self._socket.getsockname()[1])
         else:
-            self._bind(UdpAddress(address.host if address.is_loopback else "", 0))
+            self._bind(replace(address, host=address.host if address.is_loopback else "", port=0))
         self.address, self.pollable = address, self._socket.fileno()
 
-    def put(self, frame: bytes, destination: Any = None) -> int:
-        if not (destination := self._destination or destination):
+    @classmethod
+    def parse(cls, text: str, default_baud: int) -> HostAddress:
+        return parse_address(text, LINK_PORT, cls.scheme)
+
+    def send(self, message: bytes, to: Any = None) -> int:
+        if not (to := self._server or to):
             return 0
         try:
-            self._socket.sendto(frame, destination)
-            self._trouble = None
+            self._socket.sendto(message, to)
+            self.trouble = None
         except OSError as error:
-            self._trouble = error.strerror
+            self.trouble = f"cannot send: {error.strerror}"
             if error.errno != errno.EPERM:  # A firewall has dropped it, which is a loss like any.
                 return 0
-        return len(frame) + self._headers
+        return len(message) + self._headers
 
-    def get(self) -> Arrival | None:
+    def receive(self) -> Arrival | None:
         try:
             frame, origin = self._socket.recvfrom(_LARGEST_DATAGRAM)
         except OSError:  # On Windows, also word that an earlier frame found no listener.
             return None
-        return Arrival(frame, len(frame) + self._headers, origin)
+        return frame, origin, len(frame) + self._headers
 
-    def trouble(self) -> str | None:
-        return self._trouble and f"cannot send: {self._trouble}"
+    def wire_bytes(self, size: int) -> int:
+        return size + self._headers
 
-    def _bind(self, address: Address) -> None:
+    def _bind(self, address: HostAddress) -> None:
         try:
             self._socket.bind((address.host, address.port))
         except OSError as error:
