@@ -210,7 +210,8 @@ class MemoryTransport(Transport):
         channel = self._channel
         if not self.is_reliable or self.tap.listens:
             return
-        if self._server and not (self._server.is_open and self.tap.is_open):
+        # What a server sent before it closed is still delivered.
+        if self._server and not (self.tap.is_open and (self._server.is_open or self.tap.inbox)):
             self.tap.close()
             self.tap, self._server = Tap(channel, self.tap.role, False), None
         elif not (self._server or channel.is_cut):
