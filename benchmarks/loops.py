@@ -80,15 +80,20 @@ def ends(samples: int = 20_000) -> Findings:
 
 
 def lockstep(samples: int = 15_000) -> Findings:
-    ours, bare = [], []
-    for _ in range(_ROUNDS):
-        bare.append(ring.lockstep_seconds_per_sample(samples))
-        ours.append(
-            command_json(f"run pendulum --cost 23 --steps {samples}")["loop_seconds"] / samples
-        )
-    ratio = median(ours) / median(bare)
-    measured = f"{ratio:.2f}× ({median(ours) * 1e6:.0f} against {median(bare) * 1e6:.0f} µs)"
-    yield Finding("lockstep sample, over a bare ring", measured, "≤ 1.5×", ratio <= 1.5)
+    cases = {
+        "default": "",
+        "delay, TCP": "--cost 30 --delay 10",
+        "delay, UDP": "--cost 30 --delay 10 --link udp",
+    }
+    for name, options in cases.items():
+        ours, bare = [], []
+        for _ in range(_ROUNDS):
+            bare.append(ring.lockstep_seconds_per_sample(samples))
+            result = command_json(f"run pendulum {options} --steps {samples}")
+            ours.append(result["loop_seconds"] / samples)
+        ratio = median(ours) / median(bare)
+        measured = f"{ratio:.2f}× ({median(ours) * 1e6:.0f} against {median(bare) * 1e6:.0f} µs)"
+        yield Finding(f"lockstep, {name}, over a bare ring", measured, "≤ 1.5×", ratio <= 1.5)
 
 
 def realtime(rounds: int = 20, samples: int = 3_000, dt: float = 0.001) -> Findings:
