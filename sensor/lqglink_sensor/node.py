@@ -12,7 +12,7 @@ from lqglink_common.transport.addresses import LinkAddress
 from lqglink_sensor.encoder import is_fresh
 from lqglink_sensor.sensor import TwoWaySensor
 
-_SYNC_BYTES = 10  # at the most, for any run that is likely
+SYNC_BYTES = 10  # at the most, for any run that is likely
 
 
 class BaseSensorNode(Node):
@@ -76,7 +76,7 @@ class BaseSensorNode(Node):
 
     def _sync_ahead(self, sample: int, now: float) -> None:
         """In real time. The first packet is one that will not have to queue behind the sync."""
-        lead = math.ceil(self._link.seconds_for(_SYNC_BYTES) / (self.settings.design.model.dt or 1))
+        lead = math.ceil(self._link.seconds_for(SYNC_BYTES) / (self.settings.design.model.dt or 1))
         first = max(sample, self._sensor.sample + lead + (lead > 0))
         self._send(self._sensor.answer(Resync(first), loop_waits=False), now)
 

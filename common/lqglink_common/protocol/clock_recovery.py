@@ -12,8 +12,8 @@ from statistics import median
 _STRETCH_SAMPLES, _STRETCH_PACKETS = 32, 3  # at the least
 _STRETCHES = 12  # that the slope is taken over
 _RECENT = 3  # of them, that the line must stay under
-_MOST_DRIFT = 0.02  # A ceramic resonator is good to 0.5%.
-_JUMP = 0.5  # samples
+MOST_DRIFT = 0.02  # A ceramic resonator is good to 0.5%.
+JUMP = 0.5  # samples
 
 
 class ClockRecovery:
@@ -59,7 +59,7 @@ class ClockRecovery:
             self._earliest.append(self._stretch)
             self._stretch = None
             self._refit()
-        self.has_jumped |= knows_slope and abs(self.start_of(sample) - expected) > _JUMP * self._dt
+        self.has_jumped |= knows_slope and abs(self.start_of(sample) - expected) > JUMP * self._dt
 
     def _origin_by(self, point: tuple[int, float]) -> float:
         return point[1] - point[0] * self._period
@@ -68,7 +68,7 @@ class ClockRecovery:
         pairs = combinations(self._earliest, 2)
         slopes = [(t - s) / (k - j) for (j, s), (k, t) in pairs if k - j >= _STRETCH_SAMPLES]
         if len(slopes) >= _RECENT:
-            most = _MOST_DRIFT * self._dt
+            most = MOST_DRIFT * self._dt
             self._period = min(max(median(slopes), self._dt - most), self._dt + most)
         self._is_settled |= len(self._earliest) == _STRETCHES
         self._origin = min(map(self._origin_by, list(self._earliest)[-_RECENT:]))

@@ -40,13 +40,13 @@ from lqglink_common.serial_timing import checksum_bytes, line_seconds
 KEEPALIVE_SECONDS = 4.0
 
 # A retry waits this long, plus the time of a hello each way and a control frame.
-_RETRY_SECONDS, _RETRY_BYTES = 0.1, 120
-_BAD_HELLOS_TO_TELL = 3  # One or two may be noise.
-_DOUBT_SECONDS = 2.5 * KEEPALIVE_SECONDS  # of silence, before the client says hello again
-_HELLOS_FOR_AN_INVITATION = 10
+RETRY_SECONDS, RETRY_BYTES = 0.1, 120
+BAD_HELLOS_TO_TELL = 3  # One or two may be noise.
+DOUBT_SECONDS = 2.5 * KEEPALIVE_SECONDS  # of silence, before the client says hello again
+HELLOS_FOR_AN_INVITATION = 10
 # The server frees the peer slot after both of these.
-_MOST_UNANSWERED_PROBES = 4
-_MOST_SILENT_SECONDS = 1.0
+MOST_UNANSWERED_PROBES = 4
+MOST_SILENT_SECONDS = 1.0
 
 
 class DatagramLink(Link):
@@ -60,7 +60,7 @@ class DatagramLink(Link):
         port, secret = self.port, settings.secret
         self._checksum = Checksum(checksum_bytes(port.crc_bytes, secret is not None), secret)
         self._byte_seconds = line_seconds(1, port.baud) if port.baud else 0.0
-        self._retry = _RETRY_SECONDS + self._byte_seconds * port.wire_bytes(_RETRY_BYTES)
+        self._retry = RETRY_SECONDS + self._byte_seconds * port.wire_bytes(RETRY_BYTES)
         self._nonce = self._new_nonce()
         self._session: Session | None = None
         self._destination: Any = None
@@ -165,7 +165,7 @@ class DatagramLink(Link):
             hello = frames.unpack_hello(self._checksum.verify(frame, 1 - self.side) or b"")
         except ProtocolError:
             # Anyone could have sent it, so it is no reason to stop.
-            if self._bad_hellos == _BAD_HELLOS_TO_TELL:
+            if self._bad_hellos == BAD_HELLOS_TO_TELL:
                 self._log.warn_once("keys", f"on {self.port.address}, {self._hint()}")
             raise
         self._bad_hellos = 0
@@ -177,7 +177,7 @@ class DatagramLink(Link):
         return messages.mismatch(self._endpoint.role, own, theirs | {"role": self.peer})
 
     def _hint(self) -> str | None:
-        if self._bad_hellos < _BAD_HELLOS_TO_TELL:
+        if self._bad_hellos < BAD_HELLOS_TO_TELL:
             return self.port.trouble
         return (
             f"the {self.peer}'s hellos cannot be read; check --keys at both ends, and the releases"
@@ -213,7 +213,7 @@ class DatagramClient(DatagramLink):
     _sent_at = _hello_at = _invited_until = -math.inf
 
     def is_answered(self, now: float) -> bool:
-        return now - self._heard_at < _DOUBT_SECONDS
+        return now - self._heard_at < DOUBT_SECONDS
 
     def send(self, message: Outgoing, now: float) -> bool:
         if (session := self._session) is None:
@@ -249,7 +249,7 @@ class DatagramClient(DatagramLink):
     def _on_hello(self, hello: Hello, origin: Any, now: float) -> None:
         if hello.their_nonce != self._nonce:  # From a server with no session, or a replay.
             if not self._turned_away:
-                self._invited_until = now + _HELLOS_FOR_AN_INVITATION * self._retry
+                self._invited_until = now + HELLOS_FOR_AN_INVITATION * self._retry
         elif hello.kind == Kind.BUSY:
             self._on_busy()
         elif self._offer is None or self._offer[0].nonce != hello.nonce:
@@ -330,8 +330,8 @@ class DatagramServer(DatagramLink):
 
     def _is_slot_free(self, now: float) -> bool:
         """A session is kept past this, so that a sensor that is plugged in again just goes on."""
-        is_silent = now - self._heard_at > _MOST_SILENT_SECONDS
-        return not self._session or (is_silent and self._unanswered > _MOST_UNANSWERED_PROBES)
+        is_silent = now - self._heard_at > MOST_SILENT_SECONDS
+        return not self._session or (is_silent and self._unanswered > MOST_UNANSWERED_PROBES)
 
     def _announce(self, kind: Kind, now: float, value: int = 0) -> None:
         """A control frame that also serves as the keep-alive."""

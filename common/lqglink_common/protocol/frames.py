@@ -28,7 +28,7 @@ NO_NONCE = bytes(NONCE_BYTES)
 RUN_BYTES = 10
 MOST_CONTROL_FRAMES = 2**32 - 1  # in one direction of a session
 
-_LONG_PAUSE = 2.0  # seconds
+LONG_PAUSE = 2.0  # seconds
 _HELLO = struct.Struct(f">BB{NONCE_BYTES}s{NONCE_BYTES}s4sc4sQ")
 _CONTROL = struct.Struct(">BIB")
 _COVERED = struct.Struct(">BBQ")  # by a checksum, before the body: the sender, epoch and number
@@ -178,7 +178,7 @@ class Framer:
     def tend(self, now: float) -> None:
         if self._has_written:
             self._has_written, self._idle_since = False, now
-        elif now - self._idle_since > _LONG_PAUSE:
+        elif now - self._idle_since > LONG_PAUSE:
             self._lead = DELIMITER
 
 

@@ -10,8 +10,8 @@ from lqglink_common.protocol.link import ECHO_NUMBERS
 FEWEST_TRIES = 3
 MOST_ECHOES = 25  # The first few run through cold code.
 
-_ENOUGH_SECONDS = 1.0
-_ECHO_TIMEOUT = 0.5  # seconds, before the next one is sent
+ENOUGH_SECONDS = 1.0
+ECHO_TIMEOUT = 0.5  # seconds, before the next one is sent
 _LEAST_TIMEOUT, _MOST_TIMEOUT = 0.03, 1.0  # seconds, before a retransmission
 
 
@@ -26,7 +26,7 @@ class Trials:
         """Once there are enough: the second quickest, so that no slow reply or freak decides."""
         durations = self._durations
         durations.append(seconds)
-        wants_more = len(durations) < self._most and now - self._began < _ENOUGH_SECONDS
+        wants_more = len(durations) < self._most and now - self._began < ENOUGH_SECONDS
         return None if wants_more or len(durations) < FEWEST_TRIES else sorted(durations)[1]
 
 
@@ -36,7 +36,7 @@ class RoundTripMeter:
     def __init__(self, send: Callable[[str, int, float], object], timeout: float) -> None:
         """`send` gets the role that an echo is for, its number and the time."""
         self._send, self._timeout, self._numbers = send, timeout, cycle(range(ECHO_NUMBERS))
-        self._patience = _ECHO_TIMEOUT
+        self._patience = ECHO_TIMEOUT
         self._trials: Trials | None = None
         self._sent_at: dict[int, float] = {}  # of the echoes since one last came back in time
         self._role, self._newest, self._waits_since = "", 0, 0.0
