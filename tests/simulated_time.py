@@ -73,7 +73,7 @@ class SimulatedRunner(Runner):
     @property
     def taps(self):
         """Its places on the channels, that of the measured link first."""
-        return [source.tap for source, _ in self._attached]
+        return [source.tap for source, _ in self._attached.values()]
 
     def freeze(self, seconds=math.inf):
         """As SIGSTOP does. What arrives meanwhile waits."""
@@ -98,7 +98,7 @@ class SimulatedRunner(Runner):
         if self.status is not None:
             return math.inf
         due = (self.next_deadline() - self._offset) / self._rate + _ROUNDING
-        return max(self.busy_until, min(due, *(s.next_arrival for s, _ in self._attached)))
+        return max(self.busy_until, min(due, *(s.next_arrival for s, _ in self._attached.values())))
 
     def wake(self):
         try:
@@ -125,7 +125,9 @@ class SimulatedRunner(Runner):
         self.status = failed if outcome.error else 130 if outcome.interrupted else 0
 
     def _wait(self, seconds):
-        return [each for each in self._attached if each[0].next_arrival <= self._loop.now]
+        return [
+            (key, 1) for key, (s, _) in self._attached.items() if s.next_arrival <= self._loop.now
+        ]
 
     def _sleep(self, seconds):
         self._loop.sleep(seconds)

@@ -34,17 +34,18 @@ _STATUS_PERIOD = 0.25
 _RETRY_PERIOD = 0.1
 _MOST_BACKLOG = 256  # messages from each source in one turn
 
-Attachment = tuple[Source, Receiver]
-
 
 class Runner(Host):
     """Enter it as a context manager, which releases transports and hardware however it ends."""
+
+    # Waits for up to so many seconds, as `Waiter.wait` does.
+    _wait: Callable[[float], list[tuple[Any, int]]]
 
     def __init__(self, node: Node, clock: Callable[[], float]) -> None:
         self.node, self.clock, self.random_bytes = node, clock, secrets.token_bytes
         self.stop_signal: int | None = None
         self.on_status: Callable[[Status], None] = lambda status: None
-        self._attached: list[Attachment] = []
+        self._attached: dict[Any, tuple[Source, Receiver]] = {}  # by pollable
         self._tend_due = self._status_due = -math.inf
         settings, self._on_close = node.settings, ExitStack()
         self.context = NodeContext(
@@ -68,23 +69,25 @@ class Runner(Host):
         self._on_close.close()
 
     def attach(self, source: Source, receiver: Receiver) -> None:
-        self._attached.append((source, receiver))
+        self._attached[source.pollable] = source, receiver
 
     def request_stop(self, number: int) -> None:
         self.stop_signal = self.stop_signal or number
 
     def next_deadline(self) -> float:
-        return min(self.node.next_deadline(), self._tend_due)
+        deadline = self.node.next_deadline()
+        return deadline if deadline < self._tend_due else self._tend_due
 
     def turn(self) -> None:
         """Wait for bytes or the next deadline, and let the node act on either."""
         node, clock = self.node, self.clock
-        ready = self._wait(self.next_deadline() - clock())
-        for _ in range(_MOST_BACKLOG):
-            for source, receiver in ready:
+        ready, rounds = self._wait(self.next_deadline() - clock()), 0
+        while ready:
+            for pollable, _ in ready:
+                source, receiver = self._attached[pollable]
                 if (arrival := source.receive()) is not None:
                     receiver(arrival, clock())
-            if not (ready and node.reads_backlog and not node.finished):
+            if not node.reads_backlog or node.finished or (rounds := rounds + 1) >= _MOST_BACKLOG:
                 break
             ready = self._wait(0)
         if self.stop_signal is not None and not node.finished:
@@ -100,15 +103,11 @@ class Runner(Host):
         return self.node.conclude(failure, self.stop_signal == signal.SIGTERM, self.clock())
 
     @abstractmethod
-    def _wait(self, seconds: float) -> list[Attachment]:
-        """The sources that have something to receive. It may return early with none."""
-
-    @abstractmethod
     def _sleep(self, seconds: float) -> None: ...
 
     def _tend(self, now: float) -> None:
         self._tend_due = now + TEND_PERIOD
-        for source, _ in self._attached:
+        for source, _ in self._attached.values():
             source.tend(now)
         self.node.tend(now)
         if now >= self._status_due:
@@ -143,7 +142,6 @@ class ProcessRunner(Runner):
         self.on_abandoned: Callable[[Outcome], None] = lambda outcome: None
         self._may_break_in = False
         self._priority = Priority()
-        self._by_pollable: dict[Any, Attachment] = {}
 
     def __enter__(self) -> Self:
         for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"):
@@ -174,8 +172,7 @@ class ProcessRunner(Runner):
 
     def attach(self, source: Source, receiver: Receiver) -> None:
         super().attach(source, receiver)
-        self._by_pollable[source.pollable] = source, receiver
-        self._waiter = Waiter(*self._by_pollable)
+        self._wait = Waiter(*self._attached).wait
 
     def open_driver(self, open_driver: Callable[[], Driver]) -> Driver:
         """A user's code may never return. With nothing to make safe yet, Ctrl-C may break in."""
@@ -200,9 +197,6 @@ class ProcessRunner(Runner):
 
     def claim_priority(self, run: str, dt: float) -> bool:
         return self._priority.claim(run, dt, self.clock())
-
-    def _wait(self, seconds: float) -> list[Attachment]:
-        return [self._by_pollable[pollable] for pollable, _ in self._waiter.wait(seconds)]
 
     def _sleep(self, seconds: float) -> None:
         time.sleep(seconds)

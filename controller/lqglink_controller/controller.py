@@ -18,7 +18,7 @@ from lqglink_common.estimator import closed_loop_dc_gain
 from lqglink_common.packets import MAX_SAMPLE, PacketFate, checked_skip, first_packet_from
 from lqglink_common.reference_tracking import Schedule, command_set_point
 from lqglink_controller import decoder
-from lqglink_controller.decoder import REJECTIONS, UNKNOWN, new_decoder
+from lqglink_controller.decoder import EXPECTED, REJECTIONS, UNKNOWN, new_decoder
 
 
 class Controller:
@@ -84,7 +84,7 @@ class Controller:
     @property
     def needs_resync(self) -> bool:
         """Whether a coder that learns has missed a packet, and can decode none until `resync`."""
-        return bool(self._end.now["expected"] == UNKNOWN)
+        return bool(self._end.progress[EXPECTED] == UNKNOWN)
 
     def resync(self, packet: int) -> None:
         """Start afresh. `packet` is what `Sensor.resync` returned."""
@@ -134,7 +134,7 @@ class TwoWayController(Controller):
 
     def lose_sync(self) -> None:
         """The sensor is a new one."""
-        self._end.now["expected"] = UNKNOWN
+        self._end.progress[EXPECTED] = UNKNOWN
 
     def notice_loss(self, present: int) -> int:
         """The next packet from sample `present` on is known to be lost. Returns its sample."""

@@ -55,15 +55,12 @@ _MOST_OVERTAKEN = 8
 _NOT_DUE, _USED, _MISSING = PacketFate.NOT_DUE, PacketFate.USED, PacketFate.MISSING
 _LATE, _TOO_LATE = PacketFate.LATE, PacketFate.TOO_LATE
 
-_PROGRESS = np.dtype(
-    [
-        ("sample", np.int64),  # the next to act on
-        ("measured", np.int64),  # the newest whose packet was used
-        ("lost", np.int64),  # the newest whose packet is known to be lost
-        ("expected", np.int64),  # the next packet's number
-        ("synced", np.int64),  # the first number since the last sync
-    ]
-)
+# The places in a decoder's `progress`. A NumPy record would be slow to pass into a kernel.
+NEXT_SAMPLE = 0  # to act on
+MEASURED = 1  # the newest sample whose packet was used
+LOST = 2  # the newest whose packet is known to be lost
+EXPECTED = 3  # the next packet's number
+SYNCED = 4  # the first number since the last sync
 
 
 class Decoder(NamedTuple):
@@ -77,7 +74,7 @@ class Decoder(NamedTuple):
     most_late: int
     max_missed_packets: int
     longest_packet: int  # bytes
-    now: np.void  # a record of _PROGRESS
+    progress: Ints
     numbers: Ints  # a ring of the packets that were used, or wait to be
     innovations: Floats  # theirs
     decoded: Floats  # the innovations in the packet at hand
@@ -101,7 +98,7 @@ def new_decoder(
         most_late=most_late,
         max_missed_packets=max_missed_packets(design),
         longest_packet=longest_packet(layout, len(coder.buffer)),
-        now=np.array([(0, -1, -1, UNKNOWN if two_way else 0, 0)], _PROGRESS)[0],
+        progress=np.array([0, -1, -1, UNKNOWN if two_way else 0, 0]),
         numbers=np.full(slots, -1),
         innovations=np.zeros((slots, design.rank)),
         decoded=np.zeros((layout.repeats + 1, design.rank)),
@@ -145,20 +142,20 @@ def receive(
 @kernel
 def admit(decoder: Decoder, packet: Bytes, size: int, present: int) -> int:
     """The packet's number, with its dither drawn, or why it cannot be decoded."""
-    now, interval = decoder.now, decoder.layout.interval
+    progress, interval = decoder.progress, decoder.layout.interval
     has_size = decoder.layout.header_bytes <= size <= decoder.longest_packet
     if not (interval and has_size and is_packet(packet)):
         return MALFORMED
     _notice_time(decoder, present)
-    if now["expected"] == UNKNOWN:
+    if progress[EXPECTED] == UNKNOWN:
         return OUT_OF_SYNC
     # After a long silence, the count of samples says which packet a header stands for.
-    near = max(now["expected"], first_packet_from(interval, present) - WINDOW // 2)
+    near = max(progress[EXPECTED], first_packet_from(interval, present) - WINDOW // 2)
     number = read_header(decoder.layout, packet, near)
-    if number < now["expected"]:
+    if number < progress[EXPECTED]:
         if decoder.learns or not _is_new(decoder, number):
             return DUPLICATE
-    elif decoder.learns and number > now["expected"]:
+    elif decoder.learns and number > progress[EXPECTED]:
         return _lose_sync(decoder, OUT_OF_SYNC)
     if number * interval > present + decoder.max_early:
         can_resync = decoder.two_way or decoder.learns
@@ -173,7 +170,7 @@ def take(decoder: Decoder, number: int, bits: int, count: int) -> int:
     if bits == INVALID:
         return _lose_sync(decoder, MALFORMED) if decoder.learns else MALFORMED
     layout = decoder.layout
-    decoder.now["expected"] = max(decoder.now["expected"], number + 1)
+    decoder.progress[EXPECTED] = max(decoder.progress[EXPECTED], number + 1)
     if not layout.repeats:
         subtract_dither(decoder.estimator, decoder.decoded[0])
     fate, most_late = _TOO_LATE, decoder.most_late
@@ -193,30 +190,30 @@ def act(decoder: Decoder, sample: int) -> tuple[int, int]:
 
     Returns the fate of its packet, and the age that its newest measurement has when it is due.
     """
-    now, fate = decoder.now, _NOT_DUE
-    passed = now["sample"]
+    progress, fate = decoder.progress, _NOT_DUE
+    passed = progress[NEXT_SAMPLE]
     last_coasted = passed + LONGEST_COAST
     left_out = max(0, sample - last_coasted)
     while passed <= sample:
         fate = _act_once(decoder, passed, min(passed + left_out, sample) + decoder.delay)
         passed = sample if last_coasted <= passed + 1 < sample else passed + 1
-    now["sample"] = sample + 1
+    progress[NEXT_SAMPLE] = sample + 1
     _notice_time(decoder, sample + 1)
-    return fate, sample + decoder.delay - now["measured"]
+    return fate, sample + decoder.delay - progress[MEASURED]
 
 
 @portable
 def notice_loss(decoder: Decoder, number: int) -> None:
     """This packet is known to be lost, and not merely late."""
-    now = decoder.now
-    now["lost"] = number * decoder.layout.interval
-    if UNKNOWN != now["expected"] <= number:
-        now["expected"] = UNKNOWN if decoder.learns else number + 1
+    progress = decoder.progress
+    progress[LOST] = number * decoder.layout.interval
+    if UNKNOWN != progress[EXPECTED] <= number:
+        progress[EXPECTED] = UNKNOWN if decoder.learns else number + 1
 
 
 def synchronise(decoder: Decoder, number: int) -> None:
     """Both coders have been reset, and the next packet has this number."""
-    decoder.now["expected"] = decoder.now["synced"] = number
+    decoder.progress[EXPECTED] = decoder.progress[SYNCED] = number
 
 
 def restart(decoder: Decoder, dc_gain: Floats) -> None:
@@ -248,15 +245,16 @@ def _read_with_redundancy(
 
 @portable
 def _is_new(decoder: Decoder, number: int) -> bool:
-    oldest = max(decoder.now["synced"], decoder.now["expected"] - WINDOW - decoder.delay)
+    oldest = max(decoder.progress[SYNCED], decoder.progress[EXPECTED] - WINDOW - decoder.delay)
     return number >= oldest and decoder.numbers[_slot(decoder, number)] < number
 
 
 @portable
 def _use(decoder: Decoder, number: int, innovation: Floats, most_late: int) -> int:
     """Keep it until it is due, or use it now if it is late. One too late is as good as lost."""
-    now, slot, sample = decoder.now, _slot(decoder, number), number * decoder.layout.interval
-    age = now["sample"] - sample
+    progress, slot = decoder.progress, _slot(decoder, number)
+    sample = number * decoder.layout.interval
+    age = progress[NEXT_SAMPLE] - sample
     if age > most_late:
         return _TOO_LATE
     decoder.numbers[slot] = number
@@ -264,7 +262,7 @@ def _use(decoder: Decoder, number: int, innovation: Floats, most_late: int) -> i
         copy(innovation, decoder.innovations[slot])
         return _USED
     _use_late_packet(decoder.estimator, decoder.carry, innovation, decoder.correction, age)
-    now["measured"] = max(now["measured"], sample)
+    progress[MEASURED] = max(progress[MEASURED], sample)
     return _LATE
 
 
@@ -290,8 +288,8 @@ def _act_once(decoder: Decoder, sample: int, due: int) -> int:
         number = first_packet_from(decoder.layout.interval, sample)
         slot = _slot(decoder, number)
         if decoder.numbers[slot] == number:
-            fate, decoder.now["measured"] = _USED, sample
-        elif not decoder.layout.heartbeat or decoder.now["lost"] == sample:
+            fate, decoder.progress[MEASURED] = _USED, sample
+        elif not decoder.layout.heartbeat or decoder.progress[LOST] == sample:
             fate = _MISSING  # The input is then a prediction from the last estimate.
     _control(decoder.estimator, decoder.innovations[slot], fate == _USED, due)
     return fate
@@ -309,10 +307,10 @@ def _control(estimator: Estimator, innovation: Floats, received: bool, due: int)
 @portable
 def _notice_time(decoder: Decoder, present: int) -> None:
     """After too long a silence, a link that queues may bring a header that has come round."""
-    layout, expected = decoder.layout, decoder.now["expected"]
+    layout, expected = decoder.layout, decoder.progress[EXPECTED]
     last_chance = (expected + decoder.max_missed_packets) * layout.interval
     if 0 < last_chance <= present - layout.heartbeat and (decoder.two_way or decoder.learns):
-        decoder.now["expected"] = UNKNOWN
+        decoder.progress[EXPECTED] = UNKNOWN
 
 
 @portable
@@ -322,5 +320,5 @@ def _slot(decoder: Decoder, number: int) -> int:
 
 @portable
 def _lose_sync(decoder: Decoder, rejection: int) -> int:
-    decoder.now["expected"] = UNKNOWN
+    decoder.progress[EXPECTED] = UNKNOWN
     return rejection

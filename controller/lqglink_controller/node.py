@@ -253,12 +253,14 @@ class ControllerNode(BaseControllerNode):
             self._lost = None
 
     def _act(self, sample: int, now: float, sizes: Sizes = NO_PACKET) -> None:
-        # With a delay, the inputs for the samples just before it can still be in time.
-        first = max(self.next_sample, sample - self.settings.design.delay_samples)
-        for each in range(first, sample + 1):
-            fate = self._controller.act(each)
-            self._send_input(each)
-            self._record(each, now, fate, sizes if each == sample else NO_PACKET)
+        if sample > self.next_sample:
+            # With a delay, the inputs for the samples just before it can still be in time.
+            self.next_sample = max(self.next_sample, sample - self.settings.design.delay_samples)
+            while self.next_sample < sample:
+                self._act(self.next_sample, now)
+        fate = self._controller.act(sample)
+        self._send_input(sample)
+        self._record(sample, now, fate, sizes)
         self.next_sample = sample + 1
 
     def _send_input(self, sample: int) -> None:

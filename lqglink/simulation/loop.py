@@ -24,6 +24,7 @@ from lqglink_common.errors import RunError
 from lqglink_common.packets import PacketFate, first_packet_from
 from lqglink_common.reference_tracking import Schedule
 from lqglink_controller.decoder import (
+    EXPECTED,
     UNKNOWN,
     Decoder,
     act,
@@ -99,7 +100,7 @@ def _run(
         copy(plant.measurement, trace.outputs[row])
         copy(plant.disturbance, trace.disturbances[row])
         advance(plant, trace.inputs[row], trace.draws[row])
-        if controller.now["expected"] == UNKNOWN:
+        if controller.progress[EXPECTED] == UNKNOWN:
             return row + 1
     return len(trace.fates)
 
@@ -143,7 +144,7 @@ class Loop:
             trace, row = self._new_trace(min(length, steps - first)), 0
             while row < len(trace.fates):
                 row = self._run(trace, first, row)
-                if controller.now["expected"] == UNKNOWN:  # The return channel takes no time.
+                if controller.progress[EXPECTED] == UNKNOWN:  # The return channel takes no time.
                     for coder in self._coders:
                         coder.reset()
                     synchronise(controller, first_packet_from(interval, first + row))

@@ -114,9 +114,10 @@ class TwoWaySensor(Sensor):
             self.skip(sample - self.sample)
         messages: list[bytes | Sync] = []
         if may_send and is_due(self._interval, sample):
-            if self.needs_sync(sample):
+            number = sample // self._interval
+            if number != self.announced and self.needs_sync(sample):
                 messages.append(self._sync(sample))
-            self.announced = sample // self._interval + 1
+            self.announced = number + 1
         self._fill(*values)
         size, self.bits, self.repeated_bits, self.innovation = self._send(sample, may_send)
         self.sample = sample + 1

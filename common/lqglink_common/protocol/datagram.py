@@ -85,11 +85,12 @@ class DatagramLink(Link):
         try:
             if not frame:
                 raise ProtocolError("not a frame")
-            if frames.looks_like_hello(frame):
-                message = self._on_hello(self._open_hello(frame), origin, now)
-            else:
+            is_packet = frames.is_data(frame)
+            if is_packet or not frames.looks_like_hello(frame):
                 message = self._on_frame(frame, origin, now)
-            part = self._part_of(frame)
+            else:
+                message = self._on_hello(self._open_hello(frame), origin, now)
+            part = "packets" if is_packet else self._part_of(frame)
         except Duplicate:
             self._log.count("duplicate")
             part = "resent"
@@ -134,7 +135,8 @@ class DatagramLink(Link):
         if not self.loop_waits and self._backlog(now) > self._retry:
             return False
         size = self.port.send(frame, to or self._destination)
-        self._free_at = max(now, self._free_at) + size * self._byte_seconds
+        if self._byte_seconds:
+            self._free_at = max(now, self._free_at) + size * self._byte_seconds
         self._count("sent", part or self._part_of(frame), frame, size)
         return size > 0
 
@@ -184,9 +186,7 @@ class DatagramLink(Link):
         )
 
     def _part_of(self, frame: bytes) -> str:
-        """Everything up to the first sync is set-up."""
-        if frames.is_data(frame):
-            return "packets"
+        """Of a frame that is no packet. Everything up to the first sync is set-up."""
         if frame[0] in (Kind.ECHO, Kind.BYE) or not self._has_synced:
             self._has_synced = self._has_synced or frame[0] == Kind.SYNC
             return "setup"

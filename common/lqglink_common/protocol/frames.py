@@ -65,7 +65,7 @@ class ControlFrame(NamedTuple):
 
 
 def is_data(frame: bytes) -> bool:
-    return frame[0] < Kind.HELLO
+    return frame[0] < 0x80
 
 
 def is_control(frame: bytes) -> bool:

@@ -21,6 +21,7 @@ Message = dict[str, Any]
 
 # The first bytes of a msgpack map, which tell a set-up message from data.
 SETUP_MARKERS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
+_BAD_MSGPACK = ValueError, TypeError, OverflowError
 _IDENTITY = {
     "protocol": "protocol version",
     "design": "design",
@@ -70,7 +71,10 @@ def pack_setup(kind: str, **fields: Any) -> bytes:
 
 
 def unpack_setup(frame: bytes) -> Message:
-    message = _unpack(frame)
+    try:
+        message = msgpack.unpackb(frame)
+    except _BAD_MSGPACK as error:
+        raise ProtocolError(f"not msgpack: {error}") from None
     if not isinstance(message, dict) or not isinstance(message.get("type"), str):
         raise ProtocolError("a set-up message must be a map with a type")
     return message
@@ -96,19 +100,11 @@ def plain_text(value: Any) -> str:
 
 def unpack_values(frame: bytes, count: int) -> tuple[int, list[float], int | None]:
     """The sample, the values, and the age that may follow an input."""
-    message = _unpack(frame)
     try:
-        sample, values, *rest = message
+        sample, values, *rest = msgpack.unpackb(frame)
         valid = type(values) is list and len(values) == count and math.isfinite(sum(values))
-    except (TypeError, ValueError):
+    except _BAD_MSGPACK:
         valid = False
     if not valid or len(rest) > 1:
         raise ProtocolError(f"expected a sample number and {count} finite numbers")
     return sample_number(sample), values, sample_number(rest[0]) if rest else None
-
-
-def _unpack(frame: bytes) -> Any:
-    try:
-        return msgpack.unpackb(frame)
-    except (ValueError, TypeError, OverflowError) as error:
-        raise ProtocolError(f"not msgpack: {error}") from None

@@ -25,6 +25,7 @@ class Session:
         self.epoch = NO_EPOCH
         self.first = 0  # the packet number that began the epoch
         self._checksum, self._own, self._other, self._layout = checksum, own, 1 - own, layout
+        self._span = header_span(layout)
         self._next = 0  # one above the highest packet number so far
         self._unread: set[int] = set()  # the numbers just below it that have yet to come
         self._controls_sent = self._controls_heard = 0
@@ -75,7 +76,7 @@ class Session:
                 self._unread.update(range(max(self._next, oldest), number))
             self._next = number + 1
         else:
-            number -= header_span(self._layout)
+            number -= self._span
             if number >= max(self.first, self._next - _MOST_OVERTAKEN):
                 body = self._checksum.verify(frame, self._other, self.epoch, number)
             if not body:
@@ -89,4 +90,4 @@ class Session:
 
     def _number_ahead(self, packet: bytes) -> int:
         """The first number from the next one on that has this header."""
-        return read_header(self._layout, packet, self._next + header_span(self._layout) // 2)
+        return read_header(self._layout, packet, self._next + self._span // 2)
