@@ -28,7 +28,7 @@ def _forward(own_port: "SimpleQueue[int]", next_port: int) -> None:
 
 @contextmanager
 def _ring() -> Iterator[tuple[Socket, Socket, Socket]]:
-    """The way round, a short cut to the last hop, and the way back."""
+    """The first hop, a short cut to the last hop, and the return."""
     spawn, hops = multiprocessing.get_context("spawn"), []
     with (
         zmq.Context() as context,

@@ -2,7 +2,7 @@
 
 A data packet is a header, then the codeword padded with zeros to whole bytes. The header is the
 packet's number, cut to 7 bits or 15. Its top bit stays clear, which tells it from a set-up message.
-Where a design repeats codewords, earlier ones follow the first, newest first, and then a one bit.
+Where a design has redundancy, earlier codewords follow the first, newest first, and then a one bit.
 """
 
 from dataclasses import dataclass
@@ -54,7 +54,7 @@ class PacketFate:
 
 class Layout(NamedTuple):
     interval: int  # the samples from one packet number to the next, or 0 where none is ever due
-    heartbeat: int  # above 0 where a packet that is due goes only with news, or after this silence
+    heartbeat: int  # above 0 if event-triggered: a due packet goes on an event, or after this gap
     repeats: int
     header_bytes: int
 

@@ -18,7 +18,7 @@ from typing import Any, NoReturn, Self
 
 from lqglink_common.devices.device import Device
 from lqglink_common.devices.driver import Driver
-from lqglink_common.devices.hangs import HangAlarm
+from lqglink_common.devices.hang_alarm import HangAlarm
 from lqglink_common.errors import NotYet, RunError, Tripped
 from lqglink_common.node import Host, Node, Outcome, Receiver, Status
 from lqglink_common.priority import Priority

@@ -8,7 +8,7 @@ import math
 
 from lqglink_common.devices.device import Device
 from lqglink_common.devices.limits import DeviceSettings
-from lqglink_common.devices.loading import open_hardware
+from lqglink_common.devices.lookup import open_hardware
 from lqglink_common.divergence import Divergence
 from lqglink_common.errors import RunError
 from lqglink_common.node import NodeSettings, Status

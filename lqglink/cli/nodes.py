@@ -26,7 +26,7 @@ from lqglink.results.result import Result
 from lqglink_common.compiled import load_compiler_for_a_node
 from lqglink_common.design_file import load_design
 from lqglink_common.node import Node, NodeSettings, Outcome
-from lqglink_common.outlet import unblocked_output
+from lqglink_common.nonblocking_output import unblocked_output
 from lqglink_common.protocol.messages import ROLES
 from lqglink_common.runner import ProcessRunner
 from lqglink_common.transport.addresses import (

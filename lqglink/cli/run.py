@@ -25,15 +25,14 @@ from lqglink.cli.options import (
     parse_set_point,
 )
 from lqglink.cli.terminal import status_line, working
-from lqglink.launch.local_run import local_run
 from lqglink.launch.run import DEFAULT_RUN_STEPS
-from lqglink.launch.supervisor import supervise
+from lqglink.launch.supervisor import local_run, supervise
 from lqglink.results.result import Result
 from lqglink.simulation.simulate import DEFAULT_STEPS, simulate_watched
 from lqglink.synthesis.solve import interval_advice
 from lqglink_common.design import Design
 from lqglink_common.node import DEFAULT_TIMEOUT, NodeSettings
-from lqglink_common.outlet import unblocked_output
+from lqglink_common.nonblocking_output import unblocked_output
 from lqglink_common.transport.keys import Security
 from lqglink_common.transport.registry import user_transports
 

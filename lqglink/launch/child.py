@@ -17,7 +17,7 @@ from typing import Any
 from lqglink_common.compiled import load_compiler_for_a_node
 from lqglink_common.errors import InputError, RunError
 from lqglink_common.node import Node, Outcome
-from lqglink_common.outlet import Outlet
+from lqglink_common.nonblocking_output import BackgroundWriter
 from lqglink_common.runner import ProcessRunner
 
 _GRACE_SECONDS = 10
@@ -26,19 +26,19 @@ _GRACE_SECONDS = 10
 class _Reporter(logging.Handler):
     """The loop goes on while the supervisor is suspended and reads nothing."""
 
-    def __init__(self, outlet: Outlet) -> None:
+    def __init__(self, writer: BackgroundWriter) -> None:
         super().__init__()
-        self._outlet = outlet
+        self._writer = writer
 
     def send(self, kind: str, content: Any) -> None:
-        self._outlet.put(pickle.dumps((kind, content)), essential=kind != "status")
+        self._writer.put(pickle.dumps((kind, content)), essential=kind != "status")
 
     def emit(self, record: logging.LogRecord) -> None:
         self.send("log", (record.levelno, record.getMessage()))
 
     def last_words(self, outcome: Outcome) -> None:
         self.send("outcome", outcome)
-        self._outlet.close()
+        self._writer.close()
 
 
 def _follow_supervisor(runner: ProcessRunner, go: threading.Event) -> None:
@@ -62,10 +62,10 @@ def _serve(node: Node, reporter: _Reporter) -> Outcome:
 
 
 def main() -> None:
-    with closing(Outlet(1)) as outlet:
+    with closing(BackgroundWriter(1)) as writer:
         # What a driver prints goes to the supervisor's standard error, which never blocks.
         os.dup2(2, 1)
-        reporter = _Reporter(outlet)
+        reporter = _Reporter(writer)
         logging.getLogger("lqglink").addHandler(reporter)
         load_compiler_for_a_node()
         try:

@@ -11,8 +11,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from lqglink.launch.local_run import local_run
-from lqglink.launch.supervisor import supervise
+from lqglink.launch.supervisor import local_run, supervise
 from lqglink.problems.matrices import flat_list
 from lqglink.problems.schedules import schedule_of
 from lqglink.results.result import Result

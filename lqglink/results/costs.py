@@ -123,7 +123,7 @@ def _weighted_square(weight: Floats, vector: Floats) -> float:
 @kernel
 def _costs(
     weights: Weights,
-    steering: Tracker,
+    tracker: Tracker,
     places: Ints,
     states: Floats,
     total_inputs: Floats,  # u + d
@@ -138,7 +138,7 @@ def _costs(
         for index in range(len(u)):
             u[index] = total_inputs[row, index] - weights.equilibria[place, len(x) + index]
             best = saturated_input(
-                steering, place, index, row_times(weights.K, index, estimates[row])
+                tracker, place, index, row_times(weights.K, index, estimates[row])
             )
             weights.input_error[index] = inputs[row, index] - best
         costs[0, row] = _weighted_square(weights.Q, x) + _weighted_square(weights.R, u)
@@ -151,7 +151,7 @@ def _costs(
 def _respond(
     K: Floats,
     closed_loop: Floats,
-    steering: Tracker,
+    tracker: Tracker,
     state: Floats,
     samples: Ints,
     states: Floats,
@@ -161,6 +161,6 @@ def _respond(
         copy(state, states[row])
         multiply(K, states[row], inputs[row])
         multiply(closed_loop, states[row], state)
-        apply_tracking(steering, sample, inputs[row], state)
+        apply_tracking(tracker, sample, inputs[row], state)
         for index in range(len(state)):
             state[index] += _TRACE

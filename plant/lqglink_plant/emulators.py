@@ -11,7 +11,7 @@ from lqglink_common.arrays import Floats
 from lqglink_common.compiled import bind
 from lqglink_common.design import Model
 from lqglink_common.devices.driver import Driver
-from lqglink_common.devices.loading import HARDWARE, is_hardware, open_hardware
+from lqglink_common.devices.lookup import HARDWARE, is_hardware, open_hardware
 from lqglink_common.errors import InputError, RunError, unknown_name
 from lqglink_plant.linear_plant import (
     AS_MODELLED,

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import lqglink
-from lqglink.launch.local_run import local_run
+from lqglink.launch.supervisor import local_run
 from lqglink_common.node import NodeSettings
 from lqglink_common.protocol import round_trip
 from lqglink_common.protocol.messages import ROLES

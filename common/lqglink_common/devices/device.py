@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lqglink_common.devices.driver import Driver, describe_failure, place_in_driver
-from lqglink_common.devices.hangs import FIRST_APPLY, FIRST_CALLS, FIRST_READ, HangAlarm, Hung
+from lqglink_common.devices.hang_alarm import FIRST_APPLY, FIRST_CALLS, FIRST_READ, HangAlarm, Hung
 from lqglink_common.devices.limits import Guard
 from lqglink_common.errors import RunError, Tripped
 from lqglink_common.protocol.round_trip import Trials, duration

@@ -15,7 +15,7 @@ import serial
 
 from lqglink_common.arrays import Floats
 from lqglink_common.devices.driver import Driver
-from lqglink_common.devices.hangs import Hung
+from lqglink_common.devices.hang_alarm import Hung
 from lqglink_common.errors import InputError, NotYet
 
 _SLICE = 0.001  # seconds: the longest that one read of the port waits

@@ -13,7 +13,7 @@ POLICIES = ("auto", "stop", "wait")
 
 
 class Watchdog:
-    """It expires after `seconds` without an input that rests on a recent measurement."""
+    """It expires after `seconds` without an input that is based on a recent measurement."""
 
     def __init__(self, design: Design, seconds: float | None, policy: str) -> None:
         if policy not in POLICIES:

@@ -16,7 +16,7 @@ _MOST_WAITING = 2**20  # bytes
 _DRAIN_SECONDS = 2.0
 
 
-class Outlet:
+class BackgroundWriter:
     """A thread writes to a copy of the descriptor. What piles up past a limit is dropped whole."""
 
     def __init__(self, descriptor: int) -> None:
@@ -51,10 +51,10 @@ class Outlet:
 
 @contextmanager
 def unblocked_output() -> Iterator[None]:
-    """Within the block, all output goes to standard error through an Outlet.
+    """Within the block, all output goes to standard error through a BackgroundWriter.
 
     It works on the descriptors, so that it holds for a driver's own libraries and for child
-    processes too, and keeps what they print out of the JSON. The Outlet is in a process of its own,
+    processes too, and keeps what they print out of the JSON. The writer is in a process of its own,
     which needs no lock of ours, and still passes on the last words of a library that crashes.
     """
     _flush()
@@ -86,12 +86,12 @@ def _relay() -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # A service manager sends it to us as well.
     if sys.platform != "win32" and os.fork():  # No child is left for the node to reap.
         return
-    outlet = Outlet(2)
+    writer = BackgroundWriter(2)
     while content := os.read(0, 2**16):
-        outlet.put(content)
-    if outlet.dropped:
-        outlet.put(b"\nSome output was dropped while nothing read it.\n", essential=True)
-    outlet.close()
+        writer.put(content)
+    if writer.dropped:
+        writer.put(b"\nSome output was dropped while nothing read it.\n", essential=True)
+    writer.close()
 
 
 def _flush() -> None:
