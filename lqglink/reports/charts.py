@@ -11,7 +11,7 @@ from lqglink.results.columns import column_blocks, sample_span
 from lqglink.results.recorded_run import RecordedRun
 from lqglink.results.result import Result
 from lqglink.results.tally import Tally, is_input_late
-from lqglink.results.traffic import LABELS
+from lqglink.results.traffic import part_label
 from lqglink_common.arrays import Floats, Ints
 from lqglink_common.records.format import InputSource
 from lqglink_common.reference_tracking import set_points_of
@@ -195,7 +195,7 @@ class Charts:
         result = self._result
         if not result.packets:
             return False
-        sizes = {LABELS[name]: part["bytes"] for name, part in result.traffic.items()}
+        sizes = {part_label(name): part["bytes"] for name, part in result.traffic.items()}
         sizes["compare: the state as float32"] = result.raw_float32_bytes
         axes = figure.subplots()
         colours = [COLOURS[0]] * (len(sizes) - 1) + ["#999999"]

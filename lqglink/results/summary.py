@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lqglink.results.result import Result
-from lqglink.results.traffic import LABELS
+from lqglink.results.traffic import part_label
 from lqglink_common.design import Design
 from lqglink_common.packets import layout_of
 from lqglink_common.records.format import RunInfo
@@ -146,7 +146,7 @@ def traffic_rows(result: Result) -> list[tuple[str, str, str, str]]:
     parts = {
         name: part for name, part in result.traffic.items() if part["bytes"] or name != "resync"
     }
-    rows = [row(LABELS[name], part["bytes"], part["basis"]) for name, part in parts.items()]
+    rows = [row(part_label(name), part["bytes"], part["basis"]) for name, part in parts.items()]
     estimated = any(part["basis"] == "estimated" for part in parts.values())
     total = (
         "total on the line"

@@ -5,6 +5,7 @@ from typing import Any
 
 from lqglink.results.tally import Packets, Tally
 from lqglink_common.packets import layout_of
+from lqglink_common.transport.base import Transport
 from lqglink_common.transport.registry import transport_named
 from lqglink_common.transport.tcp_traffic import framing_bytes
 
@@ -16,7 +17,7 @@ _SEGMENTS_PER_CONNECTION = 14
 Traffic = dict[str, dict[str, Any]]
 _Parts = dict[str, tuple[float, bool]]  # the bytes, and whether they are measured
 
-LABELS = {
+_LABELS = {
     "codewords": "codewords",
     "repeats": "earlier codewords, repeated",
     "padding": "padding to whole bytes",
@@ -33,6 +34,11 @@ LABELS = {
     "unreadable": "damaged or foreign frames",
     "tcp_ip": "TCP/IP headers and acks",
 }
+
+
+def part_label(name: str) -> str:
+    """A transport may give its framing a name of its own."""
+    return _LABELS.get(name, name.replace("_", " "))
 
 
 def traffic_of(tally: Tally) -> Traffic:
@@ -89,9 +95,11 @@ def _frame_parts(tally: Tally, payload: int) -> dict[str, int]:
         for key, size in tally.link_totals.get(witness, {}).items():
             if key.startswith(way):
                 sums[key.removeprefix(way)] += size
-    sums[transport_named(tally.info.link).framing_name] = sums.pop("framing", 0)
+    framing = transport_named(tally.info.link).framing_name
+    sums[framing] = sums.pop("framing", 0)
     sums["unused"] = max(0, sums.pop("payload", 0) - payload)
-    return {name: sums[name] for name in LABELS if sums[name] or name == "setup"}
+    names = [framing if name == Transport.framing_name else name for name in _LABELS]
+    return {name: sums[name] for name in names if sums[name] or name == "setup"}
 
 
 def _tcp_parts(totals: Counter[str], carried: Packets, payload: int, encrypted: bool) -> _Parts:
