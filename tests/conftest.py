@@ -53,6 +53,15 @@ def design_file(tmp_path_factory):
     return path_of
 
 
+@pytest.fixture(scope="session")
+def tolerant_design(tmp_path_factory):
+    """The file of a design for real time on a busy machine: a slow, stable plant and much delay."""
+    path = tmp_path_factory.mktemp("design") / "design.json"
+    problem = lqglink.Problem(0.999, 1, 1, 1, 1, dt=0.02)
+    lqglink.save_design(lqglink.solve(problem, cost=30, delay_ms=500), path)
+    return path
+
+
 @pytest.fixture
 def spawn():
     processes = []

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import pytest
 
 import lqglink
-from lqglink.launch.local_run import local_run
+from lqglink.launch.supervisor import local_run
 from lqglink_common.node import NodeSettings
 from lqglink_common.transport.base import Transport
 from lqglink_common.transport.registry import TRANSPORTS, parse_link_address

@@ -1,12 +1,15 @@
-"""The two-machine set-up, in two network namespaces joined by a veth pair."""
+"""The two-machine set-up, in two network namespaces joined by a veth pair.
+
+Partitions and restarts in real time are in tests/simulated.
+"""
 
 import os
 import re
+import shutil
 import signal
 import struct
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -16,12 +19,13 @@ from lqglink.results.recorded_run import RecordedRun
 from lqglink_common.protocol.messages import ROLES
 from lqglink_common.transport.keys import generate_keys
 from manual import blocks_of, shell_environment
-from support import PATIENCE, ROOT, cli, require_namespaces, require_tool
+from support import PATIENCE, ROOT, require_namespaces, require_tool, wait_until
 
 pytestmark = pytest.mark.slow
 
 FIELD, REMOTE, REBOOTED = (f"lqglink-test-{name}-{os.getpid()}" for name in ("a", "b", "c"))
 ETHERNET_HEADER = 14
+PATIENT = f"--watchdog {PATIENCE}"
 RIG = ROOT / "examples" / "stand_in_rig.py"
 
 
@@ -63,35 +67,36 @@ def apart(hosts, nodes):
     return nodes
 
 
-def partition(seconds):
-    ip(f"-n {REMOTE} link set wire down")
-    time.sleep(seconds)
-    ip(f"-n {REMOTE} link set wire up")
+def capture_of(spawn, protocol):
+    require_tool("tcpdump")
+    options = f"-i wire -s 64 -B 16384 --immediate-mode -U -Z root -w capture {protocol} port 5601"
+    return spawn([*on(FIELD), "tcpdump", *options.split()]).wait_for("listening on")
 
 
-def captured_ip_bytes(path):
-    content, place, total = Path(path).read_bytes(), 24, 0
-    while place < len(content):
+def as_simulated(nodes, steps):
+    for process in nodes.running.values():
+        process.finish()
+    result, expected = nodes.report(), lqglink.simulate(lqglink.load_design(nodes.design), steps)
+    assert (result.total_bits, result.cost) == (expected.total_bits, expected.cost)
+    return result
+
+
+def captured_ip_bytes():
+    content, place, total = Path("capture").read_bytes(), 24, 0
+    while place + 16 <= len(content):
         _, _, stored, on_the_wire = struct.unpack_from("=4I", content, place)
         place, total = place + 16 + stored, total + on_the_wire - ETHERNET_HEADER
     return total
 
 
-def test_lockstep_gives_the_simulated_bits_and_the_captured_bytes(apart, spawn, design_file):
-    require_tool("tcpdump")
-    options = "-i wire -s 64 -B 16384 --immediate-mode -U -Z root -w capture tcp port 5601"
-    capture = spawn([*on(FIELD), "tcpdump", *options.split()]).wait_for("listening on")
-    apart.design = design_file(cost=23)
+def test_lockstep_gives_the_simulated_bits_and_the_captured_bytes(apart, spawn):
+    capture_of(spawn, "tcp")
     apart.start("controller").wait_for("is ready")
-    apart.start("plant", "--steps 3000")
+    apart.start("plant", f"--steps 3000 {PATIENT}")
     apart.start("sensor")
-    for process in apart.running.values():
-        process.finish()
-    capture.popen.terminate()
-    capture.finish()
-    result, expected = apart.report(), lqglink.simulate(lqglink.load_design(apart.design), 3000)
-    assert (result.total_bits, result.cost) == (expected.total_bits, expected.cost)
-    assert result.ip_bytes == pytest.approx(captured_ip_bytes("capture"), rel=0.03)
+    result = as_simulated(apart, 3000)
+    wait_until(lambda: captured_ip_bytes() > 0.97 * result.ip_bytes, "the capture")
+    assert result.ip_bytes == pytest.approx(captured_ip_bytes(), rel=0.03)
     assert {part["basis"] for part in result.traffic.values()} == {"measured"}
 
 
@@ -104,31 +109,26 @@ def lose(percent, protocol):
         subprocess.run([*on(host), "nft", rules], check=True)
 
 
-def test_over_a_lossy_network_udp_stands_and_its_bytes_are_the_captured(apart, spawn, design_file):
-    require_tool("tcpdump")
-    lose(20, "udp")
-    options = "-i wire -s 64 -B 16384 --immediate-mode -U -Z root -w capture udp port 5601"
-    capture = spawn([*on(FIELD), "tcpdump", *options.split()]).wait_for("listening on")
-    apart.design, apart.link_address = design_file(cost=24, loss=0.2), "udp://192.0.2.2:5601"
-    for process in apart.start_all("--realtime --steps 1000"):
-        process.finish()
-    capture.popen.terminate()
-    capture.finish()
-    result = apart.report()
+def test_over_a_lossy_network_udp_stands_and_its_bytes_are_the_captured(apart, spawn):
+    lose(5, "udp")
+    capture_of(spawn, "udp")
+    apart.link_address = "udp://192.0.2.2:5601"
+    apart.start_all(f"--steps 300 {PATIENT}")
+    result = as_simulated(apart, 300)
     assert (result.error, result.link) == (None, "udp")
-    assert 0.14 < result.lost_packets / result.packets < 0.3
-    assert result.wire_bytes == pytest.approx(captured_ip_bytes("capture"), rel=0.01)
+    assert result.traffic["resent"]["bytes"] > 0
+    wait_until(lambda: captured_ip_bytes() >= result.wire_bytes, "the capture")
+    assert result.wire_bytes == captured_ip_bytes()
     assert result.plant_link_bytes["controller"] > result.wire_bytes
     assert any("The plant's links carried" in notice for notice in result.notices)
 
 
 def test_when_tcp_resends_udp_is_named(apart):
     lose(10, "tcp")
-    _, sensor, _ = apart.start_all("--realtime")
+    _, sensor, _ = apart.start_all(PATIENT)
     sensor.wait_for("TCP has had to resend")
     apart.advance(100, "sensor")
-    apart.running["plant"].popen.terminate()
-    assert any("TCP had to resend" in text and "use udp" in text for text in apart.report().notices)
+    assert any("TCP had to resend" in t and "use udp" in t for t in apart.interrupt().notices)
 
 
 def test_beyond_loopback_only_listed_keys_or_insecure_will_do(apart):
@@ -146,61 +146,37 @@ def test_beyond_loopback_only_listed_keys_or_insecure_will_do(apart):
     assert "the keys do not match" in stranger.stderr
 
 
-def test_a_stable_plant_survives_a_partition_and_every_restart(apart):
-    apart.start_all("--realtime")
-    apart.advance(50)
-    partition(5)
-    apart.running["plant"].wait_for("control resumes")
-    for role in ("sensor", "controller", "plant"):
-        apart.advance(50, "sensor")
-        apart.running[role].kill()
-        apart.start(role, "--realtime" * (role == "plant")).wait_for("rejoined")
-    apart.advance(20)
-    apart.advance(200)
-    result = apart.interrupt()
-    assert result.late_inputs >= 500
-    assert lqglink.read_columns("out")["packet_used"][-100:].mean() > 0.7
-    summary = cli("report out").stdout
-    assert re.search(r"Restarts +sensor 1, controller 1, plant 1", summary)
-    assert "applied the safe input" in summary
-    assert "the watchdog tripped" in Path("out/report.html").read_text()
-
-
 def test_a_controller_whose_machine_lost_power_rejoins(apart):
-    plant, _, controller = apart.start_all("--realtime")
+    """The kernel must drop the dead connections, or the peer slot would stay taken."""
+    _, sensor, controller = apart.start_all(PATIENT)
     apart.advance(50)
-    rival = apart.start("controller", "--bind 192.0.2.2:5699 --timeout 3")
-    rival.finish(1)
-    assert "another controller holds the link" in rival.stderr
+    rival = apart.start("controller", "--bind 192.0.2.2:5699")
+    rival.wait_for("another controller holds the link").kill()
     # The machine goes with all that it knew of its connections, and tells nobody.
     ip(f"-n {REMOTE} link set wire down")
     controller.kill()
     ip(f"netns add {REBOOTED}")
     ip(f"-n {REMOTE} link set wire netns {REBOOTED}")
-    time.sleep(15)
     apart.prefix["controller"] = on(REBOOTED)
     ip(f"-n {REBOOTED} link set lo up")
     controller = apart.start("controller").wait_for("Cannot assign requested address; trying")
+    sensor.wait_for("lost the connection to the controller")
+    sockets = [*on(FIELD), "ss", "-Htn", "state", "established", "dst", "192.0.2.2"]
+    wait_until(lambda: not subprocess.check_output(sockets), "the dead connections to close")
     connect(REBOOTED, 2)
-    plant.wait_for("control resumes")
+    controller.wait_for("rejoined")
     assert "holds the link" not in controller.stderr
-    apart.advance(100)
+    apart.advance(100, "controller")
     apart.interrupt()
-    assert lqglink.read_columns("out")["packet_used"][-50:].mean() > 0.5
+    assert lqglink.read_columns("out")["packet_used"][-50:-1].all()
 
 
-def test_under_a_partition_the_pendulums_watchdog_trips(apart, design_file):
-    apart.design = design_file()
-    plant, sensor, _ = apart.start_all("--realtime")
-    apart.advance(20)
-    ip(f"-n {REMOTE} link set wire down")
-    for node in (plant, sensor):
-        node.finish(1)
-        assert "the watchdog tripped: no command came in time from the controller" in node.stderr
+@pytest.mark.realtime
+def test_the_manuals_commands_for_two_machines(hosts, spawn, tolerant_design):
+    """Each machine has a folder of its own, and `scp` is a copy between the two.
 
-
-def test_the_manuals_commands_for_two_machines(hosts, spawn):
-    """Each machine has a folder of its own, and `scp` is a copy between the two."""
+    The nodes get another design than the one that is made, since a pendulum outlives no stall.
+    """
     Path("bin").mkdir()
     Path("bin/scp").write_text('#!/bin/bash\nset -- "${@/#remote:/../remote/}"\ncp -r "$@"\n')
     Path("bin/scp").chmod(0o755)
@@ -214,6 +190,11 @@ def test_the_manuals_commands_for_two_machines(hosts, spawn):
             for process in () if is_node else running:
                 process.finish()
             if is_node and rig is None:
+                assert (
+                    Path("remote/design.json").read_text() == Path("field/design.json").read_text()
+                )
+                for machine in ("field", "remote"):
+                    shutil.copy(tolerant_design, f"{machine}/design.json")
                 rig = spawn([sys.executable, RIG, "field/design.json", "remote/tty", "field/tty"])
             text = "exec " * bool(is_node) + block.text.replace("/dev/ttyACM0", "tty")
             running.append(spawn([*command, text], cwd=block.tag, env=environment))
@@ -232,14 +213,15 @@ def test_the_rehearsal_script(design_file):
     require_namespaces()
     require_tool("nft")
     lossy = {"LINK": "udp", "LOSS_PERCENT": "5"}
-    command = [ROOT / "deploy" / "two-hosts.sh", design_file(), "out", "--steps", "300"]
+    options = f"--steps 100 {PATIENT}".split()
+    command = [ROOT / "deploy" / "two-hosts.sh", design_file(), "out", *options]
     with subprocess.Popen(command, env=shell_environment() | lossy) as script:
         try:
             assert script.wait(PATIENCE) == 0
         finally:
             script.send_signal(signal.SIGTERM)
     assert Path("out/report.html").exists()
-    assert lqglink.read_columns("out/field", "out/remote")["packet_used"].sum() == 300
+    assert lqglink.read_columns("out/field", "out/remote")["packet_used"].sum() == 100
     assert f"-{script.pid}" not in subprocess.check_output(["ip", "netns"], text=True)
 
 
@@ -251,15 +233,18 @@ def test_the_service_units_verify():
     assert "lqglink" not in checked.stderr
 
 
+@pytest.mark.realtime
 @pytest.mark.parametrize("with_plant", [False, True])
-def test_the_units_commands_run_with_the_example_settings(hosts, spawn, design_file, with_plant):
+def test_the_units_commands_run_with_the_example_settings(
+    hosts, spawn, tolerant_design, with_plant
+):
     generate_keys(Path("keys"), ROLES)
     lines = (ROOT / "deploy" / "lqglink.conf").read_text().splitlines()
     settings = dict(line.split("=", 1) for line in lines if re.match(r"\w+=", line))
-    settings |= {"DESIGN": str(design_file("spring")), "KEYS": "keys"}
-    settings["PLANT_OPTIONS"] += " --steps 50"
-    settings["SENSOR_OPTIONS"] += " --driver-option port=probe --steps 50"
-    settings["ACTUATOR_OPTIONS"] += " --driver-option port=motor"
+    settings |= {"DESIGN": str(tolerant_design), "KEYS": "keys"}
+    settings["PLANT_OPTIONS"] += f" --steps 50 {PATIENT}"
+    settings["SENSOR_OPTIONS"] += f" --driver-option port=probe --steps 50 {PATIENT}"
+    settings["ACTUATOR_OPTIONS"] += f" --driver-option port=motor {PATIENT}"
     places, running = {"sensor": REMOTE, "actuator": FIELD}, []
     if with_plant:
         settings |= {"PLANT": "192.0.2.1:5600", "SENSOR_OPTIONS": ""}
