@@ -6,7 +6,7 @@ import pytest
 
 import lqglink
 
-pytest.register_assert_rewrite("support", "peers", "simulated_time")
+pytest.register_assert_rewrite("support", "peers", "simulated_time", "three_nodes")
 
 from support import Nodes, Process  # noqa: E402
 

@@ -1,5 +1,6 @@
 """A driver that logs its calls to the file `calls`, and misbehaves on request."""
 
+import atexit
 import ctypes
 import json
 import os
@@ -63,10 +64,26 @@ class NeverReady(Rig):
         hang()
 
 
+class PriorityWatcher(Rig):
+    """It writes down the scheduling policy at its last input, and at the process's exit."""
+
+    def apply(self, u):
+        self.policy = os.sched_getscheduler(0)
+
+    def stop(self):
+        atexit.register(
+            lambda: Path("policies").write_text(f"{self.policy} {os.sched_getscheduler(0)}")
+        )
+
+
 def calls():
     """The time and the input of each call of `apply`, and the same for `stop`."""
     text = Path("calls").read_text() if Path("calls").exists() else ""
     return [json.loads(line) for line in text.split("\n")[:-1]]
+
+
+def last_inputs():
+    return [u for _, u in calls()[-2:]]
 
 
 def behave():
@@ -75,14 +92,6 @@ def behave():
 
 def stray():
     return [5.0, 0.0]
-
-
-def dawdle():
-    time.sleep(0.015)
-
-
-def dawdle_once(delays=[1.0]):  # noqa: B006
-    time.sleep(delays.pop() if delays else 0)
 
 
 def unplug():
@@ -104,7 +113,13 @@ def chatter():
     os.write(1, b"From a library. " * 100)
 
 
+def wait_at_the_gate():
+    while not Path("gate-is-open").exists():
+        time.sleep(0.05)
+
+
 def hang():
+    Path("hanging").touch()
     while True:
         try:  # noqa: SIM105
             time.sleep(1000)
@@ -121,6 +136,7 @@ def stall_the_disk():
     from lqglink_common.records import recorder
 
     def slowly(content):
+        Path("disk-is-stalled").touch()
         while not Path("disk-is-back").exists():
             time.sleep(0.05)
         return memoryview(content)
