@@ -15,7 +15,9 @@ from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
+import zmq
 from scipy.linalg import logm
+from zmq.utils import z85
 
 import lqglink
 from lqglink.problems.schedules import schedule_of
@@ -27,7 +29,7 @@ from lqglink_common.node import NodeSettings
 from lqglink_common.protocol.messages import ROLES
 from lqglink_common.runner import Runner
 from lqglink_common.serial_timing import DEFAULT_BAUD
-from lqglink_common.transport.keys import Security, generate_keys
+from lqglink_common.transport.keys import Security
 from lqglink_common.transport.memory import Channel
 from lqglink_common.transport.registry import TRANSPORTS
 from lqglink_controller.device_node import ControllerWithDevice
@@ -149,7 +151,7 @@ class Loop:
         self.plant_link = Channel("plant", lambda: self.now, TRANSPORTS["tcp"], latency=HOP)
         self.keys = Path("keys") if keys else None
         if keys and not self.keys.exists():
-            generate_keys(self.keys, ROLES)
+            _write_fixed_keys(self.keys)
 
     def start(self, role, driver=None, ppm=0, **options):
         """The options are those of the node's command. `driver` is an instance, or a name."""
@@ -246,6 +248,16 @@ class Loop:
             return ControllerNode(settings, self.plant_link, self.link, drop, latency_ms, **options)
         own = DeviceSettings(*_device(driver, **options))
         return ControllerWithDevice(settings, self.link, own, drop, latency_ms)
+
+
+def _write_fixed_keys(folder):
+    """With new ones, each run would have other MACs, and so other frames on a noisy line."""
+    folder.mkdir()
+    for role in ROLES:
+        secret = z85.encode(role.encode().ljust(32))
+        (folder / f"{role}.secret").touch(0o600)
+        (folder / f"{role}.secret").write_bytes(secret)
+        (folder / f"{role}.public").write_bytes(zmq.curve_public(secret))
 
 
 def _device(driver, steps=None, watchdog=None, on_silence="auto", **limits):
