@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from lqglink.firmware.data import Data
+from lqglink.firmware.link_rules import link_rules
 from lqglink.firmware.vectors import vectors_of
 from lqglink_common.design import Design
 from lqglink_common.design_file import fingerprint
@@ -79,6 +80,7 @@ def firmware_files(
     facts = {
         "model": design.model,
         "data": data,
+        "rules": link_rules(design),
         "vectors": vectors_of(design, data),
         "fingerprint": fingerprint(design),
         "terms": b"".join(data.terms),

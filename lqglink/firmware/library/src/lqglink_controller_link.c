@@ -7,16 +7,9 @@
 
 #include "lqglink_line.h"
 
-/* A packet gets this long after its input was due, before a prediction takes its place. */
-#define PATIENCE (LQGLINK_PERIOD * 6 / 10)
-#define MOST_DRIFT 64 /* one part in this; a ceramic resonator is good to one in 200 */
 #define FINE 256 /* `period` is in this many parts of a microsecond */
 #define DRIFT_SAMPLES 256 /* samples, at the least, over which the period is measured */
 #define LATE_PACKETS_FOR_A_JUMP 8
-#define MOST_UNANSWERED_PROBES 4
-#define ECHOES 5
-#define ECHO_PATIENCE (LQGLINK_SECOND / 2 + 2 * (LQGLINK_DELAY + 1) * LQGLINK_PERIOD)
-#define SHORTEST_PACKET 2
 #define MAX_NUMBER (((int64_t)1 << 53) / LQGLINK_INTERVAL)
 
 void lqglink_controller_link_init(lqglink_controller_link *link, const lqglink_link_setup *setup)
@@ -28,6 +21,7 @@ void lqglink_controller_link_init(lqglink_controller_link *link, const lqglink_l
     lqglink_line_init(&link->line, &own, LQGLINK_FROM_CONTROLLER);
     memcpy(link->line.run, link->line.nonce, LQGLINK_NONCE_BYTES); /* a name that is new */
     link->period = FINE * LQGLINK_PERIOD;
+    link->echo_timeout = LQGLINK_ECHO_TIMEOUT_MICROS;
 }
 
 static void stop(lqglink_controller_link *link, lqglink_status status)
@@ -86,8 +80,9 @@ static void invite(lqglink_controller_link *link)
 /* A session is kept past this, so that a sensor that is plugged in again just goes on. */
 static bool is_peer_slot_free(const lqglink_controller_link *link)
 {
-    bool is_silent = has_passed(link, LQGLINK_SECOND, link->line.heard_at);
-    return !link->line.has_session || (is_silent && link->unanswered > MOST_UNANSWERED_PROBES);
+    bool is_silent = has_passed(link, LQGLINK_MOST_SILENT_MICROS, link->line.heard_at);
+    bool is_gone = is_silent && link->unanswered > LQGLINK_MOST_UNANSWERED_PROBES;
+    return !link->line.has_session || is_gone;
 }
 
 static void mark_alive(lqglink_controller_link *link)
@@ -98,26 +93,68 @@ static void mark_alive(lqglink_controller_link *link)
 
 static void measure_latency(lqglink_controller_link *link)
 {
-    link->echoes_left = ECHOES;
+    link->is_measuring = true;
+    link->measuring_since = link->line.clock;
+    link->quickest_trip = link->second_trip = UINT32_MAX;
+    link->trips = 0;
     link->echoed_at = 0;
-    link->min_trip = 2 * ECHO_PATIENCE;
 }
 
-/* The latency is taken as half of the shortest round trip. */
-static void hear_echo(lqglink_controller_link *link, uint8_t number)
+static void send_echo(lqglink_controller_link *link)
 {
-    if (link->echoes_left == 0 || link->echoed_at == 0) {
+    int overdue = link->overdue_echoes + (link->overdue_echoes < 0xFF);
+    link->overdue_echoes = (uint8_t)(link->echoed_at ? overdue : 0);
+    link->echoed_at = link->line.now;
+    lqglink_line_send_echo(&link->line, ++link->echo);
+}
+
+/* The latency is half of the second quickest trip, so that no slow reply or freak decides. */
+static void add_trip(lqglink_controller_link *link, uint32_t trip)
+{
+    uint32_t slower = trip > link->quickest_trip ? trip : link->quickest_trip;
+    link->second_trip = slower < link->second_trip ? slower : link->second_trip;
+    link->quickest_trip = trip < link->quickest_trip ? trip : link->quickest_trip;
+    bool has_time = link->line.clock - link->measuring_since < LQGLINK_ENOUGH_ECHOES_MICROS;
+    int wanted = has_time && !link->has_clock ? LQGLINK_MOST_ECHOES : LQGLINK_FEWEST_ECHOES;
+    if (++link->trips < wanted) {
         return;
     }
-    int64_t trip = link->line.now - link->echoed_at + (number == link->echo ? 0 : ECHO_PATIENCE);
-    link->min_trip = trip < link->min_trip ? trip : link->min_trip;
-    link->echoed_at = 0;
-    if (--link->echoes_left == 0) {
-        link->latency = link->min_trip / 2;
-        link->trusts_clock = false;
-        if (!link->has_clock && link->latency >= LQGLINK_DELAY * LQGLINK_PERIOD + PATIENCE) {
-            stop(link, LQGLINK_TOO_SLOW);
-        }
+    link->latency = link->second_trip / 2;
+    link->is_measuring = link->trusts_clock = false;
+    if (!link->is_synced) {
+        link->control_sent_at = 0; /* The resync has waited for this, and goes at once. */
+    }
+    int64_t too_long = LQGLINK_DELAY * LQGLINK_PERIOD + LQGLINK_PACKET_PATIENCE_MICROS;
+    if (!link->has_clock && link->latency >= too_long) {
+        stop(link, LQGLINK_TOO_SLOW);
+    }
+}
+
+static void hear_echo(lqglink_controller_link *link, uint8_t number)
+{
+    uint8_t behind = (uint8_t)(link->echo - number);
+    if (!link->is_measuring || link->echoed_at == 0 || behind > link->overdue_echoes) {
+        return;
+    }
+    uint32_t trip = (uint32_t)(link->line.now - link->echoed_at) + behind * link->echo_timeout;
+    if (trip > LQGLINK_TIMEOUT_MICROS) {
+        return; /* That was an outage, and no measure of how long to wait. */
+    }
+    link->overdue_echoes = 0;
+    if (behind == 0) {
+        link->echoed_at = 0;
+        add_trip(link, trip);
+    } else if (2 * trip > link->echo_timeout) { /* It was slow and not lost. */
+        link->echo_timeout = 2 * trip;
+    }
+}
+
+/* A sensor that has outlived a controller knows the run's name. */
+static void adopt_run_name(lqglink_controller_link *link, const uint8_t *run)
+{
+    const uint8_t unnamed[LQGLINK_RUN_BYTES] = {0};
+    if (!link->has_clock && memcmp(run, unnamed, sizeof unnamed) != 0) {
+        memcpy(link->line.run, run, LQGLINK_RUN_BYTES);
     }
 }
 
@@ -150,6 +187,7 @@ static void hear_hello(lqglink_controller_link *link, const lqglink_hello *hello
     } else if (!hello->has_our_terms) {
         link->status = link->has_clock ? link->status : (uint8_t)LQGLINK_MISMATCH;
     } else if (is_peer_slot_free(link)) {
+        adopt_run_name(link, hello->run);
         assign_peer_slot(link, hello->nonces);
     } else if (line->heard_at > link->probed_at - line->retry) {
         lqglink_line_send_hello(line, LQGLINK_KIND_BUSY, hello->nonces);
@@ -169,9 +207,11 @@ static void hear_control(lqglink_controller_link *link, uint8_t kind,
 #endif
         link->is_synced = true;
         link->trusts_clock = false; /* The sensor may have started afresh. */
+    } else if (kind == LQGLINK_KIND_BYE && control->value) { /* It waits for no answer. */
+        link->status = LQGLINK_FAILED;
+        link->has_stopped = true;
     } else if (kind == LQGLINK_KIND_BYE) {
-        bool has_failed = control->value || link->status != LQGLINK_RUNNING;
-        stop(link, has_failed ? LQGLINK_FAILED : LQGLINK_ENDED);
+        stop(link, link->status == LQGLINK_RUNNING ? LQGLINK_ENDED : LQGLINK_FAILED);
     }
 }
 
@@ -180,15 +220,16 @@ static void pass_time(lqglink_controller_link *link, int64_t samples)
 {
     int64_t time = link->time_left_over + samples * link->period;
     link->due_at += time / FINE;
-    link->time_left_over = time % FINE;
+    link->time_left_over = (uint8_t)(time % FINE);
 }
 
 /* Between sparse packets only the period keeps the clock right, so that follows the corrections. */
 static void correct_clock(lqglink_controller_link *link, int64_t sample, int64_t lateness)
 {
-    const int64_t nominal = FINE * LQGLINK_PERIOD, most = nominal / MOST_DRIFT;
-    int64_t creep = (link->line.now - link->packet_at) / MOST_DRIFT;
+    const int64_t nominal = FINE * LQGLINK_PERIOD, most = nominal / LQGLINK_MOST_DRIFT_ONE_IN;
+    int64_t creep = (link->line.now - link->packet_at) / LQGLINK_MOST_DRIFT_ONE_IN;
     int64_t correction = lateness < creep ? lateness : creep;
+    bool is_early = link->knows_period && lateness + creep < -LQGLINK_JUMP_MICROS;
     link->due_at += correction;
     link->corrections += correction;
     if (sample - link->window_began >= DRIFT_SAMPLES) {
@@ -197,11 +238,12 @@ static void correct_clock(lqglink_controller_link *link, int64_t sample, int64_t
         link->period = nominal + (drift > most ? most : drift < -most ? -most : drift);
         link->window_began = sample;
         link->corrections = 0;
+        link->knows_period = true;
     }
-    /* Only an echo can send_control a new latency from a clock that has slipped. */
-    bool is_late = lateness - correction > LQGLINK_PERIOD / 2;
+    /* Only an echo can tell a new latency from a clock that has slipped. */
+    bool is_late = lateness - correction > LQGLINK_JUMP_MICROS;
     link->late_packets = (uint8_t)(is_late ? link->late_packets + 1 : 0);
-    if (link->late_packets == LATE_PACKETS_FOR_A_JUMP) {
+    if (!link->is_measuring && (is_early || link->late_packets == LATE_PACKETS_FOR_A_JUMP)) {
         measure_latency(link);
     }
 }
@@ -225,6 +267,7 @@ static void recover_clock(lqglink_controller_link *link, int64_t sample, int64_t
         link->due_at = due_at;
         link->window_began = sample;
         link->corrections = 0;
+        link->knows_period = false;
     }
     link->packet_at = link->line.now;
     link->has_clock = link->trusts_clock = LQGLINK_SAMPLE_MICROS != 0;
@@ -239,7 +282,10 @@ static bool hears_packet(lqglink_controller_link *link, const lqglink_frame *fra
     }
     mark_alive(link);
     link->next = number + 1;
-    int64_t longer = lqglink_line_time(line, frame->size - SHORTEST_PACKET);
+    if (!link->is_synced) {
+        return true;
+    }
+    int64_t longer = lqglink_line_time(line, frame->size - LQGLINK_SHORTEST_PACKET);
     recover_clock(link, number * LQGLINK_INTERVAL, line->now - link->latency - longer);
     lqglink_controller_take(&link->controller, number, frame->body, frame->size);
     return true;
@@ -280,26 +326,24 @@ static void hear(lqglink_controller_link *link, const lqglink_frame *frame)
 static bool needs_sync(const lqglink_controller_link *link)
 {
     int64_t present = link->controller.sample - LQGLINK_DELAY - LQGLINK_HEARTBEAT;
-    return !link->is_synced ||
-           lqglink_first_packet_from(present) >= link->next + LQGLINK_MOST_UNHEARD;
+    return !link->is_synced || present / LQGLINK_INTERVAL >= link->next + LQGLINK_MOST_UNHEARD;
 }
 
 static void run_timers(lqglink_controller_link *link)
 {
-    lqglink_line *line = &link->line;
+    const lqglink_line *line = &link->line;
     if (!line->has_session) {
-        if (has_passed(link, LQGLINK_KEEPALIVE, link->invited_at)) {
+        if (has_passed(link, LQGLINK_KEEPALIVE_MICROS, link->invited_at)) {
             invite(link); /* A sensor may be waiting with an old session. */
         }
-    } else if (link->echoes_left && has_passed(link, ECHO_PATIENCE, link->echoed_at)) {
-        link->echoed_at = line->now;
-        lqglink_line_send_echo(line, ++link->echo);
-    } else if (!link->echoes_left && has_passed(link, line->retry, link->control_sent_at) &&
+    } else if (link->is_measuring && has_passed(link, link->echo_timeout, link->echoed_at)) {
+        send_echo(link);
+    } else if (!link->is_measuring && has_passed(link, line->retry, link->control_sent_at) &&
                needs_sync(link)) {
         /* A new sensor counts on from there, so it is the sample of when this request arrives. */
         int64_t wanted = link->controller.sample + link->latency / LQGLINK_PERIOD;
         send_control(link, LQGLINK_KIND_RESYNC, link->has_clock ? wanted : 0);
-    } else if (has_passed(link, LQGLINK_KEEPALIVE, link->control_sent_at)) {
+    } else if (has_passed(link, LQGLINK_KEEPALIVE_MICROS, link->control_sent_at)) {
         send_control(link, LQGLINK_KIND_ALIVE, 0);
     }
 }
@@ -317,6 +361,9 @@ bool lqglink_controller_link_poll(lqglink_controller_link *link, uint32_t micros
         pass_time(link, missed);
         watch(link);
     }
+#if LQGLINK_REMINDS
+    link->is_synced = !needs_sync(link); /* The estimates are apart, which no packet can mend. */
+#endif
     for (size_t i = 0; i < size && !link->has_stopped; i++) {
         if (lqglink_line_receive(&link->line, bytes[i], &frame)) {
             hear(link, &frame);
@@ -334,7 +381,7 @@ bool lqglink_controller_link_poll(lqglink_controller_link *link, uint32_t micros
     int64_t sample = link->controller.sample - LQGLINK_DELAY;
     bool lacks_packet = lqglink_is_due(sample) && lqglink_first_packet_from(sample) >= link->next;
     bool may_wait = lacks_packet && !has_missed && !link->has_stopped;
-    return !may_wait || has_passed(link, PATIENCE, link->due_at);
+    return !may_wait || has_passed(link, LQGLINK_PACKET_PATIENCE_MICROS, link->due_at);
 }
 
 bool lqglink_controller_link_step(lqglink_controller_link *link, lqglink_real input[LQGLINK_INPUTS])

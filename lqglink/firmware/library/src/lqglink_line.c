@@ -7,9 +7,9 @@
 
 #include "lqglink_line.h"
 
-#define FRAME_VERSION 1
 #define CONTEXT 10 /* the bytes that a checksum covers before the body */
 #define LONGEST_BLOCK 0xFF
+#define FRAMING_BYTES 2 /* the length of one block, and the zero */
 #define MAX_VALUE ((uint64_t)1 << 53)
 
 /* Where each field of a hello starts, and of a control frame. */
@@ -40,7 +40,7 @@ void lqglink_line_init(lqglink_line *line, const lqglink_link_setup *setup, uint
     if (setup->baud && !setup->with_plant) {
         line->byte_time = (uint32_t)(256 * 10 * LQGLINK_SECOND) / setup->baud; /* in 1/256 us */
     }
-    line->retry = LQGLINK_SECOND / 10 + lqglink_line_time(line, 120);
+    line->retry = LQGLINK_RETRY_MICROS + lqglink_line_time(line, LQGLINK_RETRY_BYTES);
     setup->nonce(setup->context, line->nonce);
 }
 
@@ -74,6 +74,11 @@ void lqglink_line_begin_session(lqglink_line *line, const lqglink_checksum_key *
 static size_t checksum_bytes(const lqglink_line *line)
 {
     return line->setup.secret ? 4 : 2;
+}
+
+int64_t lqglink_line_frame_time(const lqglink_line *line, size_t size)
+{
+    return lqglink_line_time(line, size + checksum_bytes(line) + FRAMING_BYTES);
 }
 
 static void frame_checksum(const lqglink_line *line, const lqglink_checksum_key *key,
@@ -115,7 +120,7 @@ static void send(lqglink_line *line, const lqglink_checksum_key *key, uint8_t *b
     frame_checksum(line, key, line->side, body, size, number, body + size);
     uint8_t *start = body - LQGLINK_HEADROOM;
     /* After a pause a frame begins with a zero too, in case noise has come on the idle line. */
-    bool has_paused = line->now - line->free_at > 2 * LQGLINK_SECOND;
+    bool has_paused = line->now - line->free_at > LQGLINK_LONG_PAUSE_MICROS;
     *start = 0;
     uint8_t *end = stuff(start + has_paused, body, size + checksum_bytes(line));
     *end++ = 0;
@@ -145,7 +150,7 @@ void lqglink_line_send_hello(lqglink_line *line, uint8_t kind, const uint8_t *th
     uint8_t buffer[LQGLINK_BUFFER] = {0}, *body = buffer + LQGLINK_HEADROOM;
     lqglink_checksum_key key;
     body[0] = kind;
-    body[1] = FRAME_VERSION;
+    body[1] = LQGLINK_FRAME_VERSION;
     memcpy(body + OWN_NONCE_AT, line->nonce, LQGLINK_NONCE_BYTES);
     if (their_nonce) {
         memcpy(body + THEIR_NONCE_AT, their_nonce, LQGLINK_NONCE_BYTES);
@@ -182,7 +187,7 @@ void lqglink_line_send_echo(lqglink_line *line, uint8_t number)
 /* Several times, since none can follow later. */
 void lqglink_line_send_bye(lqglink_line *line, bool failed)
 {
-    for (int copy = 0; copy < 3 && line->has_session; copy++) {
+    for (int copy = 0; copy < LQGLINK_BYE_COPIES && line->has_session; copy++) {
         lqglink_line_send_control(line, LQGLINK_KIND_BYE, failed);
     }
 }
@@ -255,12 +260,13 @@ bool lqglink_line_read_hello(lqglink_line *line, const lqglink_frame *frame, lqg
     const uint8_t *body = frame->body;
     uint8_t terms[RUN_AT - TERMS_AT];
     lqglink_checksum_key key;
-    if (frame->kind != LQGLINK_KIND_HELLO && frame->kind != LQGLINK_KIND_BUSY) {
-        return false;
+    bool has_kind = frame->kind == LQGLINK_KIND_HELLO || frame->kind == LQGLINK_KIND_BUSY;
+    if (!has_kind || frame->size + checksum_bytes(line) <= RUN_AT) {
+        return false; /* Short noise says nothing of the keys. */
     }
     bool has_size = frame->size == RUN_AT || frame->size == RUN_AT + LQGLINK_RUN_BYTES;
     lqglink_key_for_hellos(&key, line->setup.secret);
-    if (!has_size || !passes(line, &key, frame, 0) || body[1] != FRAME_VERSION) {
+    if (!has_size || !passes(line, &key, frame, 0) || body[1] != LQGLINK_FRAME_VERSION) {
         line->bad_hellos = (uint8_t)(line->bad_hellos + !lqglink_line_has_bad_hellos(line));
         return false;
     }

@@ -4,9 +4,9 @@
 
 #include "lqglink_internal.h"
 #include "lqglink_link.h"
+#include "lqglink_rules.h"
 
 #define LQGLINK_SECOND ((int64_t)1000000)
-#define LQGLINK_KEEPALIVE (4 * LQGLINK_SECOND)
 /* A design without a sample time has no clock, and its link is never due by one. */
 #define LQGLINK_PERIOD ((int64_t)(LQGLINK_SAMPLE_MICROS ? LQGLINK_SAMPLE_MICROS : 1))
 
@@ -63,6 +63,8 @@ void lqglink_line_init(lqglink_line *line, const lqglink_link_setup *setup, uint
 void lqglink_line_tick(lqglink_line *line, uint32_t micros);
 /* How long so many bytes take on the line. */
 int64_t lqglink_line_time(const lqglink_line *line, size_t size);
+/* The same for a frame whose body has this size, if that is short. */
+int64_t lqglink_line_frame_time(const lqglink_line *line, size_t size);
 /* How long a frame would have to queue. */
 int64_t lqglink_line_backlog(const lqglink_line *line);
 void lqglink_line_begin_session(lqglink_line *line, const lqglink_checksum_key *session);
@@ -85,7 +87,7 @@ bool lqglink_line_read_echo(const lqglink_line *line, const lqglink_frame *frame
 /* One or two may be noise. */
 static inline bool lqglink_line_has_bad_hellos(const lqglink_line *line)
 {
-    return line->bad_hellos >= 3;
+    return line->bad_hellos >= LQGLINK_BAD_HELLOS_TO_TELL;
 }
 
 #endif

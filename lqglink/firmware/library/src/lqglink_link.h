@@ -38,8 +38,8 @@ typedef enum {
     LQGLINK_UNREADABLE, /* Its hellos fail their checksum, as they do with other keys. */
     LQGLINK_MISMATCH,   /* It has another design or seed, or only one end has a plant node. */
     LQGLINK_BUSY,       /* The controller has another sensor. */
-    LQGLINK_SILENT,     /* It has not been heard for too long. */
-    LQGLINK_TOO_SLOW,   /* A packet takes longer to come than the design's delay. */
+    LQGLINK_SILENT,     /* For too long it has not been heard, or no reading has been finite. */
+    LQGLINK_TOO_SLOW,   /* The line is too slow for the design's delay, or for its packets. */
     LQGLINK_ENDED,      /* One end has stopped the run. */
     LQGLINK_FAILED,     /* One end has stopped it on a fault. */
     LQGLINK_OVERFLOWED  /* A reading was too large for the filters. */
@@ -72,11 +72,11 @@ typedef struct {
     int64_t due_at, sent_at, hello_sent_at, invited_until, first, announced;
     uint8_t status; /* a lqglink_status */
     uint8_t their_nonce[LQGLINK_NONCE_BYTES], their_run[LQGLINK_RUN_BYTES];
-    bool has_offer, has_clock, is_asked, has_stopped;
+    bool has_offer, has_clock, is_asked, lacks_readings, has_stopped;
 } lqglink_sensor_link;
 
-/* The client: it sends hellos until a controller answers. When a run ends, or after 30 s of
- * silence, it connects again for a new run. */
+/* The client: it sends hellos until a controller answers. When a run ends, or after 40 s of
+ * silence, it connects again for a new run. At too low a baud rate it never starts. */
 void lqglink_sensor_link_init(lqglink_sensor_link *link, const lqglink_link_setup *setup);
 
 /* Returns true when it is time to measure. */
@@ -94,10 +94,12 @@ typedef struct {
     lqglink_controller controller; /* the end itself */
     lqglink_line line;
     int64_t next, due_at, packet_at, control_sent_at, probed_at, invited_at, echoed_at;
-    int64_t latency, min_trip, period, time_left_over, window_began, corrections;
+    int64_t latency, period, window_began, corrections;
+    uint32_t quickest_trip, second_trip, echo_timeout, measuring_since;
     uint8_t status; /* a lqglink_status */
-    uint8_t peer_nonces[2 * LQGLINK_NONCE_BYTES], unanswered, echo, echoes_left, late_packets;
-    bool is_synced, has_clock, trusts_clock, is_driving, has_stopped;
+    uint8_t peer_nonces[2 * LQGLINK_NONCE_BYTES], unanswered, echo, overdue_echoes, trips;
+    uint8_t late_packets, time_left_over;
+    bool is_synced, is_measuring, has_clock, trusts_clock, knows_period, is_driving, has_stopped;
 } lqglink_controller_link;
 
 /* The server: it waits for a sensor, and then recovers that one's clock. */

@@ -7,16 +7,16 @@
 
 #include "lqglink_line.h"
 
-#define DOUBT (10 * LQGLINK_SECOND)
-#define TIMEOUT (30 * LQGLINK_SECOND)
-#define HELLOS_PER_INVITATION 10
-#define SYNC_BYTES 16 /* on the line, at the most, for any run that is likely */
-
 void lqglink_sensor_link_init(lqglink_sensor_link *link, const lqglink_link_setup *setup)
 {
     memset(link, 0, sizeof *link);
     lqglink_sensor_init(&link->sensor, setup->seed);
     lqglink_line_init(&link->line, setup, LQGLINK_FROM_SENSOR);
+    int64_t shortest = lqglink_line_frame_time(&link->line, LQGLINK_HEADER_BYTES + 1);
+    if (shortest > LQGLINK_PACKET_PERIOD_MICROS) {
+        link->status = LQGLINK_TOO_SLOW;
+        link->has_stopped = true;
+    }
 }
 
 static void end_run(lqglink_sensor_link *link, lqglink_status status)
@@ -32,7 +32,7 @@ static void end_run(lqglink_sensor_link *link, lqglink_status status)
     }
 #endif
     memset(line->run, 0, sizeof line->run);
-    line->has_session = link->has_clock = link->is_asked = false;
+    line->has_session = link->has_clock = link->is_asked = link->lacks_readings = false;
     link->status = (uint8_t)status;
 }
 
@@ -53,7 +53,7 @@ static void explain(lqglink_sensor_link *link, lqglink_status status)
 static void hear_hello(lqglink_sensor_link *link, uint8_t kind, const lqglink_hello *hello)
 {
     if (!hello->has_our_nonce) { /* from a controller with no session, or a replay */
-        link->invited_until = link->line.now + HELLOS_PER_INVITATION * link->line.retry;
+        link->invited_until = link->line.now + LQGLINK_HELLOS_FOR_AN_INVITATION * link->line.retry;
     } else if (kind == LQGLINK_KIND_BUSY) {
         link->invited_until = 0;
         explain(link, LQGLINK_BUSY);
@@ -77,11 +77,11 @@ static bool joins(lqglink_sensor_link *link, const lqglink_frame *frame)
     if (!lqglink_line_read_control(line, &offered, frame, &control)) {
         return false;
     }
-    lqglink_line_begin_session(line, &offered);
-    line->their_control_counter = control.counter;
-    if (!link->has_clock) {
+    if (!line->has_session) { /* A run keeps the name that its first controller gave. */
         memcpy(line->run, link->their_run, LQGLINK_RUN_BYTES);
     }
+    lqglink_line_begin_session(line, &offered);
+    line->their_control_counter = control.counter;
     memset(link->their_nonce, 0, LQGLINK_NONCE_BYTES);
     link->has_offer = link->is_asked = false;
     link->invited_until = 0;
@@ -93,8 +93,8 @@ static bool joins(lqglink_sensor_link *link, const lqglink_frame *frame)
 static void sync_ahead(lqglink_sensor_link *link, int64_t wanted)
 {
     lqglink_line *line = &link->line;
-    uint32_t time = (uint32_t)lqglink_line_time(line, SYNC_BYTES);
-    int64_t soonest = link->sensor.sample + (time ? time / (uint32_t)LQGLINK_PERIOD + 2 : 0);
+    uint32_t time = (uint32_t)lqglink_line_frame_time(line, LQGLINK_SYNC_BYTES);
+    int64_t soonest = link->sensor.sample + (time ? (time - 1) / (uint32_t)LQGLINK_PERIOD + 2 : 0);
     link->first = link->announced = lqglink_first_packet_from(wanted > soonest ? wanted : soonest);
 #if LQGLINK_REMINDS
     lqglink_sensor_resync(&link->sensor);
@@ -122,7 +122,8 @@ static void hear_control(lqglink_sensor_link *link, uint8_t kind,
     line->their_control_counter = control->counter;
     line->heard_at = line->now;
     if (kind == LQGLINK_KIND_BYE) {
-        end_run(link, control->value ? LQGLINK_FAILED : LQGLINK_ENDED);
+        bool has_begun = link->has_clock || link->is_asked;
+        end_run(link, control->value || !has_begun ? LQGLINK_FAILED : LQGLINK_ENDED);
         return;
     }
     if (line->epoch && control->epoch != line->epoch) {
@@ -161,12 +162,14 @@ static void run_timers(lqglink_sensor_link *link)
 {
     const lqglink_line *line = &link->line;
     int64_t silence = line->now - line->heard_at;
-    if (line->has_session && silence > TIMEOUT) {
+    bool is_in_doubt = silence > LQGLINK_DOUBT_MICROS;
+    if (line->has_session && silence > LQGLINK_DOUBT_MICROS + LQGLINK_TIMEOUT_MICROS) {
         end_run(link, LQGLINK_SILENT);
-    } else if (link->status == LQGLINK_RUNNING && silence > DOUBT) {
-        link->status = LQGLINK_SILENT;
+    } else if (link->is_asked && (link->status == LQGLINK_RUNNING || !is_in_doubt)) {
+        bool is_open = is_in_doubt || link->lacks_readings;
+        link->status = (uint8_t)(is_open ? LQGLINK_SILENT : LQGLINK_RUNNING);
     }
-    bool is_wanted = !line->has_session || silence > DOUBT || line->now < link->invited_until;
+    bool is_wanted = !line->has_session || is_in_doubt || line->now < link->invited_until;
     if (is_wanted && line->now - link->hello_sent_at >= line->retry) {
         greet(link);
     }
@@ -200,7 +203,7 @@ static bool has_room(lqglink_sensor_link *link, int64_t number)
     if (!link->is_asked || number < link->announced || lqglink_line_backlog(&link->line) > 0) {
         return false;
     }
-    if (number - link->announced >= LQGLINK_WINDOW / 2 + LQGLINK_HEARTBEAT) {
+    if (number - link->announced >= LQGLINK_WINDOW / 2) {
         sync_ahead(link, 0);
     }
     return number >= link->announced;
@@ -215,10 +218,17 @@ size_t lqglink_sensor_link_step(lqglink_sensor_link *link,
         return 0;
     }
     bool may_send = lqglink_is_due(link->sensor.sample) && has_room(link, number);
+    uint32_t not_finite = link->sensor.not_finite;
     size_t size = lqglink_sensor_take(&link->sensor, measurement, packet, may_send);
+    bool is_finite = link->sensor.not_finite == not_finite;
+    /* Past this age the controller's watchdog has expired, which no keep-alive shows. */
+    int64_t age = link->sensor.sample + LQGLINK_DELAY - link->sensor.last_number * LQGLINK_INTERVAL;
+    link->lacks_readings = (link->lacks_readings || !is_finite) && age > LQGLINK_LONGEST_AGE;
     link->due_at += LQGLINK_PERIOD;
-    if (size) {
+    if (may_send && is_finite) {
         link->announced = number + 1;
+    }
+    if (size) {
         link->sent_at = link->line.now;
         lqglink_line_send_packet(&link->line, packet, size, number);
     }
