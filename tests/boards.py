@@ -1,7 +1,6 @@
 """Firmware built for this machine, and called from Python."""
 
 import ctypes
-import secrets
 import subprocess
 from ctypes import CFUNCTYPE, POINTER, c_bool, c_char_p, c_int64, c_size_t, c_uint32, c_void_p
 from dataclasses import replace
@@ -79,14 +78,17 @@ def gcc(folder, *arguments):
 
 
 class Firmware:
-    def __init__(self, design, folder, is_float=False, schedule=()):
-        self.design, self.data = design, write(design, folder, is_float, schedule)
+    def __init__(self, design, folder, is_float=False, schedule=(), is_written=False):
+        """With `is_written`, the folder holds this design's firmware already."""
+        self.design, self.data = design, data_of(design, is_float, schedule)
+        if not is_written:
+            write_folder(Path(folder), firmware_files(design, self.data))
         gcc(folder, PROGRAMS / "fields.c", "-shared", "-fPIC", "-o", f"{folder}/ends.so")
         self._library = ctypes.CDLL(str(Path(folder, "ends.so").absolute()))
         self.sizes = list((c_size_t * 4).in_dll(self._library, "sizes"))
 
     def function(self, name, result=None):
-        function = self._library[name]
+        function = getattr(self._library, name)
         function.restype = result
         return function
 
@@ -166,16 +168,16 @@ class _Setup(ctypes.Structure):
 
 
 class CLink(_Struct):
-    """`write` gets what it puts on the line."""
+    """`write` gets what it puts on the line, and `random_bytes` gives its nonces."""
 
-    def __init__(self, firmware, role, write, seed=0, secret=None, baud=115200):
+    def __init__(self, firmware, role, write, random_bytes, seed, secret, baud, with_plant=False):
         model, is_sensor = firmware.design.model, role == "sensor"
         size = firmware.sizes[2 if is_sensor else 3]
         super().__init__(firmware, size, model.outputs if is_sensor else model.inputs)
         self._role, self._poll = role, firmware.function(f"lqglink_{role}_link_poll", c_bool)
         put = _WRITE(lambda _, content, size: write(content[:size]))
-        draw = _NONCE(lambda _, nonce: ctypes.memmove(nonce, secrets.token_bytes(8), 8) and None)
-        self._setup = _Setup(seed, put, draw, None, secret, baud, False)
+        draw = _NONCE(lambda _, nonce: ctypes.memmove(nonce, random_bytes(8), 8) and None)
+        self._setup = _Setup(seed, put, draw, None, secret, baud, with_plant)
         self._call(f"lqglink_{role}_link_init", ctypes.byref(self._setup))
 
     def poll(self, seconds, received=b""):
@@ -204,3 +206,8 @@ class CLink(_Struct):
     @property
     def sample(self):
         return self._call(f"{self._role}_sample", result=c_int64)
+
+    @property
+    def wait(self):
+        """The seconds from the last poll to its next sample. Below 0 if it has no clock."""
+        return self._call(f"{self._role}_wait", result=c_int64) / 1e6

@@ -6,8 +6,9 @@ import pytest
 
 import lqglink
 
-pytest.register_assert_rewrite("support", "peers", "simulated_time", "three_nodes")
+pytest.register_assert_rewrite("support", "peers", "simulated_time", "three_nodes", "link_pairs")
 
+from link_pairs import pairs  # noqa: E402, F401
 from support import Nodes, Process  # noqa: E402
 
 hypothesis.settings.register_profile(

@@ -10,3 +10,5 @@ int64_t controller_age(const lqglink_controller *controller) { return controller
 int64_t controller_sample(const lqglink_controller *controller) { return controller->sample; }
 int64_t sensor_status(const lqglink_sensor_link *link) { return link->status; }
 int64_t controller_status(const lqglink_controller_link *link) { return link->status; }
+int64_t sensor_wait(const lqglink_sensor_link *end) { return end->due_at - end->line.now; }
+int64_t controller_wait(const lqglink_controller_link *end) { return end->due_at - end->line.now; }
