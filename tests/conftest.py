@@ -26,6 +26,15 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
+MOST_REALTIME_TESTS = 15
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    if sum(1 for item in items if item.get_closest_marker("realtime")) > MOST_REALTIME_TESTS:
+        raise pytest.UsageError("too many tests are marked realtime; use simulated time")
+
+
 @pytest.fixture(autouse=True)
 def _in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -36,7 +36,14 @@ def runnable(page):
     return [block for block in blocks_of(page) if block.language in RUNNERS and block.tag in tags]
 
 
-@pytest.mark.parametrize("page", list(filter(runnable, PAGES)), ids=lambda page: page.name)
+def case_of(page):
+    """A device's watchdog runs by the clock, even in lockstep."""
+    by_the_clock = r"--realtime|--driver (serial|\w+:)|realtime=True|driver="
+    is_timed = any(re.search(by_the_clock, block.text) for block in runnable(page))
+    return pytest.param(page, id=page.name, marks=[pytest.mark.realtime] * is_timed)
+
+
+@pytest.mark.parametrize("page", [case_of(page) for page in PAGES if runnable(page)])
 @pytest.mark.slow
 def test_the_examples_run(page):
     shutil.copytree(EXAMPLES, "examples")

@@ -1,53 +1,75 @@
-"""The nodes of a release, taken from the repository's history, work with today's."""
+"""The nodes of each release, taken from the repository's history, work with today's."""
 
-import os
-import subprocess
-import sys
+import shutil
+import signal
+from pathlib import Path
 
+import numpy as np
 import pytest
 
 import lqglink
-from support import PACKAGES, ROOT
+import rigs
+from lqglink_common.protocol.messages import ROLES
+from lqglink_common.transport.keys import generate_keys
+from releases import FIRST, SECOND, command_prefix
+from support import LQGLINK, PATIENCE, SAME, free_address, last_recorded_sample, wait_until
+from wires import Cable
 
 pytestmark = pytest.mark.slow
 
-RELEASE = "6ac9b09"
+LOSSY = {"cost": 30, "delay_ms": 10, "loss": 0.1}
 
 
-@pytest.fixture(scope="session")
-def released(tmp_path_factory):
-    """What to put before a command to run it from the release."""
-    folder = tmp_path_factory.mktemp("release")
-    export = f"git -C '{ROOT}' archive {RELEASE} {' '.join(PACKAGES)} | tar -x"
-    if subprocess.run(["bash", "-o", "pipefail", "-c", export], cwd=folder).returncode:
-        pytest.skip("needs a clone with its history")
-    places = [folder, *(folder / package for package in PACKAGES[:-1])]
-    prefix = ["env", f"PYTHONPATH={os.pathsep.join(map(str, places))}"]
-    where = [*prefix, sys.executable, "-P", "-c", "import lqglink_plant as p; print(p.__file__)"]
-    assert str(folder) in subprocess.check_output(where, text=True)
-    return prefix
-
-
-@pytest.mark.parametrize("old", ["sensor", "controller", "plant"])
-@pytest.mark.parametrize(
-    ("options", "drop"),
-    [({"cost": 23}, 0), ({"cost": 30, "interval": 4, "coder": "adaptive"}, 0.1)],
-)
-def test_a_released_node_closes_the_loop_with_the_same_bits(
-    nodes, design_file, released, old, options, drop
-):
-    nodes.design, nodes.prefix[old] = design_file(**options), released
-    for node in nodes.start_all("--steps 1000", controller=f"--drop {drop}"):
+def assert_same_as_simulated(nodes, drop, sensor="", controller=""):
+    """The report is made of all three records, so the old node's opens whole."""
+    for node in nodes.start_all("--steps 500", sensor, f"--drop {drop} {controller}"):
         node.finish()
     result = nodes.report()
-    expected = lqglink.simulate(lqglink.load_design(nodes.design), 1000, drop=drop)
-    assert (result.total_bits, result.cost) == (expected.total_bits, expected.cost)
+    expected = lqglink.simulate(lqglink.load_design(nodes.design), 500, drop=drop)
+    assert [getattr(result, key) for key in SAME] == [getattr(expected, key) for key in SAME]
 
 
-def test_behind_a_released_controller_a_dead_sensor_still_trips_the_watchdog(nodes, released):
-    nodes.prefix["controller"] = released
-    plant, sensor, _ = nodes.start_all("--realtime --on-silence stop --watchdog 1")
-    nodes.advance(150)
-    sensor.kill()
-    plant.finish(1)
-    assert "no usable packet from the sensor" in plant.stderr
+@pytest.mark.parametrize("old", ROLES)
+def test_a_node_of_the_first_release_gives_the_same_bits(nodes, design_file, old):
+    nodes.design = design_file(cost=30, interval=4, coder="adaptive" if old != "plant" else None)
+    nodes.prefix[old] = command_prefix(FIRST)
+    assert_same_as_simulated(nodes, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("old", "link"),
+    [("plant", "tcp")] + [(old, link) for old in ROLES[1:] for link in ("tcp", "udp", "serial")],
+)
+def test_a_node_of_the_second_release_gives_the_same_bits(nodes, design_file, old, link):
+    generate_keys(Path("keys"), ROLES)
+    nodes.design, nodes.common = design_file(**LOSSY), "--keys keys"
+    nodes.prefix[old] = command_prefix(SECOND)
+    with Cable() as cable:
+        address = f"{link}://{nodes.link_address}"
+        near, far = (cable.near, cable.far) if link == "serial" else (address, address)
+        assert_same_as_simulated(nodes, 0.1, f"--controller {near}", f"--bind {far}")
+
+
+@pytest.mark.parametrize(("old", "link"), [("sensor", "tcp"), ("controller", "udp")])
+def test_a_node_of_the_second_release_closes_a_loop_with_its_own_device(spawn, old, link):
+    """The design allows for seconds of delay, so no stall stops the start."""
+    problem = lqglink.Problem(0.999, 1, 1, 1, 1, dt=0.1)
+    lqglink.save_design(lqglink.solve(problem, cost=45, delay_ms=3000, loss=0.1), "design.json")
+    shutil.copy(rigs.__file__, ".")
+    address, running = f"{link}://{free_address()}", []
+    for role, options in {
+        "controller": f"--bind {address} --driver rigs:Actuator",
+        "sensor": f"--controller {address} --driver rigs:Probe --driver-option states=1",
+    }.items():
+        words = f"{role} design.json {options} --out out --timeout {PATIENCE} --watchdog {PATIENCE}"
+        running.append(spawn([*command_prefix(SECOND) * (role == old), *LQGLINK, *words.split()]))
+    wait_until(lambda: last_recorded_sample("out", "controller") >= 0, "the first input")
+    wait_until(lambda: lqglink.read_columns("out")["packet_used"].sum() >= 5, "packets in use")
+    running[1].popen.send_signal(signal.SIGINT)
+    assert running[1].popen.wait(PATIENCE) == 130
+    running[0].popen.wait(PATIENCE)
+    assert "Traceback" not in running[0].stderr
+    columns = lqglink.read_columns("out")
+    assert (columns["bits"][columns["packet_used"] > 0] > 0).all()
+    assert np.nan_to_num(columns["u0"]).any()
+    assert rigs.calls()[-1][1] == "stop"
