@@ -1,8 +1,6 @@
 """Boards in the field keep their firmware, so a release's must work with today's nodes and C."""
 
-import os
 import re
-import subprocess
 import sys
 
 import numpy as np
@@ -14,26 +12,19 @@ from link_pairs import DESIGNS, KINDS, RUNNING
 from lqglink_common.protocol.frames import Kind
 from lqglink_common.protocol.messages import ROLES
 from lqglink_common.transport.keys import generate_keys
-from support import PACKAGES, ROOT
+from releases import SECOND, command_prefix
 
 pytestmark = pytest.mark.slow
-
-RELEASE = "a0027d0"
 
 
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
     """The pendulum's firmware as the release's own command writes it, its keys and its secret."""
     folder, design = tmp_path_factory.mktemp("release"), DESIGNS["pendulum"]()
-    export = f"git -C '{ROOT}' archive {RELEASE} {' '.join(PACKAGES)} | tar -x"
-    if subprocess.run(["bash", "-o", "pipefail", "-c", export], cwd=folder).returncode:
-        pytest.skip("needs a clone with its history")
     lqglink.save_design(design, folder / "design.json")
     generate_keys(folder / "keys", ROLES)
-    places = os.pathsep.join(str(folder / package) for package in ("", *PACKAGES[:-1]))
-    settings = os.environ | {"PYTHONPATH": places, "NUMBA_OPT": "0"}  # It compiles for one use.
     command = "-P -m lqglink firmware design.json -o board --float --keys keys"
-    tool(sys.executable, *command.split(), cwd=folder, env=settings)
+    tool(*command_prefix(SECOND), sys.executable, *command.split(), cwd=folder)
     assert not (folder / "board/src/lqglink_rules.h").exists()  # so it is not today's
     header = (folder / "board/src/lqglink_secret.h").read_text()
     secret = bytes.fromhex("".join(re.findall(r"0x(\w\w)", header)))

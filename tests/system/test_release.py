@@ -20,9 +20,9 @@ pytestmark = pytest.mark.slow
 LOSSY = {"cost": 30, "delay_ms": 10, "loss": 0.1}
 
 
-def assert_same_as_simulated(nodes, drop, sensor="", controller=""):
+def assert_same_as_simulated(nodes, drop):
     """The report is made of all three records, so the old node's opens whole."""
-    for node in nodes.start_all("--steps 500", sensor, f"--drop {drop} {controller}"):
+    for node in nodes.running.values():
         node.finish()
     result = nodes.report()
     expected = lqglink.simulate(lqglink.load_design(nodes.design), 500, drop=drop)
@@ -33,6 +33,7 @@ def assert_same_as_simulated(nodes, drop, sensor="", controller=""):
 def test_a_node_of_the_first_release_gives_the_same_bits(nodes, design_file, old):
     nodes.design = design_file(cost=30, interval=4, coder="adaptive" if old != "plant" else None)
     nodes.prefix[old] = command_prefix(FIRST)
+    nodes.start_all("--steps 500", controller="--drop 0.1")
     assert_same_as_simulated(nodes, 0.1)
 
 
@@ -47,7 +48,9 @@ def test_a_node_of_the_second_release_gives_the_same_bits(nodes, design_file, ol
     with Cable() as cable:
         address = f"{link}://{nodes.link_address}"
         near, far = (cable.near, cable.far) if link == "serial" else (address, address)
-        assert_same_as_simulated(nodes, 0.1, f"--controller {near}", f"--bind {far}")
+        options = "--steps 500", f"--controller {near}", f"--bind {far} --drop 0.1"
+        cable.carry_to_the_end_of(*nodes.start_all(*options))
+        assert_same_as_simulated(nodes, 0.1)
 
 
 @pytest.mark.parametrize(("old", "link"), [("sensor", "tcp"), ("controller", "udp")])
