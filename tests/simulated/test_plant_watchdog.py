@@ -140,3 +140,13 @@ def test_filters_restart_after_an_outage_under_an_input_disturbance(link, last_s
     errors = columns["x0"] - 1
     assert errors.max() > 1
     assert abs(errors[-50:]).max() < 0.1
+
+
+def test_a_controller_that_sends_no_ages_is_trusted_only_while_a_sensor_is_connected():
+    """The first release's is one."""
+    loop, bench = on_a_bench(solved("pendulum"))
+    del loop.nodes["controller"].node._plant._fields["ages"]
+    run_to(loop, 100)
+    loop.nodes["sensor"].kill()
+    assert (loop.finish()["plant"], loop.nodes["plant"].error) == (1, BLIND)
+    assert inputs_of(bench).index(SAFE) == 149
