@@ -23,8 +23,9 @@ from lqglink_common.node import NodeSettings, Outcome, Status
 from lqglink_common.protocol.messages import ROLES
 from lqglink_common.records.recorder import check_unused_folder
 from lqglink_common.serial_timing import DEFAULT_BAUD, frame_samples
-from lqglink_common.transport.addresses import LinkAddress, private_address
+from lqglink_common.transport.addresses import LinkAddress
 from lqglink_common.transport.registry import DEFAULT_SCHEME, transport_named, user_transports
+from lqglink_common.transport.unix_socket import private_address
 from lqglink_controller.node import ControllerNode
 from lqglink_plant.emulators import EMULATORS
 from lqglink_plant.node import PlantNode, PlantSettings

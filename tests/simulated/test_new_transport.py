@@ -21,15 +21,15 @@ pytestmark = pytest.mark.skipif(not hasattr(socket, "AF_UNIX"), reason="needs Un
 
 @dataclass(frozen=True)
 class UnixAddress:
-    scheme = "unix"
+    scheme = "dgram"
     path: str
 
     def __str__(self):
-        return f"unix://{self.path}"
+        return f"dgram://{self.path}"
 
 
 class UnixTransport(Transport):
-    scheme, form, is_ip, framing_name = "unix", "unix://PATH", False, "unix_framing"
+    scheme, form, is_ip, framing_name = "dgram", "dgram://PATH", False, "unix_framing"
     HEADER = 3  # It has none, but most transports do, and a report must show it.
 
     def __init__(self, context, address, peers, listens):
@@ -41,7 +41,7 @@ class UnixTransport(Transport):
 
     @classmethod
     def parse(cls, text, default_baud):
-        return UnixAddress(text.removeprefix("unix://"))
+        return UnixAddress(text.removeprefix("dgram://"))
 
     def send(self, message, to=None):
         try:
@@ -68,19 +68,19 @@ def _registered(monkeypatch):
 
 
 def test_its_addresses_are_read_and_offered(design):
-    assert parse_link_address("unix://link") == UnixAddress("link")
-    assert "or unix://PATH" in refusal(parse_link_address, "ws://link")
-    assert local_run(NodeSettings(design), PlantSettings(), "unix", None, None).link == "unix"
+    assert parse_link_address("dgram://link") == UnixAddress("link")
+    assert "or dgram://PATH" in refusal(parse_link_address, "ws://link")
+    assert local_run(NodeSettings(design), PlantSettings(), "dgram", None, None).link == "dgram"
 
 
 def test_a_loop_closes_over_it_and_its_records_are_reported_and_exported(design):
     loop = Loop(design, keys=True)
-    loop.link = parse_link_address("unix://link")
+    loop.link = parse_link_address("dgram://link")
     loop.start_all(steps=300)
     assert set(loop.finish().values()) == {0}
     result, expected = loop.report(), lqglink.simulate(design, 300)
     assert [getattr(result, key) for key in SAME] == [getattr(expected, key) for key in SAME]
-    assert (result.link, result.authenticated, result.ip_bytes) == ("unix", True, None)
+    assert (result.link, result.authenticated, result.ip_bytes) == ("dgram", True, None)
     parts = {name: part["bytes"] for name, part in result.traffic.items()}
     assert (parts["check"], parts["unix_framing"]) == (300 * 8, 300 * UnixTransport.HEADER)
     assert sum(parts.values()) == result.wire_bytes

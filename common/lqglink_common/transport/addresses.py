@@ -1,11 +1,9 @@
-"""Network addresses as users type them, and the local ones that `run` makes for itself."""
+"""Network addresses as users type them."""
 
 import errno
 import ipaddress
 import re
-import secrets
 import socket
-import sys
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -49,27 +47,6 @@ class HostAddress:
             raise NotYet(f"cannot find the host {self.host!r}") from None
         _, _, _, _, (numeric, *_) = min(found, key=lambda entry: entry[0] != socket.AF_INET)
         return replace(self, host=str(numeric))
-
-
-class _LocalSocket(HostAddress):
-    """One of Linux's abstract sockets, which is quicker than TCP and leaves no file behind."""
-
-    def __str__(self) -> str:
-        return f"ipc://@{self.host}"
-
-    @property
-    def is_loopback(self) -> bool:
-        return True
-
-    def resolved(self) -> HostAddress:
-        return self
-
-
-def private_address() -> HostAddress:
-    """An unused one on this machine, for a link that is not measured."""
-    if sys.platform == "linux":
-        return _LocalSocket(f"lqglink-{secrets.token_hex(8)}", -1)
-    return HostAddress("127.0.0.1", 0)
 
 
 def parse_address(text: str, default_port: int, scheme: str = "tcp") -> HostAddress:

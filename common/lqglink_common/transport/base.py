@@ -52,7 +52,7 @@ class Transport(Port):
     """A subclass also sets whichever attributes of `Port` differ. No method may block."""
 
     scheme: ClassVar[str]  # of its addresses, and its name for --link
-    form: ClassVar[str]  # how a user writes an address, or "" where it cannot join processes
+    form: ClassVar[str]  # how a user writes an address, or "" if users cannot choose it
     is_ip: ClassVar[bool] = True  # so that its bytes are those of IP packets
     framing_name: ClassVar[str] = "line_framing"  # in reports, for what it adds to each frame
 

@@ -1,7 +1,7 @@
 """Every transport, by the scheme of its addresses. A new one needs a line in the list."""
 
 from lqglink_common.errors import InputError, unknown_name
-from lqglink_common.transport import memory, serial_line, udp, zeromq
+from lqglink_common.transport import memory, serial_line, udp, unix_socket, zeromq
 from lqglink_common.transport.addresses import LinkAddress
 from lqglink_common.transport.base import Transport
 
@@ -9,6 +9,7 @@ _TRANSPORTS: list[type[Transport]] = [
     zeromq.ZeroMQTransport,
     udp.UdpTransport,
     serial_line.SerialTransport,
+    unix_socket.UnixSocketTransport,
     memory.MemoryTransport,
 ]
 
@@ -17,7 +18,7 @@ DEFAULT_SCHEME = zeromq.ZeroMQTransport.scheme
 
 
 def user_transports() -> dict[str, type[Transport]]:
-    """Those that can join two processes."""
+    """Those that a user may choose for the measured link."""
     return {scheme: transport for scheme, transport in TRANSPORTS.items() if transport.form}
 
 

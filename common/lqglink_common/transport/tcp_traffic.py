@@ -52,7 +52,7 @@ class TcpMeter:
     def follow(self, descriptor: int) -> None:
         """Keep a duplicate of ZeroMQ's TCP socket, whose counters then outlive ZeroMQ's use."""
         self.close()
-        if sys.platform != "linux" or self._address.port < 0:
+        if sys.platform != "linux":
             return
         family = socket.AF_INET6 if self._address.is_ipv6 else socket.AF_INET
         with suppress(OSError):
