@@ -101,13 +101,15 @@ class Node(ABC):
         self.settings = settings
         self.next_sample = 0
         self.finished = False
+        self.is_ending = False  # by itself and soon, so that a request to stop can wait
         self.reads_backlog = False  # whether to be given all that has arrived before each `poll`
         self.address: LinkAddress | None = None  # where it listens, if it does
         self.started = 0.0  # when the loop did, so that no time-out counts the compiling before it
         self.recorder = Recorder(self.role, lambda: self.next_sample)
         self._info: RunInfo | None = None
         self._link_name = DEFAULT_SCHEME
-        self._has_parted = False
+        self._is_keyed = settings.security.encrypted
+        self._has_parted = self._will_restart = False
 
     def open(self, host: Host) -> None:
         """Compile, and then take hold of hardware and transports."""
@@ -143,7 +145,7 @@ class Node(ABC):
         if error is not None:
             kind = "watchdog" if isinstance(failure, Tripped) else "failed"
             self.recorder.event(kind, error, logging.DEBUG)
-        self._has_parted |= will_restart and not (error or self.finished)
+        self._will_restart = will_restart and not self.finished
         error = self._finish(error, now)
         ending = "failed" if error else "done" if self.finished else "interrupted"
         recorder, interrupted = self.recorder, ending == "interrupted"
@@ -154,7 +156,7 @@ class Node(ABC):
 
     def begin_record(self, run: str, realtime: bool, sample: int, **facts: Any) -> None:
         settings = self.settings
-        keyed, link = settings.security.encrypted, self._link_name
+        keyed, link = self._is_keyed, self._link_name
         encrypted = keyed and transport_named(link).is_reliable
         facts |= {"link": link, "authenticated": keyed, "encrypted": encrypted}
         self._info = RunInfo(run, settings.seed, realtime, set_point=settings.set_point, **facts)
@@ -222,6 +224,10 @@ class Node(ABC):
         for name, count in device.counts().items():
             self.recorder.count(name, count)
         return "; ".join(filter(None, (error, trouble))) or None
+
+    def _owes_bye(self, error: str | None) -> bool:
+        """Peers are left to wait for a node that is about to restart, unless it has failed."""
+        return not (self._has_parted or (self._will_restart and error is None))
 
     def _accept_bye(self, peer: str, failed: bool) -> None:
         self._has_parted = True

@@ -90,7 +90,7 @@ class Runner(Host):
             if not node.reads_backlog or node.finished or (rounds := rounds + 1) >= _MOST_BACKLOG:
                 break
             ready = self._wait(0)
-        if self.stop_signal is not None and not node.finished:
+        if self.stop_signal is not None and not (node.finished or node.is_ending):
             raise KeyboardInterrupt
         node.poll(now := clock())
         if node.finished:

@@ -121,7 +121,7 @@ class TwoWayController(Controller):
     def __init__(self, design: Design, seed: int, schedule: Schedule = ()) -> None:
         self._schedule = schedule
         super().__init__(design, seed)
-        self.end, self.coder = self._end, self._coder
+        self.coder = self._coder
 
     def act(self, sample: int) -> int:
         """`step` for a sample that may lie ahead. Returns the fate of its packet."""

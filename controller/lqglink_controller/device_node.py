@@ -228,6 +228,6 @@ class ControllerWithDevice(BaseControllerNode):
         error = self._release_device(self._device, error)
         if (drift := self._clock.drift) is not None:
             self.recorder.timings(clock_drift_ppm=1e6 * drift)
-        if not self._has_parted:
+        if self._owes_bye(error):
             self._link.send(Bye(error is not None), now)
         return error

@@ -80,8 +80,9 @@ class PlantNode(Node):
         parts = driver, self._guard, self._watchdog, self.recorder, host.clock
         self._device = device = Device(*parts, self._why_no_command)
         self._hold_device(device, may_hang=emulator is None)
-        endpoint = self._endpoint(self._open_transport(bind, PLANT_PEERS, True, self._from_peer))
-        identity = settings.identity()
+        transport = self._open_transport(bind, PLANT_PEERS, True, self._from_peer)
+        self._is_keyed &= transport.uses_keys
+        endpoint, identity = self._endpoint(transport), settings.identity()
         self._peers = PlantServer(endpoint, design, identity, options.realtime, self._on_join)
         pacing = RealTime if options.realtime else Lockstep
         self._pacing: Pacing = pacing(self, self._peers, device, emulator, options.stop)
@@ -114,6 +115,6 @@ class PlantNode(Node):
 
     def _finish(self, error: str | None, now: float) -> str | None:
         error = self._release_device(self._device, error)
-        if not self._has_parted:
+        if self._owes_bye(error):
             self._peers.say_bye(error)
         return error

@@ -58,6 +58,7 @@ class Lockstep(Pacing):
     """It takes the next sample as soon as the last one's command has come, however late that is."""
 
     _began: float | None = None  # the present sample, while its command is awaited
+    _waited_for: int | None = None  # the sample whose command was awaited at the last `tend`
 
     def start(self, now: float) -> None:
         self._delayed = deque([(0, self._first_input, 0)] * self._design.delay_samples)
@@ -98,8 +99,10 @@ class Lockstep(Pacing):
         self._began, self.deadline = None, now
 
     def tend(self, now: float) -> None:
-        if self._began is not None and self._device.trips(now):
+        # A slow driver or a stall of our own must not pass for silence, so first allow one wait.
+        if self._waited_for == self._node.next_sample and self._device.trips(now):
             self._device.make_safe()
+        self._waited_for = None if self._began is None else self._node.next_sample
 
     def why_no_command(self, seconds: float, now: float) -> str:
         if self._peers.has_sensor():

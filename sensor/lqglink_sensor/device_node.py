@@ -30,8 +30,9 @@ class SensorWithDevice(BaseSensorNode):
         self._divergence = Divergence(design, settings.set_point)
         self._origin = math.inf  # when sample 0 began, or would have
         self._is_asked = False  # for packets, by the controller that is there now
+        self._request: Resync | None = None  # until `poll`, which has the time after any set-up
         self._reading: list[float] = []
-        self._bye_due: float | None = None  # from the controller, once ours has been sent
+        self._bye_due = math.inf  # from the controller, once ours has been sent
 
     def start(self, now: float) -> None:
         super().start(now)
@@ -41,12 +42,14 @@ class SensorWithDevice(BaseSensorNode):
         self.recorder.timings(read_ms=1000 * read)
 
     def next_deadline(self) -> float:
-        return self._bye_due or self._origin + self.next_sample * self._dt
+        return self._bye_due if self.is_ending else self._origin + self.next_sample * self._dt
 
     def poll(self, now: float) -> None:
+        if self._request is not None:
+            self._answer(self._request, now)
         if self.finished or now < self.next_deadline():
             return
-        if self._bye_due is not None:
+        if self.is_ending:
             raise RunError(
                 f"the controller at {self._link.port.address} did not answer at the end of the "
                 "run, so the loop may have been open"
@@ -90,6 +93,7 @@ class SensorWithDevice(BaseSensorNode):
     def _say_bye(self, now: float) -> None:
         """Packets go unanswered, so only a bye shows that a controller was there to the end."""
         self.check_ending()
+        self.is_ending = True
         self._link.send(Bye(False), now)
         patience = _BYE_SECONDS + self._link.seconds_for(_BYE_BYTES)
         self._bye_due = now + patience + 2 * self.settings.design.delay_seconds
@@ -99,19 +103,22 @@ class SensorWithDevice(BaseSensorNode):
         self._link.run = self._link.run or joined.run
 
     def _on_resync(self, request: Resync, now: float) -> None:
-        """A controller that has run for longer says which sample the loop has reached."""
-        if self._bye_due is not None:
+        if self.is_ending:
             return
         if self._origin == math.inf:
             if not self._link.run:
                 raise RunError(f"the controller at {self._link.port.address} has not named the run")
             facts = self._own.facts(self.settings.design, self._watchdog)
             self.begin_record(self._link.run, True, request.sample, **facts)
+        self._request = request
+
+    def _answer(self, request: Resync, now: float) -> None:
+        """A controller that has run for longer says which sample the loop has reached."""
         if now < self._origin + (request.sample - 1) * self._dt:
             self._sensor.skip(request.sample - self._sensor.sample)
             self.next_sample = request.sample
             self._origin = now - request.sample * self._dt
-        self._is_asked = True
+        self._is_asked, self._request = True, None
         self._sync_ahead(request.sample, now)
 
     def _on_echo_or_bye(self, message: Echo | Bye, now: float) -> None:
@@ -121,6 +128,6 @@ class SensorWithDevice(BaseSensorNode):
             self._accept_bye("controller", message.failed)
 
     def _finish(self, error: str | None, now: float) -> str | None:
-        if not self._has_parted:  # First, since the controller has an actuator to make safe.
+        if self._owes_bye(error):  # First, since the controller has an actuator to make safe.
             self._link.send(Bye(error is not None), now)
         return self._release_device(self._device, error)

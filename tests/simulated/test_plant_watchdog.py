@@ -1,5 +1,7 @@
 """A loop that is not under control goes safe, says why, and fails. Nothing else stops it."""
 
+import signal
+
 import pytest
 
 import lqglink
@@ -150,3 +152,24 @@ def test_a_controller_that_sends_no_ages_is_trusted_only_while_a_sensor_is_conne
     loop.nodes["sensor"].kill()
     assert (loop.finish()["plant"], loop.nodes["plant"].error) == (1, BLIND)
     assert inputs_of(bench).index(SAFE) == 149
+
+
+def test_in_lockstep_two_slow_calls_do_not_pass_for_a_silent_controller():
+    def dawdle(bench):
+        bench.loop.sleep(0.06)
+
+    options = {"realtime": False, "steps": 20, "watchdog": 0.1, "on_silence": "stop"}
+    loop, _ = on_a_bench(solved(), dawdle, dawdle, **options)
+    assert loop.finish() == statuses(0)
+
+
+def test_a_plant_that_is_to_restart_tells_its_peers_if_it_cannot_go_safe():
+    def fail_when_stopped(bench):
+        if bench.loop.nodes["plant"].stop_signal:
+            raise OSError("unplugged")
+
+    loop, _ = on_a_bench(solved(), on_apply=fail_when_stopped)
+    run_to(loop, 20)
+    loop.nodes["plant"].stop(signal.SIGTERM)
+    loop.run(0.01)
+    assert "the plant stopped: the safe input may not have arrived" in loop.nodes["sensor"].error

@@ -270,3 +270,21 @@ def test_a_driver_at_one_end_alone_is_refused(loop_for, link):
     loop.run_until(lambda: sensor.status)
     assert sensor.status == 2
     assert "the sensor has a --driver" in sensor.error
+
+
+def test_ctrl_c_does_not_hide_that_the_last_bye_went_unanswered(loop_for):
+    loop = loop_for("udp")
+    sensor, controller, _ = start_both(loop, steps=150)
+    controller.kill()
+    loop.run(1)
+    sensor.stop()
+    assert (sensor.status, "the loop may have been open" in sensor.error) == (1, True)
+
+
+def test_a_slow_start_of_its_record_costs_the_sensor_no_sample(loop_for):
+    loop = loop_for("udp")
+    start(loop, "controller")
+    sensor, _ = start(loop, "sensor", steps=20)
+    sensor.claim_priority = lambda run, dt: loop.sleep(0.05)
+    assert loop.finish() == BOTH_WELL
+    assert loop.columns()["packet_used"].tolist() == [1] * 20

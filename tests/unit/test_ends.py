@@ -144,7 +144,7 @@ class TwoWayLink:
 
     def deliver(self, packet):
         """The sample that the packet was rightly decoded as, or why it was not decoded."""
-        fate, sample, *_ = self.controller.hear(packet, self.sample)
+        fate, sample, *_ = self.controller.receive(packet, self.sample)
         if fate in REJECTIONS:
             return REJECTIONS[fate]
         assert self.controller.coder.symbols.tolist() == self.truth[sample]
@@ -180,6 +180,6 @@ def test_duplicates_are_dropped_and_do_no_harm(design, coder):
 def test_the_link_recovers_from_any_bytes(design, coder, packets):
     link = TwoWayLink(design, coder)
     for packet in packets:
-        assert link.controller.hear(packet, 0)[1] <= 8
+        assert link.controller.receive(packet, 0)[1] <= 8
     link.resynchronise()
     assert link.deliver(link.send()) == 0

@@ -5,7 +5,6 @@ from lqglink_common.design import (
     default_watchdog_seconds,
     explained_age,
     is_open_loop_stable,
-    longest_age,
 )
 from lqglink_common.errors import InputError, unknown_name
 
@@ -24,8 +23,6 @@ class Watchdog:
         self.seconds = seconds or default_watchdog_seconds(design)
         is_stable = is_open_loop_stable(design.model)
         self.ends_run = policy == "stop" or (policy == "auto" and not is_stable)
-        # In samples, for a controller that gives a command at every one.
-        self.longest_age = longest_age(design, self.seconds)
         self._silence = explained_age(design, self.seconds)
         self._commanded_at = self._informed_at = 0.0
         self._age = 0  # of the last command

@@ -54,6 +54,7 @@ class Transport(Port):
     scheme: ClassVar[str]  # of its addresses, and its name for --link
     form: ClassVar[str]  # how a user writes an address, or "" if users cannot choose it
     is_ip: ClassVar[bool] = True  # so that its bytes are those of IP packets
+    uses_keys: ClassVar[bool] = True
     framing_name: ClassVar[str] = "line_framing"  # in reports, for what it adds to each frame
 
     address: LinkAddress  # as it turned out: a name is looked up, and port 0 is chosen

@@ -52,7 +52,8 @@ class _Connection:
 class UnixSocketTransport(Transport):
     """A client connects once, since `run` starts the plant first and restarts nothing."""
 
-    scheme, form, is_reliable, is_ip = "unix", "", True, False
+    scheme, form, is_reliable = "unix", "", True
+    is_ip = uses_keys = False
 
     def __init__(
         self, context: NodeContext, address: UnixAddress, peers: Sequence[str], listens: bool

@@ -11,6 +11,7 @@ from zmq.utils.monitor import recv_monitor_message
 
 from lqglink_common.arrays import Ints
 from lqglink_common.protocol.link import Arrival, EventLog
+from lqglink_common.protocol.messages import MAX_MESSAGE_BYTES
 from lqglink_common.transport.addresses import LINK_PORT, HostAddress, cannot_listen, parse_address
 from lqglink_common.transport.base import NodeContext, Transport
 from lqglink_common.transport.tcp_traffic import (
@@ -93,7 +94,7 @@ class ZeroMQTransport(Transport):
         if self._listens:
             origin = routing_id, frame.get(_CONNECTION), _key_of(frame) if self._keys else None
         if frame.more:  # A message of several frames is dropped whole.
-            content = b""
+            content = content if len(content) > MAX_MESSAGE_BYTES else b""
             while self._socket.get(zmq.RCVMORE):
                 self._recv(_NOBLOCK)
         return content, origin, len(content)
