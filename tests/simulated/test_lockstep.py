@@ -81,6 +81,7 @@ def test_an_input_disturbance_is_rejected(options):
     assert run_as_simulated(design, 1000, set_point=1, plant_load=20).tracking_error
 
 
+@pytest.mark.slow
 def test_a_run_follows_a_file_and_its_report_draws_it():
     Path("steps.csv").write_text("t;r\n0;0,5\n2;-3\n")
     run_as_simulated(solved("motor"), 1500, set_point="steps.csv", plant_load=2)

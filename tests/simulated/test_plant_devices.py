@@ -103,6 +103,7 @@ def test_the_cart_pole_falls_under_the_papers_noise():
 @pytest.mark.parametrize(
     "options", [{"controller": {"drop": 0.9}}, {"input_min": -1, "input_max": 1}]
 )
+@pytest.mark.slow
 def test_a_run_that_diverges_fails_and_reports_why(options):
     loop = run(solved("pendulum"), 1, steps=20_000, **options)
     assert loop.nodes["plant"].error.startswith("the loop diverged")
@@ -115,6 +116,7 @@ def test_outputs_alone_never_show_a_loop_to_be_under_control():
     assert "whether the state was held is not known" in loop.report().verdict
 
 
+@pytest.mark.slow
 def test_the_page_shows_what_the_plant_ran_with():
     run(solved(), input_max=7.25, steps=30)
     page = page_of("out")

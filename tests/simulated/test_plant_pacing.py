@@ -120,6 +120,7 @@ def test_without_a_delay_a_far_controller_stops_before_the_first_input():
 
 
 @pytest.mark.parametrize("interval", [1, 3, "events"])
+@pytest.mark.slow
 def test_a_delay_covers_a_far_controller(interval):
     loop = far_apart(design := solved("pendulum", cost=60, delay_ms=50, interval=interval))
     nodes = loop.start_all(realtime=True, steps=400)

@@ -143,6 +143,7 @@ def test_no_frame_queues_even_when_codewords_are_long(for_2400_baud, monkeypatch
     assert result.error is None
 
 
+@pytest.mark.slow
 def test_a_design_for_a_line_runs_on_one_in_real_time(for_2400_baud):
     loop = Loop(for_2400_baud, "serial", keys=True)
     loop.start_all(realtime=True, steps=500)

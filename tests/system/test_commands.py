@@ -15,6 +15,7 @@ import lqglink
 from support import LQGLINK, ROOT, cli, cli_json
 
 
+@pytest.mark.slow
 def test_json_is_alone_on_standard_output():
     Path("plant.toml").write_text("A = 2\nB = 0.1\n")
     done = cli("simulate plant.toml --cost 900 --steps 1000 --json")
@@ -22,6 +23,7 @@ def test_json_is_alone_on_standard_output():
     assert "W was not given" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_refusal_by_a_node_reaches_the_user_of_run():
     Path("mine.toml").write_text("A = 2\nB = 1\n")
     assert "--realtime needs dt" in cli("run mine.toml --realtime", status=2).stderr
@@ -48,6 +50,7 @@ def test_ctrl_c_while_a_library_loads_prints_no_traceback(spawn, module):
     command.finish(130)
 
 
+@pytest.mark.slow
 def test_a_kernel_that_is_cached_does_not_wait_for_the_lock(design_file):
     script = (
         "import sys, filelock, lqglink\n"
@@ -71,6 +74,7 @@ def test_a_sweep_runs_on_a_dask_cluster(pendulum, design):
     assert points[1]["total_bits"] == lqglink.simulate(design, 5000).total_bits
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_table_where_names_stay_text():
     plant = {"name": "=1+1", "A": 2, "B": 1, "W": 1, "Q": 1, "R": 1}
     Path("plant.json").write_text(json.dumps(plant))

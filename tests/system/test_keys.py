@@ -35,6 +35,7 @@ def curve(secret, server):
     }
 
 
+@pytest.mark.slow
 def test_three_commands_close_a_loop_with_keys_and_write_no_secret(nodes, design_file):
     nodes.design, nodes.common = design_file("motor"), "--keys keys --seed 3 --set-point 1"
     started = nodes.start_all("--steps 200 --plant-load 2", controller="--drop 0.05 --latency 1")

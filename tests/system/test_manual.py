@@ -91,6 +91,7 @@ def test_the_manual_lists_every_public_name_and_json_key():
         assert re.search(rf"`{name}\b", text), name
 
 
+@pytest.mark.slow
 def test_the_protocols_test_vectors():
     (block,) = [b for b in blocks_of(ROOT / "docs" / "protocol.md") if b.tag == "vectors"]
     vectors = json.loads(block.text)

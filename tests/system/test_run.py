@@ -26,7 +26,6 @@ from support import (
     last_recorded_sample,
     page_of,
     refusal,
-    slow_but,
     wait_until,
 )
 from three_nodes import assert_same
@@ -133,7 +132,8 @@ def test_a_run_that_was_mostly_open_fails_and_reports_why(design_file):
     assert_fails_and_reports(cli(command, status=1), "the loop was open for 9")
 
 
-@pytest.mark.parametrize("name", slow_but(["SIGINT"], ["SIGINT", "SIGTERM"]))
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+@pytest.mark.slow
 def test_an_interrupted_run_loses_nothing(endless, name):
     run, _ = endless
     run.popen.send_signal(getattr(signal, name))
@@ -254,6 +254,7 @@ class TestTheFunction:
         assert_same(ran, lqglink.simulate(design, 1000, 3, **options), "tracking_error")
         assert (ran.link, list(Path().iterdir())) == ("serial", [])
 
+    @pytest.mark.slow
     def test_a_driver_is_found_where_the_caller_found_it_and_its_failure_is_raised(self, design):
         device = {"driver": Rig, "driver_options": {"states": 4, "read": "unplug"}}
         with pytest.raises(lqglink.RunError, match="the driver failed in read: OSError: unpl") as e:

@@ -5,6 +5,8 @@ import select
 import tty
 from pathlib import Path
 
+import pytest
+
 from lqglink_common.devices.serial_driver import pack_frame, take_frame
 from support import LQGLINK, PATIENCE
 
@@ -29,6 +31,7 @@ def serve(requests):
     return kind
 
 
+@pytest.mark.slow
 def test_a_port_may_appear_late_and_go_away_while_its_board_resets(spawn, design_file):
     options = "--driver serial --driver-option port=tty --steps 100 --json"
     options += f" --watchdog {PATIENCE} --timeout {PATIENCE}"

@@ -19,6 +19,7 @@ PATIENT = f"--watchdog {PATIENCE} --timeout {PATIENCE}"
 
 
 @pytest.mark.parametrize(("link", "keys", "each"), [("udp", "", 34), ("serial", "--keys keys", 8)])
+@pytest.mark.slow
 def test_run_gives_the_simulated_bits_over_any_link(design_file, link, keys, each):
     generate_keys(Path("keys"), ROLES)
     options = f"--steps 500 --link {link} {keys} {PATIENT} --out out"
@@ -40,6 +41,7 @@ def test_run_gives_the_simulated_bits_over_any_link(design_file, link, keys, eac
     assert parts["check"] == 500 * 4
 
 
+@pytest.mark.slow
 def test_lockstep_outlives_a_replug_at_either_end(nodes):
     """The run's packets take 3,000 bytes, so both come before its end."""
     with Cable() as cable:
@@ -70,6 +72,7 @@ def test_run_paces_a_line_in_real_time():
     assert result["round_trip_ms"] >= 8 * 10 / 2.4
 
 
+@pytest.mark.slow
 def test_a_port_that_takes_nothing_does_not_hold_the_sensor_up(nodes):
     ours, theirs = os.openpty()
     os.set_blocking(theirs, False)

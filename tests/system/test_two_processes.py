@@ -77,6 +77,7 @@ def test_the_stand_in_rig_is_held_over_a_serial_line(spawn, start, tolerant_desi
 
 
 @pytest.mark.parametrize(("failing", "call"), [("sensor", "read"), ("controller", "apply")])
+@pytest.mark.slow
 def test_a_call_that_hangs_at_one_end_ends_both(start, failing, call):
     address, running = f"udp://{free_address()}", {}
     for role, driver in (("sensor", "Probe"), ("controller", f"Actuator --safe-input {SAFE}")):

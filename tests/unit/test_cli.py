@@ -28,6 +28,7 @@ def test_help_shows_no_type_after_a_flag(command):
     assert "bool" not in text.lower()
 
 
+@pytest.mark.slow
 def test_a_design_file_keeps_its_target_interval_and_coder():
     options = "--cost 30 --interval 4 --coder markov -o d.json"
     designed = json.loads(invoke(f"design pendulum {options} --json").stdout)

@@ -40,6 +40,7 @@ def test_the_least_cost_and_the_gain(design):
 
 
 @every_link
+@pytest.mark.slow
 def test_a_load_leaves_no_offset_and_costs_no_bits(link):
     design = loaded(link)
     free, pushed = (lqglink.simulate(design, set_point=1, plant_load=load) for load in (0, 20))
@@ -52,6 +53,7 @@ def test_a_load_leaves_no_offset_and_costs_no_bits(link):
 
 
 @every_link
+@pytest.mark.slow
 def test_the_c_ends_hold_it_in_float(link):
     design, bits = loaded(link), {}
     firmware = Firmware(design, "folder", is_float=True)

@@ -44,7 +44,7 @@ def test_age_counts_from_the_newest_measurement_used(pendulum):
     assert ages == [0, 1, 2, 3, 4, 5, 0, 1, 2, 0]
 
 
-@pytest.mark.parametrize("coder", slow_but(CODERS[:2], CODERS))
+@pytest.mark.parametrize("coder", slow_but(["gaussian"], CODERS))
 def test_early_and_repeated_packets_change_nothing(design, coder):
     design = with_coder(design, coder)
     packets = packets_of(design, 300)
@@ -75,7 +75,8 @@ def test_a_one_way_link_outlives_any_outage(design, outages):
             assert controller._coder.symbols.tolist() == sensor._coder.symbols.tolist()
 
 
-@pytest.mark.parametrize("coder", slow_but(["adaptive"], CODERS[1:]))
+@pytest.mark.parametrize("coder", CODERS[1:])
+@pytest.mark.slow
 def test_after_a_loss_a_learning_coder_decodes_nothing_until_it_is_resynchronised(design, coder):
     design = with_coder(design, coder)
     sensor, controller = lqglink.Sensor(design), lqglink.Controller(design)
@@ -118,7 +119,7 @@ def test_bad_arguments_are_refused(design, pendulum):
     assert "to skip" in refusal(controller.skip, -1)
 
 
-@pytest.mark.parametrize("coder", slow_but(CODERS[:2], CODERS))
+@pytest.mark.parametrize("coder", slow_but(["gaussian"], CODERS))
 @given(st.lists(st.binary(max_size=60), max_size=10))
 def test_any_bytes_leave_the_input_finite(design, coder, packets):
     controller = lqglink.Controller(with_coder(design, coder))
@@ -151,7 +152,7 @@ class TwoWayLink:
         return sample
 
 
-@pytest.mark.parametrize("coder", slow_but(CODERS[:2], CODERS))
+@pytest.mark.parametrize("coder", slow_but(["gaussian"], CODERS))
 @given(OUTAGES)
 @pytest.mark.slow
 def test_no_outage_leads_to_a_wrong_decoding(design, coder, outages):
@@ -166,7 +167,7 @@ def test_no_outage_leads_to_a_wrong_decoding(design, coder, outages):
             link.resynchronise()
 
 
-@pytest.mark.parametrize("coder", slow_but(CODERS[:2], CODERS))
+@pytest.mark.parametrize("coder", slow_but(["gaussian"], CODERS))
 def test_duplicates_are_dropped_and_do_no_harm(design, coder):
     link, packets = TwoWayLink(design, coder), []
     for sample in range(200):
@@ -175,7 +176,7 @@ def test_duplicates_are_dropped_and_do_no_harm(design, coder):
         assert {link.deliver(packet) for packet in packets[-60::7]} == {"duplicate"}
 
 
-@pytest.mark.parametrize("coder", slow_but(CODERS[:2], CODERS))
+@pytest.mark.parametrize("coder", slow_but(["gaussian"], CODERS))
 @given(st.lists(st.binary(min_size=1, max_size=60), max_size=10))
 def test_the_link_recovers_from_any_bytes(design, coder, packets):
     link = TwoWayLink(design, coder)

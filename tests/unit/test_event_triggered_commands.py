@@ -8,6 +8,7 @@ from commands import invoke, invoke_json
 from support import charts_of, page_of
 
 
+@pytest.mark.slow
 def test_events_are_shown_as_packets_and_bytes_and_not_beside_a_bound(design_file):
     path = design_file(cost=45, interval="events", delay_ms=20, loss=0.05)
     for command in (f"design {path}", f"simulate {path} --steps 20000 --out out"):

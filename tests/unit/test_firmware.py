@@ -131,11 +131,13 @@ def test_float_at_either_end_meets_the_cost(design):
     assert not float_advice(design)
 
 
+@pytest.mark.slow
 def test_the_self_test_allows_for_round_off_that_grows_between_packets():
     design = example("pendulum-outputs", cost=1e9, interval=60)()
     assert Firmware(design, "folder", is_float=True).self_test() is None
 
 
+@pytest.mark.slow
 def test_float_that_is_too_coarse_is_warned_of(pendulum):
     design = lqglink.solve(pendulum, excess=1e-9)
     ends = lqglink.Sensor(design, 1), CController(Firmware(design, "folder", is_float=True), 1)

@@ -26,6 +26,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_cmake_builds_the_folder_and_its_self_test_can_fail(design_file):
     assert "bytes of flash" in invoke(f"firmware {design_file(cost=23)} -o folder").stdout
     assert not list(Path("folder").rglob("*secret*"))

@@ -83,9 +83,8 @@ def record_as_hardware(design, true_model, samples=20_000, spoil=lambda rows: No
     return RecordedRun(["out"])
 
 
-@pytest.mark.parametrize(
-    ("process", "measurement"), [(5, 0.3), pytest.param(0.2, 8, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("process", "measurement"), [(5, 0.3), (0.2, 8)])
+@pytest.mark.slow
 def test_from_outputs_the_two_sizes_are_recovered(process, measurement):
     design = solved("pendulum-outputs", V=0.01)
     true_model = replace(design.model, W=process * design.model.W, V=measurement * design.model.V)

@@ -49,6 +49,7 @@ def test_delay(pendulum, cost, delay_ms, least, bound):
     assert result.min_cost == pytest.approx(22.816244)
 
 
+@pytest.mark.slow
 def test_delay_with_any_coder_an_interval_and_noisy_outputs():
     design = lqglink.solve(lqglink.load_problem("pendulum-outputs"), 90, delay_ms=30, interval=2)
     assert share_of_allowed(lqglink.simulate(design)) == pytest.approx(1, abs=0.03)

@@ -48,6 +48,7 @@ def test_one_record_alone_says_what_is_missing(role, has, lacks):
     assert lacks not in charts_of(page)
 
 
+@pytest.mark.slow
 def test_a_users_text_stays_text():
     names = {"name": SCRIPT, "description": SCRIPT, "state_names": [SCRIPT + r"$\bad$"]}
     lqglink.simulate(lqglink.solve(lqglink.Problem(2, 1, 1, 1, 1, **names)), 100, out="out")
@@ -94,6 +95,7 @@ def test_every_export_holds_the_same_columns_and_all_the_bits(pendulum):
     assert columns["cost"].mean() == pytest.approx(result.cost)
 
 
+@pytest.mark.slow
 def test_the_page_shows_a_fatal_trip(design):
     is_held, error = np.arange(70) >= 20, "the watchdog tripped: no input came"
     recorder = Recorder("plant")

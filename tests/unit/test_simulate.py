@@ -6,7 +6,6 @@ from lqglink.results.statistics import Average, Durations
 from support import CODERS, refusal, slow_but
 
 # Each further coder has the whole loop compiled again.
-QUICK_CODERS = ["gaussian", "adaptive"]
 
 
 def allowed(result):
@@ -14,6 +13,7 @@ def allowed(result):
 
 
 @pytest.mark.parametrize(("cost", "bits"), [(23, 4.975), (30, 3.527)])
+@pytest.mark.slow
 def test_the_papers_experiment(pendulum, cost, bits):
     design = lqglink.solve(pendulum, cost=cost)
     result = lqglink.simulate(design, 400_000, coder="adaptive", cutoffs=[8191, 3, 3, 3])
@@ -33,6 +33,7 @@ def test_the_headline_bitrates(pendulum, cost, interval, most):
     assert result.packets == -(-400_000 // result.interval)
 
 
+@pytest.mark.slow
 def test_a_budget_in_bits_per_second_is_kept(pendulum):
     result = lqglink.simulate(lqglink.solve(pendulum, bitrate=50, interval="auto"))
     assert 48 < result.bits_per_second <= 51
@@ -40,11 +41,9 @@ def test_a_budget_in_bits_per_second_is_kept(pendulum):
     assert result.cost <= 30
 
 
-@pytest.mark.parametrize(
-    "coders", slow_but([QUICK_CODERS], [QUICK_CODERS, CODERS]), ids=["quick", "all"]
-)
-def test_the_coder_changes_the_bits_and_nothing_else(design, coders):
-    results = [lqglink.simulate(design, 5000, coder=coder) for coder in coders]
+@pytest.mark.slow
+def test_the_coder_changes_the_bits_and_nothing_else(design):
+    results = [lqglink.simulate(design, 5000, coder=coder) for coder in CODERS]
     assert len({result.cost for result in results}) == 1
     assert len({result.total_bits for result in results}) == len(coders)
 
@@ -61,7 +60,7 @@ def test_output_feedback_meets_its_target(cost):
     assert abs(result.cost - cost) < 2 * result.cost_ci
 
 
-@pytest.mark.parametrize("coder", slow_but(QUICK_CODERS, CODERS))
+@pytest.mark.parametrize("coder", slow_but(["gaussian"], CODERS))
 def test_a_stable_plant_with_a_loose_target_sends_nothing(coder):
     design = lqglink.solve(lqglink.Problem(0.5, 1, 1, 1, 1), excess=50)
     result = lqglink.simulate(design, 20_000, coder=coder)
@@ -75,6 +74,7 @@ def test_gaussian_rides_through_loss(design):
     assert 1.0 < result.excess_cost <= 1.3
 
 
+@pytest.mark.slow
 def test_a_noisier_plant_is_noticed_and_loses_no_symbol(design):
     result = lqglink.simulate(design, 100_000, noise_scale=4)
     assert result.innovation_ratio == pytest.approx(3.8, abs=0.3)
@@ -107,6 +107,7 @@ def test_bad_arguments_are_refused(design, arguments, words):
     assert words in refusal(lqglink.simulate, design, **arguments)
 
 
+@pytest.mark.slow
 def test_confidence_intervals_cover_the_truth(design):
     results = [lqglink.simulate(design, 50_000, seed) for seed in range(60)]
     assert 51 <= sum(abs(r.cost - 23) < r.cost_ci for r in results) < 60

@@ -35,6 +35,7 @@ def test_a_bound_that_is_met_already_changes_nothing():
     assert GaussianCoder(sigmas, 10**6).fingerprint() == GaussianCoder(sigmas).fingerprint()
 
 
+@pytest.mark.slow
 def test_the_stated_cost_is_what_a_run_spends():
     eye = np.eye(4).tolist()
     plant = {"A": eye, "B": eye, "W": np.diag([1, 3, 9, 27]).tolist(), "Q": eye, "R": eye}

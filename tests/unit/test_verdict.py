@@ -14,9 +14,10 @@ from lqglink.results.tally import OpenLoopSamples
     ("example", "drop", "words"),
     [
         ("pendulum", 0.9, "the loop diverged"),
-        pytest.param("spring", 0.99, "the loop was open for 9", marks=pytest.mark.slow),
+        ("spring", 0.99, "the loop was open for 9"),
     ],
 )
+@pytest.mark.slow
 def test_a_simulation_out_of_control_fails_and_reports_why(design_file, example, drop, words):
     line = f"simulate {design_file(example)} --drop {drop} --steps 5000 --json --out out"
     assert_fails_and_reports(invoke(line, status=1), words)

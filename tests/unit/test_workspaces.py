@@ -187,6 +187,7 @@ def test_the_command_says_once_on_standard_error_what_it_read():
 
 
 @pytest.mark.parametrize("save", [save_version_7, save_version_7_3])
+@pytest.mark.slow
 def test_logs_beside_the_plant_or_within_its_struct_are_not_loaded(save):
     log = np.zeros((4_000_000, 1))
     save("plant.mat", {"log": log, "other": {"log": log}, "sys": {"log": log} | PLANT, "time": log})
