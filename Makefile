@@ -7,9 +7,9 @@ BIN := .venv/bin
 demo: .venv/installed
 	$(BIN)/lqglink run pendulum
 
-# ALL=1 adds the slow tests.
+# ALL=1 adds the slow tests. Those often wait, so they get one more worker.
 test: .venv/installed-dev$(EXTRAS)
-	$(BIN)/pytest --numprocesses 4 --dist worksteal $(if $(ALL),,-m 'not slow')
+	$(BIN)/pytest --dist worksteal $(if $(ALL),--numprocesses 4,--numprocesses 3 -m 'not slow')
 
 lint: .venv/installed-dev$(EXTRAS)
 	$(BIN)/ruff check .

@@ -76,6 +76,7 @@ def test_latency_slows_the_loop_and_changes_nothing_else(design):
 
 
 @pytest.mark.parametrize("options", [{"cost": 24, "loss": 0.1}, EVENTS], ids=["loss", "events"])
+@pytest.mark.slow
 def test_an_input_disturbance_is_rejected(options):
     design = lqglink.solve(lqglink.load_problem("pendulum", load=0.01, track=0), **options)
     assert run_as_simulated(design, 1000, set_point=1, plant_load=20).tracking_error

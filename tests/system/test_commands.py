@@ -30,6 +30,7 @@ def test_a_refusal_by_a_node_reaches_the_user_of_run():
 
 
 @pytest.mark.parametrize("name", ["packets.py", "records/format.py"])
+@pytest.mark.slow
 def test_a_changed_constant_is_not_served_from_the_kernel_cache(name, tmp_path):
     shutil.copytree(ROOT / "common" / "lqglink_common", "lqglink_common")
     script = "from lqglink_common import compiled; print(compiled._cache_folder())"

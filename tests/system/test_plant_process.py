@@ -67,6 +67,7 @@ def test_neither_ctrl_z_nor_a_library_that_prints_with_pythons_lock_holds_the_lo
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_driver_call_that_hangs_ends_the_run_safely(nodes, pace, call, fault, words):
     plant = nodes.start("plant", f"{pace} {OPTIONS} --driver-option {call}={fault}")
     with stand_ins(nodes) as peers:

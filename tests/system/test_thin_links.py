@@ -85,6 +85,7 @@ def test_a_port_that_takes_nothing_does_not_hold_the_sensor_up(nodes):
     os.close(ours), os.close(theirs)
 
 
+@pytest.mark.slow
 def test_a_wrong_seed_is_refused_by_name(nodes):
     address = f"udp://{nodes.link_address}"
     controller = nodes.start("controller", f"--bind {address}")

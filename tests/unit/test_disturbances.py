@@ -87,6 +87,7 @@ def test_the_c_ends_hold_it_in_float(link):
         },
     ],
 )
+@pytest.mark.slow
 def test_other_problems_with_a_load_cost_what_they_should(keys):
     design = lqglink.solve(lqglink.load_problem(**keys), excess=30, loss=0.1)
     result = lqglink.simulate(design)

@@ -64,6 +64,7 @@ def test_late_and_overtaken_packets_end_with_the_same_input_as_timely_ones(desig
 
 
 @given(OUTAGES)
+@pytest.mark.slow
 def test_a_one_way_link_outlives_any_outage(design, outages):
     arrives = [arrived for lost in outages for arrived in [False] * lost + [True]]
     sensor, controller = lqglink.Sensor(design, 3), lqglink.Controller(design, 3)

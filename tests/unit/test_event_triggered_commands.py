@@ -20,6 +20,7 @@ def test_events_are_shown_as_packets_and_bytes_and_not_beside_a_bound(design_fil
     assert "Bitrate" not in charts
 
 
+@pytest.mark.slow
 def test_a_design_file_keeps_its_link_when_its_target_changes(design_file):
     path = design_file(cost=45, interval="events", delay_ms=20, loss=0.05)
     changed = invoke_json(f"design {path} --cost 40")

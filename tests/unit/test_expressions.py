@@ -122,6 +122,7 @@ _PIECES = [*"[](),;'+-*/^ \n0123.e@", "eye", "diag", "ones", "np.", "pi", "**", 
 
 
 @given(st.lists(st.lists(st.sampled_from(_PIECES), max_size=12), min_size=30, max_size=30))
+@pytest.mark.slow
 def test_any_text_is_read_or_refused(texts):
     for pieces in texts:
         try:

@@ -66,6 +66,7 @@ def test_the_c_ends_give_the_same_packets_and_inputs(name):
     assert longest >= 10 * bool(design.rank)  # That takes a symbol near the limit.
 
 
+@pytest.mark.slow
 def test_both_count_on_past_any_32_bit_number_and_over_readings_that_are_not_finite(design):
     firmware = Firmware(design, "folder")
     sensors = lqglink.Sensor(design, 1), CSensor(firmware, 1)
@@ -86,6 +87,7 @@ def test_both_count_on_past_any_32_bit_number_and_over_readings_that_are_not_fin
     assert closed == [True] * 48 + [False] * 12  # half a second after the last packet
 
 
+@pytest.mark.slow
 def test_a_schedule_that_is_built_in_is_followed_until_another_set_point_is_given():
     problem = lqglink.load_problem("spring", track=[0, 1], input_max=6, C=[1, 0], V=1e-8)
     design, rows = lqglink.solve(problem, excess=80, delay_ms=30), [[0, 1, 0], [1, -2, 0]]

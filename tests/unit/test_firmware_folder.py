@@ -102,6 +102,7 @@ def test_the_secret_is_written_only_on_request_and_for_its_owner_alone(design_fi
     assert not path.exists()
 
 
+@pytest.mark.slow
 def test_it_overwrites_nothing_that_it_did_not_write(design, pendulum):
     other = lqglink.solve(pendulum, cost=30)
     Path("folder").mkdir()

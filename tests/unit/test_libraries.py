@@ -30,6 +30,7 @@ def _imports():
                 yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+@pytest.mark.slow
 def test_every_imported_library_is_declared():
     extras = [
         r for name, rs in PROJECT["optional-dependencies"].items() if name != "dev" for r in rs

@@ -72,6 +72,7 @@ def test_loss(pendulum, cost, options, most):
     assert (result.notices, result.innovation_ratio) == ([], pytest.approx(1, abs=0.03))
 
 
+@pytest.mark.slow
 def test_repeats_count_as_bits_and_have_a_row_of_their_own(redundant):
     result = lqglink.simulate(redundant, 5000, out="out")
     columns, parts = lqglink.read_columns("out"), result.traffic
@@ -102,6 +103,7 @@ def test_events(pendulum, cost, options, most):
     assert (result.interval, result.lower_bound_bits, result.heartbeat) == ("events", None, 40)
 
 
+@pytest.mark.slow
 def test_events_are_designed_alike_each_time_and_keep_their_heartbeat(pendulum):
     first, second = (lqglink.solve(pendulum, 45, interval="events", heartbeat=25) for _ in "12")
     assert fingerprint(first) == fingerprint(second)
@@ -240,6 +242,7 @@ def test_the_public_ends_give_the_simulated_inputs_however_early_the_packets(opt
 
 
 @given(st.lists(st.integers(0, 2), min_size=1, max_size=20))
+@pytest.mark.slow
 def test_repeats_make_good_the_losses_before_them(redundant, losses):
     sensor, lossy, whole = lqglink.Sensor(redundant), *(lqglink.Controller(redundant) for _ in "12")
     for lost in losses:

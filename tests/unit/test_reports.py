@@ -40,6 +40,7 @@ def test_the_page_has_every_chart_and_needs_no_network():
     ("role", "has", "lacks"),
     [("plant", "Cost", "Bitrate"), ("sensor", "Bitrate", "Cost"), ("controller", "Bytes", "Cost")],
 )
+@pytest.mark.slow
 def test_one_record_alone_says_what_is_missing(role, has, lacks):
     page = html.unescape(page_of(*RUN.glob(f"{role}*")))
     assert page.count("record is missing") == 2
@@ -57,6 +58,7 @@ def test_a_users_text_stays_text():
     assert "<script" not in page + "".join(charts_of(page).values())
 
 
+@pytest.mark.slow
 def test_a_run_of_one_sample_without_packets_has_a_page():
     design = lqglink.solve(lqglink.Problem(0.5, 1, 1, 1, 1), excess=50)
     lqglink.simulate(design, 1, out="out")
@@ -73,6 +75,7 @@ def test_a_file_of_another_kind_is_not_replaced():
     assert "not an earlier report" in refusal(check_page_path, Path("notes.html"))
 
 
+@pytest.mark.slow
 def test_every_export_holds_the_same_columns_and_all_the_bits(pendulum):
     design = lqglink.solve(pendulum, cost=30, interval=4)
     result = lqglink.simulate(design, 25_000, drop=0.01, out="out")

@@ -5,8 +5,6 @@ import lqglink
 from lqglink.results.statistics import Average, Durations
 from support import CODERS, refusal, slow_but
 
-# Each further coder has the whole loop compiled again.
-
 
 def allowed(result):
     return result.target_cost - result.min_cost
@@ -45,7 +43,7 @@ def test_a_budget_in_bits_per_second_is_kept(pendulum):
 def test_the_coder_changes_the_bits_and_nothing_else(design):
     results = [lqglink.simulate(design, 5000, coder=coder) for coder in CODERS]
     assert len({result.cost for result in results}) == 1
-    assert len({result.total_bits for result in results}) == len(coders)
+    assert len({result.total_bits for result in results}) == len(CODERS)
 
 
 def test_the_seed_decides_the_run(design):

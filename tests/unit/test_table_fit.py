@@ -17,6 +17,7 @@ from support import SAMPLES, refusal
 
 
 @given(st.lists(st.floats(-2, 4), min_size=1, max_size=6), st.integers(200, 20_000), st.data())
+@pytest.mark.slow
 def test_tables_keep_to_their_bound_and_still_decode(exponents, most, data):
     sigmas = 10.0 ** np.array(exponents)
     assert bytes_of(plan_within(sigmas, most)) <= most
