@@ -7,11 +7,11 @@ from typing import Any
 from lqglink.results.diagnostics import (
     failure_of,
     link_check,
-    model_check,
     set_point_check,
     verdict_of,
     wire_check,
 )
+from lqglink.results.model_check import model_check, model_figures
 from lqglink.results.tally import Tally
 from lqglink.results.traffic import Traffic, bytes_through, plant_link_bytes, traffic_of, wire_bytes
 from lqglink_common.design import Design
@@ -145,7 +145,7 @@ def result_of(
         cost_ci=tally.cost.half_width,
         excess_cost=tally.excess.mean,
         excess_cost_ci=tally.excess.half_width,
-        innovation_ratio=None if design.heartbeat else tally.innovation.mean,
+        **model_figures(tally),
         packets=carried.count if link_samples else None,
         packets_per_second=carried.count / seconds if seconds else None,
         bytes_per_second=(payload or 0) / seconds if seconds else None,
