@@ -1,9 +1,9 @@
 """Whether the plant behaved as its model says, and what to change where it did not."""
 
 from collections import Counter
-from typing import Any
+from typing import Any, Protocol
 
-from lqglink.results.replay import UNEXPLAINED_OFFSET, Offset
+from lqglink.results.residuals import UNEXPLAINED_OFFSET, Offset
 from lqglink.results.tally import Tally
 
 _FIT = "From the run's records, `lqglink fit` writes a problem file"
@@ -11,16 +11,41 @@ _MISMATCH_FACTOR = 2.0
 _FEWEST_PACKETS_TO_JUDGE = 100
 
 
+class ModelFigures(Protocol):
+    """The part of a `Result` that the model check fills in."""
+
+    @property
+    def innovation_ratio(self) -> float | None: ...
+    @property
+    def packet_rate_ratio(self) -> float | None: ...
+    @property
+    def outliers(self) -> int | None: ...
+
+
 def model_figures(tally: Tally) -> dict[str, Any]:
     """For a `Result`."""
-    return {"innovation_ratio": None if tally.design.heartbeat else tally.innovation.mean}
+    design, samples = tally.design, tally.samples["sensor"]
+    has_events = design.heartbeat and samples
+    return {
+        "innovation_ratio": None if design.heartbeat else tally.innovations.ratio,
+        "packet_rate_ratio": tally.sent.count / samples / design.event_rate if has_events else None,
+        "outliers": None,
+    }
+
+
+def model_check_line(result: ModelFigures) -> str | None:
+    if result.innovation_ratio is not None:
+        return f"innovation variance {result.innovation_ratio:.3g} times the design's"
+    if result.packet_rate_ratio is not None:
+        return f"rate of packets {result.packet_rate_ratio:.3g} times the design's"
+    return None
 
 
 def model_check(tally: Tally, has_failed: bool) -> list[str]:
     # In these cases the verdict has the likelier cause.
     if tally.stuck_readings.samples > tally.samples["plant"] / 2 or tally.divergence.runaway:
         return []
-    if offset := tally.offsets.finding():
+    if offset := tally.residuals.offset():
         return [_offset_advice(offset)]
     return [] if has_failed else _noise_check(tally)
 
@@ -37,11 +62,11 @@ def _offset_advice(offset: Offset) -> str:
 
 
 def _noise_check(tally: Tally) -> list[str]:
-    ratio, finding = tally.innovation.mean, "the innovation variance is"
+    ratio, finding = tally.innovations.ratio, "the innovation variance is"
     if tally.design.heartbeat and ratio:  # The threshold fixes the innovation, so noise shows here.
         ratio = tally.sent.count / tally.samples["sensor"] / tally.design.event_rate
         finding = "the rate of packets is"
-    if ratio is None or tally.innovation.count < _FEWEST_PACKETS_TO_JUDGE:
+    if ratio is None or tally.innovations.count < _FEWEST_PACKETS_TO_JUDGE:
         return []
     if 1 / _MISMATCH_FACTOR <= ratio <= _MISMATCH_FACTOR:
         return []

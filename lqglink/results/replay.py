@@ -1,4 +1,4 @@
-"""The sensor's own filter, run again over a plant's rows, and the offset in its residuals."""
+"""The sensor's own filter, run again over a plant's rows."""
 
 import math
 from typing import Any, NamedTuple, Protocol
@@ -8,25 +8,12 @@ from numpy.typing import NDArray
 
 from lqglink_common.arrays import Floats, Ints, copy
 from lqglink_common.compiled import bind, kernel
-from lqglink_common.covariances import residual_covariance
-from lqglink_common.design import Design, Model
-from lqglink_common.estimator import feedback
+from lqglink_common.design import Model
 from lqglink_sensor.observer import A_GAP, Observer, new_observer, observe, predict_state
 
 _SETTLING = 50  # samples, after a start or a gap, where the filter has a memory
 
 Blocks = dict[str, dict[str, NDArray[Any]]]  # by role, then by column
-
-UNEXPLAINED_OFFSET = (
-    "The plant has a steady offset that `load` would not remove. Check the sign and size of B, the "
-    "wiring, the operating point and the limits, and any input whose `load` is 0."
-)
-
-_FEWEST = 100  # samples
-_CLEAR = 6.0  # standard errors
-_WORTH_SAYING = 0.05  # of the target cost
-_EXPLAINED = 0.8  # of the offset, by an input disturbance
-_FOLLOWING = 20  # samples, in which the advised `load` follows a disturbance
 
 
 class Block(Protocol):
@@ -96,74 +83,3 @@ def _replay(
             copy(inputs[row], held)
         if is_measured:  # Through a long gap, an unstable plant's prediction would overflow.
             predict_state(observer, held, scratch)
-
-
-class Offset(NamedTuple):
-    disturbance: Floats | None  # the steady one that explains it, if the input can counter that
-    variances: Floats  # to give as the problem's `load`
-    noise_ratio: float  # of the noise about the offset, to the model's
-
-
-class Offsets:
-    """Tells a steady offset from noise, by the mean of the residuals."""
-
-    def __init__(self, design: Design) -> None:
-        self._design, self._count, outputs = design, 0, design.model.outputs
-        self._total, self._squares = np.zeros(outputs), np.zeros((outputs, outputs))
-
-    def add(self, replayed: Replayed) -> None:
-        is_settled = replayed.is_settled
-        residuals = replayed.residuals if is_settled.all() else replayed.residuals[is_settled]
-        self._count += len(residuals)
-        with np.errstate(all="ignore"):
-            self._total += np.ones(len(residuals)) @ residuals
-            self._squares += residuals.T @ residuals
-
-    def finding(self) -> Offset | None:
-        """One that is both beyond doubt and large enough to matter."""
-        if self._count < _FEWEST or not np.isfinite(self._squares).all():
-            return None
-        design, model, mean = self._design, self._design.model, self._total / self._count
-        noise = self._squares / self._count - np.outer(mean, mean)
-        observer, own = new_observer(model, design.sensor_gain), slice(model.states)
-        drift = np.eye(model.states) - feedback(design, 1.0)[own, own]
-        state = np.linalg.solve(drift, observer.gain[own] @ mean)
-        is_clear = (self._count * mean**2 > _CLEAR**2 * np.diag(noise)).any()
-        if not (is_clear and state @ model.Q @ state > _WORTH_SAYING * design.target_cost):
-            return None
-        modelled = residual_covariance(model, design.sensor_gain)
-        units = _whitener(modelled)
-        ratio = max(0.0, float(np.sum(units @ noise * units))) / len(units)
-        if model.load is not None:
-            return Offset(None, model.load, ratio)
-        # The steady residual that each unit of disturbance would leave.
-        lasting = np.eye(model.states) - model.A + model.A @ observer.gain @ observer.C
-        whitener = _whitener(noise + 1e-6 * (modelled + np.diag(mean**2)))
-        effect = whitener @ observer.C @ np.linalg.solve(lasting, model.B)
-        distinct = _distinct_columns(effect)  # Of inputs that act alike, the first counts.
-        inverse = np.zeros_like(effect.T)
-        inverse[distinct] = np.linalg.pinv(effect[:, distinct])
-        disturbance = inverse @ whitener @ mean
-        explains = np.sum((effect @ disturbance) ** 2) > _EXPLAINED * np.sum((whitener @ mean) ** 2)
-        least, most = model.input_range
-        explains &= (least <= -disturbance).all() & (-disturbance <= most).all()
-        return Offset(
-            disturbance if explains else None, np.sum(inverse**2, 1) / _FOLLOWING**2, ratio
-        )
-
-
-def _distinct_columns(matrix: Floats) -> list[int]:
-    kept: list[int] = []
-    for column in range(matrix.shape[1]):
-        if np.linalg.matrix_rank(matrix[:, [*kept, column]], rtol=1e-9) > len(kept):
-            kept.append(column)
-    return kept
-
-
-def _whitener(covariance: Floats) -> Floats:
-    """A row for each direction that has noise, in units of its deviation."""
-    scale = np.sqrt(abs(np.diag(covariance)))
-    scale[scale == 0] = 1.0
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    has_noise = values > 1e-10
-    return (vectors[:, has_noise] / np.sqrt(values[has_noise])).T / scale

@@ -55,6 +55,8 @@ class Result:
     excess_cost: float | None
     excess_cost_ci: float | None
     innovation_ratio: float | None
+    packet_rate_ratio: float | None = field(repr=False)
+    outliers: int | None = field(repr=False)
     packets: int | None
     packets_per_second: float | None
     bytes_per_second: float | None

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lqglink.results.model_check import model_check_line
 from lqglink.results.result import Result
 from lqglink.results.traffic import part_label
 from lqglink_common.design import Design
@@ -127,10 +128,8 @@ def result_lines(result: Result) -> list[Line]:
             rates = result.packets / samples, result.payload_bytes / samples
             lines.append(("Flow", _flow(*rates, result.dt)))
     lines += _link_lines(result)
-    if result.innovation_ratio is not None:
-        lines.append(
-            ("Model check", f"innovation variance {result.innovation_ratio:.3g} times the design's")
-        )
+    if check := model_check_line(result):
+        lines.append(("Model check", check))
     return lines + _timing_lines(result) + _fault_lines(result)
 
 

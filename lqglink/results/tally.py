@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lqglink.results.costs import CostMeter, Tracking
-from lqglink.results.replay import Block, Blocks, Offsets, Replay
+from lqglink.results.innovations import Innovations
+from lqglink.results.replay import Block, Blocks, Replay
+from lqglink.results.residuals import Residuals
 from lqglink.results.statistics import Average, Durations
 from lqglink_common.arrays import Floats
 from lqglink_common.coders.registry import coder_class
@@ -18,8 +20,6 @@ from lqglink_common.packets import PacketFate
 from lqglink_common.records.format import InputSource, RunInfo
 from lqglink_common.records.reader import Event
 
-# The first packets still show the initial state, which the steady-state design does not describe.
-_SETTLING_PACKETS = 50
 _ENOUGH_FOR_OFFSETS = 50_000  # samples
 
 # Prediction bridges a lost packet or two. From the third in a row, the loop counts as open.
@@ -51,7 +51,8 @@ class Tally:
         """`is_joined` means that there was no plant node, and its rows come from the other two."""
         self.design, self.info, self.is_joined = design, info, is_joined
         self.samples: Counter[str] = Counter()  # by role
-        self.cost, self.excess, self.innovation = Average(), Average(), Average()
+        self.cost, self.excess = Average(), Average()
+        self.innovations, self.residuals = Innovations(design), Residuals(design, info)
         self.bits = Average(drifts=coder_class(design.coder.name).keeps_state)
         self.latency, self.overdue, self.jitter = Durations(), Durations(), Durations()
         self.read_time, self.apply_time = Durations(), Durations()
@@ -70,7 +71,7 @@ class Tally:
         self.link_totals: dict[str, Counter[str]] = {}  # by role
         self.events: list[Event] = []
         self._last_sensor_sample = -1
-        self.offsets, self.saturated_samples = Offsets(design), 0
+        self.saturated_samples = 0
         self._meter = meter = CostMeter(design, info.set_point)
         self.tracking = Tracking(design, info.set_point, meter) if design.model.track else None
         self._replay = Replay(design.model, design.sensor_gain, info.state_known)
@@ -153,7 +154,7 @@ class Tally:
 
     def _follow(self, rows: Block) -> Floats:
         """Returns the sensor's own estimates."""
-        self.offsets.add(replayed := self._replay.over(rows))
+        self.residuals.add(rows, replayed := self._replay.over(rows))
         return replayed.estimates
 
     def _count_saturated(self, rows: Block) -> None:
@@ -175,8 +176,7 @@ class Tally:
         self.samples["sensor"] += int(np.count_nonzero(steps))
         self._last_sensor_sample = int(rows["sample"][-1])
         self.bits.add(rows["bits"])
-        innovations = rows["innovation"][~np.isnan(rows["innovation"])]
-        self.innovation.add(innovations[max(0, _SETTLING_PACKETS - self.sent.count) :])
+        self.innovations.add(rows)
         self.sent.add(rows)
 
     def _controller(self, rows: Block) -> None:

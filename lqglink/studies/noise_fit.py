@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lqglink.results.recorded_run import RecordedRun
-from lqglink.results.replay import UNEXPLAINED_OFFSET, Replay, Replayed
+from lqglink.results.replay import Replay, Replayed
+from lqglink.results.residuals import UNEXPLAINED_OFFSET
 from lqglink.synthesis import linear
 from lqglink.synthesis.regulator import regulate
 from lqglink_common.arrays import Floats, covariance_root
@@ -54,7 +55,7 @@ def fit_noise(recorded: RecordedRun) -> Fit:
         notices += _doubts_of_the_model(rows, replayed)
     else:
         fitted = _likeliest_sizes(model, rows, recorded.info.state_known, notices)
-    if offset := tally.offsets.finding():
+    if offset := tally.residuals.offset():
         disturbed = replace(fitted, load=offset.variances)
         if offset.disturbance is None or _sensor_gain(disturbed) is None:
             notices.append(UNEXPLAINED_OFFSET)
