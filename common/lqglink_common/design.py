@@ -14,6 +14,7 @@ from lqglink_common.serial_timing import frame_samples
 MAX_STATES = 256
 MAX_INTERVAL = 1000  # samples, for the interval, the heartbeat and the delay alike
 MAX_REPEATS = 8
+MIN_GATE, MAX_GATE = 1.0, 1e6  # standard deviations
 EVENTS: Final = "events"
 
 # The share of late packets or inputs that is worth a warning during a run, and a word after it.
@@ -34,7 +35,7 @@ class Model:
 
     A cross weight N adds 2xᵀNu to that. The sensor sees y = Cx + v with v ~ N(0, V), or x
     itself where C and V are None. With `load`, an input disturbance d adds to u, in the cost
-    too.
+    too. x, u and y are deviations from the operating point.
     """
 
     A: Floats
@@ -51,10 +52,19 @@ class Model:
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     N: Floats | None = None
-    track: tuple[int, ...] | None = None  # the states that a set-point commands
+    # What a set-point commands. The outputs are numbered after the states, from `states` on.
+    track: tuple[int, ...] | None = None
     load: Floats | None = None  # for each input, the variance of a sample's change in d
     input_min: Floats | None = None
     input_max: Floats | None = None
+    output_names: tuple[str, ...] | None = None
+    tracked_C: Floats | None = None  # the outputs for `track`, where the sensor reads the state
+    outlier_gate: float | None = None  # in standard deviations of a reading's innovation
+    operating_point: Floats | None = None  # what a device reads at x = 0
+    operating_input: Floats | None = None  # what a device is given at u = 0
+    # A device may read states that the model leaves out: x = projection·(reading − operating_point)
+    projection: Floats | None = None
+    full_state_names: tuple[str, ...] | None = None  # for the columns of `projection`
 
     @property
     def states(self) -> int:
@@ -67,6 +77,27 @@ class Model:
     @property
     def outputs(self) -> int:
         return self.states if self.C is None else self.C.shape[0]
+
+    @property
+    def readings(self) -> int:
+        """How many values a device reads."""
+        return self.outputs if self.projection is None else self.projection.shape[1]
+
+    @property
+    def reading_names(self) -> tuple[str, ...]:
+        if self.full_state_names is not None:
+            return self.full_state_names
+        return self.state_names if self.C is None else self.output_labels
+
+    @property
+    def output_matrix(self) -> Floats:
+        """A row for each output that `track` can name, whether or not the sensor reads it."""
+        rows = self.C if self.tracked_C is None else self.tracked_C
+        return np.zeros((0, self.states)) if rows is None else rows
+
+    @property
+    def output_labels(self) -> tuple[str, ...]:
+        return self.output_names or tuple(f"y{row}" for row in range(len(self.output_matrix)))
 
     @property
     def has_limits(self) -> bool:

@@ -13,19 +13,31 @@ import numpy as np
 from lqglink_common.arrays import Floats
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.covariances import sensed_noise
-from lqglink_common.design import EVENTS, MAX_INTERVAL, MAX_REPEATS, MAX_STATES, Design, Model
+from lqglink_common.design import (
+    EVENTS,
+    MAX_GATE,
+    MAX_INTERVAL,
+    MAX_REPEATS,
+    MAX_STATES,
+    MIN_GATE,
+    Design,
+    Model,
+)
 from lqglink_common.disturbances import augmented
 from lqglink_common.errors import InputError, whole_number
 from lqglink_common.files import first_bytes, replacing
+from lqglink_common.reference_tracking import set_point_origin
 from lqglink_common.serial_timing import MAX_BAUD
 
 FORMAT = "lqglink-design"
-VERSION = 2
+VERSION = 3
 MAX_FILE_BYTES = 64 * 2**20
 
 _DEFAULTS = {f.name: f.default for f in fields(Design) if f.default is not MISSING}
 _OPTIONAL = [("coder", "table_bytes")]
 _OPTIONAL += [("model", f.name) for f in fields(Model) if f.default is None]
+_VERSION_2_KEYS = {"N", "track", "load", "input_min", "input_max"}
+_VERSION_3_KEYS = {key for part, key in _OPTIONAL if part == "model"} - _VERSION_2_KEYS
 _HOW_TO_MAKE = "; make a design file with `lqglink design SOURCE -o FILE`"
 
 
@@ -62,9 +74,15 @@ def is_design_file(path: Path) -> bool:
 def to_document(design: Design) -> dict[str, Any]:
     """In the lowest version that can hold the design, so that older releases can read it."""
     body = _body(design)
-    is_new = body.keys() & _DEFAULTS.keys() or any(key in body[p] for p, key in _OPTIONAL)
-    version = VERSION if is_new else 1
+    version = _least_version(design.model, body)
     return {"format": FORMAT, "version": version, "checksum": _digest(body), "design": body}
+
+
+def _least_version(model: Model, body: dict[str, Any]) -> int:
+    if body["model"].keys() & _VERSION_3_KEYS or max(model.track or [0]) >= model.states:
+        return 3
+    is_new = body.keys() & _DEFAULTS.keys() or any(key in body[p] for p, key in _OPTIONAL)
+    return 2 if is_new else 1
 
 
 def from_document(document: Any) -> Design:
@@ -170,14 +188,13 @@ def _read_model(body: dict[str, Any]) -> Model:
     outputs = None if body["C"] is None else len(body["C"])
     if body["dt"] is not None and not 0 < body["dt"] < math.inf:
         raise ValueError("dt must be positive")
-    track = tuple(whole_number("track", state, 0, states - 1) for state in body.get("track", ()))
     load, least, most = (
         _array(body, key, inputs) if key in body else None
         for key in ("load", "input_min", "input_max")
     )
     if load is not None and not (load.min() >= 0 and load.any()):
         raise ValueError("load must hold variances")
-    return Model(
+    model = Model(
         A=_array(body, "A", states, states),
         B=_array(body, "B", states, inputs),
         W=_array(body, "W", states, states),
@@ -192,11 +209,54 @@ def _read_model(body: dict[str, Any]) -> Model:
         state_names=tuple(map(str, body["state_names"])),
         input_names=tuple(map(str, body["input_names"])),
         N=_array(body, "N", states, inputs) if "N" in body else None,
-        track=track or None,
         load=load,
         input_min=least,
         input_max=most,
     )
+    return _with_device_terms(_with_outputs(model, body), body)
+
+
+def _with_outputs(model: Model, body: dict[str, Any]) -> Model:
+    if "tracked_C" in body:
+        if model.C is not None:
+            raise ValueError("tracked_C takes the place of C")
+        rows = whole_number("the number of outputs", len(body["tracked_C"]), 1, MAX_STATES)
+        model = replace(model, tracked_C=_array(body, "tracked_C", rows, model.states))
+    outputs = len(model.output_matrix)
+    last = model.states + outputs - 1
+    return replace(
+        model,
+        track=tuple(whole_number("track", each, 0, last) for each in body.get("track", ())) or None,
+        output_names=_names(body, "output_names", outputs) if "output_names" in body else None,
+    )
+
+
+def _with_device_terms(model: Model, body: dict[str, Any]) -> Model:
+    if body.keys() & {"projection", "full_state_names"}:
+        if model.C is not None:
+            raise ValueError("projection is for a sensor that reads the state")
+        count = whole_number("the number of readings", len(body["full_state_names"]), 1, MAX_STATES)
+        model = replace(
+            model,
+            projection=_array(body, "projection", model.states, count),
+            full_state_names=_names(body, "full_state_names", count),
+        )
+    gate = float(_array(body, "outlier_gate")) if "outlier_gate" in body else None
+    if gate is not None and not MIN_GATE <= gate <= MAX_GATE:
+        raise ValueError(f"outlier_gate must be from {MIN_GATE:g} to {MAX_GATE:g}")
+    point, offset = (
+        _array(body, key, size) if key in body else None
+        for key, size in (("operating_point", model.readings), ("operating_input", model.inputs))
+    )
+    model = replace(model, outlier_gate=gate, operating_point=point, operating_input=offset)
+    set_point_origin(model)  # Refuse now what the first set-point would.
+    return model
+
+
+def _names(body: dict[str, Any], key: str, count: int) -> tuple[str, ...]:
+    if not isinstance(body[key], list | tuple) or len(body[key]) != count:
+        raise ValueError(f"{key} must hold {count} names")
+    return tuple(map(str, body[key]))
 
 
 def _array(body: dict[str, Any], key: str, *shape: int) -> Floats:

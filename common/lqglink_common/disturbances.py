@@ -51,6 +51,11 @@ def augmented(model: Model) -> Model:
         V=np.zeros_like(model.W) if model.V is None else model.V,
         state_names=(*model.state_names, *names),
         load=None,
+        track=model.track and tuple(i + count * (i >= model.states) for i in model.track),
+        tracked_C=None
+        if model.tracked_C is None
+        else np.pad(model.tracked_C, ((0, 0), (0, count))),
+        full_state_names=model.reading_names if model.C is None else None,
     )
 
 

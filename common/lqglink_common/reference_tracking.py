@@ -4,22 +4,25 @@ Both ends apply the feedforward and the saturation, or the sensor's estimator wo
 """
 
 import hashlib
+import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lqglink_common.arrays import Floats, Ints, product
 from lqglink_common.compiled import portable
-from lqglink_common.design import Design
+from lqglink_common.design import Design, Model
 from lqglink_common.disturbances import augmented
 from lqglink_common.errors import InputError
 
-# A row for each change: the sample from which it holds, and then the set-point. Before the first
-# change it is zero.
+# A row for each change: the sample from which it holds, and then the set-point, as a deviation from
+# the operating point. Before the first change it is zero.
 Schedule = Sequence[Sequence[float]]
 
 TOLERANCE = 1e-5  # of a set-point's size, which covers its rounding to a float
+_ROUND_OFF = 1e-9
 
 
 class SetPoints(NamedTuple):
@@ -66,13 +69,71 @@ def digest(schedule: Schedule) -> str:
 def tracked_names(design: Design) -> list[str]:
     if design.model.track is None:
         raise InputError(
-            "a set-point needs `track` in the problem, or --track, to name the states to command"
+            "a set-point needs `track` in the problem, or --track, to name the states or outputs "
+            "to command"
         )
-    return [design.model.state_names[state] for state in design.model.track]
+    return tracked_labels(design.model)
+
+
+def tracked_labels(model: Model) -> list[str]:
+    names = *model.state_names, *model.output_labels
+    return [names[index] for index in model.track or ()]
+
+
+@lru_cache(maxsize=8)
+def tracked_rows(model: Model) -> Floats:
+    """H, of which H·x has the tracked values as deviations. Callers share it, and only read it."""
+    return np.vstack([np.eye(model.states), model.output_matrix])[list(model.track or ())]
+
+
+@lru_cache(maxsize=8)
+def set_point_origin(model: Model) -> Floats:
+    """The tracked values at x = 0, in the device's units. Callers share it, and only read it."""
+    rows, point = tracked_rows(model), model.operating_point
+    if point is None or not point.any():
+        return np.zeros(len(rows))
+    if model.C is None:
+        state = point[:, None]
+        state = state if model.projection is None else product(model.projection, state)
+        return product(rows, state)[:, 0]
+    return np.array(
+        [
+            _state_origin(model, index, model.C, point)
+            if index < model.states
+            else point[index - model.states]
+            for index in model.track or ()
+        ]
+    )
+
+
+def _state_origin(model: Model, state: int, C: Floats, point: Floats) -> float:
+    """The one value of this state that goes with the readings `point`."""
+    is_direct = (C[:, state] != 0) & (np.count_nonzero(C, axis=1) == 1)
+    values = point[is_direct] / C[is_direct, state]
+    if len(values) and np.allclose(values, values[0], _ROUND_OFF, 0):
+        return float(values[0])
+    cause = "the outputs that read it disagree there"
+    if not len(values):
+        # Rows and columns are brought to one size first, so that units do not decide the rank.
+        row_sizes = abs(C).max(axis=1) + 1e-300
+        column_sizes = abs(C / row_sizes[:, None]).max(axis=0) + 1e-300
+        even, wanted = C / row_sizes[:, None] / column_sizes, np.eye(model.states)[state]
+        weights = np.linalg.lstsq(even.T, wanted, _ROUND_OFF)[0]
+        if abs(weights @ even - wanted).max() < _ROUND_OFF:
+            terms = weights * point / row_sizes / column_sizes[state]
+            # Both ends must get the very same number, however their BLAS rounds.
+            digits = 10 - math.ceil(math.log10(abs(terms).max() or 1.0))
+            return round(float(terms.sum()), digits)
+        cause = "the outputs in C do not tell its value there"
+    raise InputError(
+        f"track: with operating_point, a set-point for {model.state_names[state]} is in the "
+        f"device's units, but {cause}; track an output, or leave the key out and give "
+        "--operating-point to the run, with which set-points count from the operating point"
+    )
 
 
 def checked_set_point(design: Design, set_point: Any) -> Floats:
-    """As one row."""
+    """From the device's units to one row of deviations."""
     names = tracked_names(design)
     try:
         values = np.zeros((1, len(names)))
@@ -81,33 +142,40 @@ def checked_set_point(design: Design, set_point: Any) -> Floats:
         raise InputError(
             f"a set-point has one number for each of {', '.join(names)}, and not {set_point!r:.200}"
         ) from None
+    values -= set_point_origin(design.model)
     check_holdable(design, values)
     return values
 
 
 def check_holdable(design: Design, values: Floats) -> None:
-    """Each row is a set-point."""
+    """Each row is a set-point, as deviations. The messages are in the device's units."""
     model, equilibrium = design.model, equilibrium_gain(design)
-    for row in values[~(abs(values) <= 1e30).all(axis=1)][:1]:
+    origin = set_point_origin(model)
+    given = values + origin
+    for row in given[~(abs(values) <= 1e30).all(axis=1)][:1]:
         raise InputError(f"a set-point must be finite and within ±1e30, not {_text(row)}")
     reached, inputs = (
-        values @ equilibrium[list(model.track or ())].T,
+        values @ (tracked_rows(model) @ equilibrium[: model.states]).T,
         values @ equilibrium[model.states :].T,
     )
-    is_off = abs(reached - values) > TOLERANCE * abs(values).sum(axis=1, keepdims=True)
-    for row in np.flatnonzero(is_off.any(axis=1))[:1]:
+    size = np.maximum(abs(values), abs(given)).sum(axis=1, keepdims=True)
+    for row in np.flatnonzero((abs(reached - values) > TOLERANCE * size).any(axis=1))[:1]:
         raise InputError(
-            f"the plant cannot hold the set-point {_text(values[row])}: no steady input keeps "
+            f"the plant cannot hold the set-point {_text(given[row])}: no steady input keeps "
             f"{' and '.join(tracked_names(design))} at those values together; it can hold "
-            f"{_text(reached[row])}"
+            f"{_text(reached[row] + origin)}"
         )
     least, most = model.input_range
     for row, index in np.argwhere((inputs < least) | (inputs > most))[:1]:
         needed = inputs[row, index]
         key, limit = ("input_min", least[index]) if needed < 0 else ("input_max", most[index])
+        offset = 0.0 if model.operating_input is None else model.operating_input[index]
+        bound = f"{key} is {limit:g}"
+        if offset:
+            bound = f"the limit is {offset + limit:g} ({bound}, from the operating input)"
         raise InputError(
-            f"the plant cannot hold the set-point {_text(values[row])}: that takes a steady "
-            f"{needed:.6g} at {model.input_names[index]}, and {key} is {limit:g}"
+            f"the plant cannot hold the set-point {_text(given[row])}: that takes a steady "
+            f"{needed + offset:.6g} at {model.input_names[index]}, and {bound}"
         )
 
 
@@ -139,7 +207,7 @@ def new_tracker(design: Design, schedule: Schedule) -> Tracker:
 
 
 def command_set_point(tracker: Tracker, design: Design, set_point: Any) -> None:
-    """From now on, for an end without a schedule. None leaves it as it is."""
+    """In the device's units, from now on, for an end without a schedule. None changes nothing."""
     if set_point is not None:
         values = checked_set_point(design, set_point)
         tracker.feedforward[-1:] = product(values, feedforward_gain(design).T)

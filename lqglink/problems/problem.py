@@ -2,9 +2,8 @@
 
 import logging
 import math
-import re
 from collections.abc import Sequence
-from numbers import Real
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -12,16 +11,22 @@ from numpy.typing import ArrayLike
 
 from lqglink.problems import matrices
 from lqglink.problems.matrices import flat_list
+from lqglink.problems.tracked import bare_name as bare_name
+from lqglink.problems.tracked import track_entries, tracked_indices
 from lqglink_common.arrays import Floats
-from lqglink_common.design import MAX_STATES, Model
-from lqglink_common.errors import InputError, one_or_each, unknown_name, whole_number
+from lqglink_common.design import MAX_GATE, MAX_STATES, MIN_GATE, Model
+from lqglink_common.errors import InputError, one_or_each, unknown_name
+from lqglink_common.reference_tracking import set_point_origin
 
 log = logging.getLogger("lqglink")
 
 MAX_TEXT = 10_000
 _TIMES = ("discrete", "continuous")
 
-RIG_KEYS = ("track", "load", "input_min", "input_max")
+_MANY_REJECTED = 0.002
+
+_DEVICE_KEYS = ("operating_point", "operating_input", "outlier_gate", "projection")
+RIG_KEYS = ("track", "load", "input_min", "input_max", *_DEVICE_KEYS, "full_state_names")
 
 
 class Problem:
@@ -34,9 +39,16 @@ class Problem:
     A cross weight N adds 2xᵀNu to the cost. With G, the noise is Gw, which enters as Bu does.
     With E, the plant is Ex⁺ = Ax + Bu + Gw; there, without G, w adds to x⁺ itself.
 
-    `track` has the states that a set-point commands, by name or by number from 0. `load` is the
-    variance of a sample's change in an unknown input disturbance, or its intensity in continuous
-    time. `input_min` and `input_max` are the actuator's saturation limits, which both ends know.
+    `track` has what a set-point commands: states by name or by number from 0, and outputs by their
+    `output_names`, or as y0, y1 and so on. `load` is the variance of a sample's change in an
+    unknown input disturbance, or its intensity in continuous time. `input_min` and `input_max` are
+    the actuator's saturation limits, which both ends know.
+
+    `operating_point` and `operating_input` are a device's reading and input where x and u are zero.
+    With them, readings, inputs and set-points are in the device's units, while `input_min` and
+    `input_max` still count from the operating input. The sensor rejects a reading that is
+    `outlier_gate` standard deviations from its prediction. With `projection`, a device reads the
+    values `full_state_names`, and the state is that matrix times their deviations.
 
     The matrix attributes are those of the sampled plant, with G and E worked in.
     `notices` lists what was assumed.
@@ -67,6 +79,12 @@ class Problem:
         load: ArrayLike | None = None,
         input_min: ArrayLike | None = None,
         input_max: ArrayLike | None = None,
+        output_names: Sequence[str] | None = None,
+        operating_point: ArrayLike | None = None,
+        operating_input: ArrayLike | None = None,
+        outlier_gate: float | None = None,
+        projection: ArrayLike | None = None,
+        full_state_names: Sequence[str] | None = None,
     ) -> None:
         if R is not None and Phi is not None:
             raise InputError("R and Phi are two names for one weight; give only one")
@@ -85,7 +103,14 @@ class Problem:
         self.C, self.V = self._measurement(C, V)
         self.state_names = _names("state_names", state_names, "x", states)
         self.input_names = _names("input_names", input_names, "u", inputs)
-        self.track = tracked_states(track, self.state_names)
+        self.output_names, self.tracked_C, self.track = self._outputs(C, output_names, track)
+        self.projection, self.full_state_names = self._projection(projection, full_state_names)
+        readings = states if self.C is None else len(self.C)
+        readings = readings if self.projection is None else self.projection.shape[1]
+        self.operating_point = _for_each("operating_point", operating_point, readings)
+        self.operating_input = _for_each("operating_input", operating_input, inputs)
+        self.outlier_gate = _outlier_gate(outlier_gate, self.notices)
+        self._names_are_labels = False
         self.load = disturbance_variances(load, states, inputs)
         self.input_min, self.input_max = saturation_limits(input_min, input_max, inputs)
         if E is not None:
@@ -96,6 +121,7 @@ class Problem:
             self.W = _passed_through(inlet, self.W)
         if is_continuous(time):
             self._sample()
+        set_point_origin(model_of(self))  # Refuse now what the first set-point would.
         for notice in self.notices:
             log.warning(notice)
 
@@ -123,16 +149,46 @@ class Problem:
 
     def _measurement(self, C: Any, V: Any) -> tuple[Floats | None, Floats | None]:
         if V is None:
-            if C is not None:
-                self.notices.append(
-                    "C is given without V, so the full state is being measured and C is unused. "
-                    "Give V, the measurement noise, to measure y = Cx + v."
-                )
             return None, None
         if C is None:
             self.notices.append("V is given without C, so C is assumed to be the identity.")
         output = matrices.with_states_along(1, "C", 1.0 if C is None else C, len(self.A))
         return output, self._weight("V", V, len(output))
+
+    def _outputs(
+        self, C: Any, names: Any, track: Any
+    ) -> tuple[tuple[str, ...] | None, Floats | None, tuple[int, ...] | None]:
+        """Their names, C where it serves `track` alone, and the tracked indices."""
+        states, rows = len(self.A), self.C
+        if rows is None and C is not None:
+            # An unused C may be anything, as in a workspace where it is a capacitance.
+            with suppress(InputError) if names is None else nullcontext():
+                rows = matrices.with_states_along(1, "C", C, states)
+        if rows is None and names is not None:
+            raise InputError("output_names names the rows of C, and there is no C")
+        labels = _names("output_names", names, "y", 0 if rows is None else len(rows))
+        indices = tracked_indices(track, self.state_names, labels)
+        is_for_track = self.C is None and max(indices or [0]) >= states
+        if self.C is None and C is not None:
+            use = "only defines what is tracked" if is_for_track else "is unused"
+            self.notices.append(
+                f"C is given without V, so the full state is being measured and C {use}. "
+                "Give V, the measurement noise, to measure y = Cx + v."
+            )
+        return None if names is None else labels, rows if is_for_track else None, indices
+
+    def _projection(self, matrix: Any, names: Any) -> tuple[Floats | None, tuple[str, ...] | None]:
+        if matrix is None:
+            if names is not None:
+                raise InputError("full_state_names names the columns of projection; give that too")
+            return None, None
+        if self.C is not None:
+            raise InputError(
+                "with projection the sensor reads the state, so V cannot be given; to measure "
+                "outputs, start from the problem file that has every state"
+            )
+        projection = matrices.with_states_along(0, "projection", matrix, len(self.A))
+        return projection, _names("full_state_names", names, "x", projection.shape[1])
 
     def _sample(self) -> None:
         if self.dt is None:
@@ -148,7 +204,25 @@ class Problem:
 
 
 def model_of(problem: Problem) -> Model:
-    return Model(**{field: getattr(problem, field) for field in Model.__dataclass_fields__})
+    fields = {field: getattr(problem, field) for field in Model.__dataclass_fields__}
+    has_outputs = problem.C is not None or problem.tracked_C is not None
+    tracks_output = max(problem.track or [0]) >= len(problem.A)
+    needs_names = tracks_output or any(fields[key] is not None for key in _DEVICE_KEYS)
+    if not has_outputs or (problem._names_are_labels and not needs_names):
+        fields["output_names"] = None
+    return Model(**fields)
+
+
+def problem_fields(fields: dict[str, Any]) -> dict[str, Any]:
+    """The keys of the problem whose model has these fields. A problem's own keys pass unchanged."""
+    if "tracked_C" not in fields:
+        return fields
+    model, fields = Model(**fields), dict(fields)
+    if (outputs := fields.pop("tracked_C")) is not None:
+        fields["C"] = outputs
+    if model.track:
+        fields["track"] = track_entries(model.track, model.state_names, model.output_labels)
+    return fields
 
 
 def is_continuous(time: Any) -> bool:
@@ -232,27 +306,8 @@ def _names(key: str, names: Any, letter: str, count: int) -> tuple[str, ...]:
     return tuple(_text(key, name) for name in names)
 
 
-def tracked_states(track: Any, names: Sequence[str]) -> tuple[int, ...] | None:
-    if isinstance(track, np.ndarray):
-        track = track.ravel().tolist()
-    elif isinstance(track, str) and track not in names:
-        track = [part for part in track.strip("[] ").split(",") if part.strip()]
-    entries = track if isinstance(track, list | tuple) else [] if track is None else [track]
-    if len(entries) > len(names):
-        raise InputError(f"track has {len(entries)} entries, and the plant {len(names)} states")
-    states = tuple(_state(entry, names) for entry in entries)
-    if len(set(states)) < len(states):
-        raise InputError("track names a state twice")
-    return states or None
-
-
-def bare_name(name: str) -> str:
-    """Without its unit, as "angle" is for "Angle (rad)"."""
-    return re.split(r"[(\[]", name, maxsplit=1)[0].strip().casefold()
-
-
 def disturbance_variances(load: Any, states: int, inputs: int) -> Floats | None:
-    if (variances := _for_each_input("load", load, inputs)) is None or not variances.any():
+    if (variances := _for_each("load", load, inputs)) is None or not variances.any():
         return None
     if variances.min() < 0:
         raise InputError(f"load is a variance, so it cannot be {variances.min():g}")
@@ -263,8 +318,8 @@ def disturbance_variances(load: Any, states: int, inputs: int) -> Floats | None:
 
 def saturation_limits(least: Any, most: Any, inputs: int) -> tuple[Floats | None, Floats | None]:
     low, high = (
-        _for_each_input("input_min", least, inputs),
-        _for_each_input("input_max", most, inputs),
+        _for_each("input_min", least, inputs),
+        _for_each("input_max", most, inputs),
     )
     for key, limit, sign in (("input_min", low, -1), ("input_max", high, 1)):
         if limit is not None and (sign * limit < 0).any():
@@ -277,21 +332,22 @@ def saturation_limits(least: Any, most: Any, inputs: int) -> tuple[Floats | None
     return low, high
 
 
-def _state(entry: Any, names: Sequence[str]) -> int:
-    if isinstance(entry, str):
-        found = [state for state, name in enumerate(names) if name == entry.strip()]
-        found = found or [s for s, name in enumerate(names) if bare_name(name) == bare_name(entry)]
-        if len(found) > 1:
-            raise InputError(f"track: {entry!r:.60} names {len(found)} states; give its number")
-        if found:
-            return found[0]
-        if not (number := re.fullmatch(r"x?([0-9]{1,9})", entry.strip())):
-            raise InputError(f"track has an {unknown_name('state', entry[:60], names)}")
-        entry = int(number[1])
-    if not isinstance(entry, Real):
-        raise InputError(f"track takes the names or numbers of states, not {entry!r:.60}")
-    return whole_number("track counts the states from 0, so each", entry, 0, len(names) - 1)
+def _outlier_gate(gate: Any, notices: list[str]) -> float | None:
+    if gate is None:
+        return None
+    value = matrices.numbers("outlier_gate", gate)
+    if value.size != 1 or not MIN_GATE <= value.item() <= MAX_GATE:
+        raise InputError(
+            f"outlier_gate must be one number of standard deviations from {MIN_GATE:g} to "
+            f"{MAX_GATE:,.0f}, such as 6, not {gate!r:.40}; leave it out for no gate"
+        )
+    if (share := math.erfc(value.item() / math.sqrt(2))) > _MANY_REJECTED:
+        notices.append(
+            f"An outlier_gate of {value.item():g} also rejects {100 * share:.2g}% of good "
+            "readings, which the target does not allow for. A gate of 6 rejects almost none."
+        )
+    return value.item()
 
 
-def _for_each_input(key: str, value: Any, inputs: int) -> Floats | None:
-    return None if value is None else np.array(one_or_each(key, flat_list(key, value), inputs))
+def _for_each(key: str, value: Any, count: int) -> Floats | None:
+    return None if value is None else np.array(one_or_each(key, flat_list(key, value), count))

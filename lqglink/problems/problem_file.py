@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from lqglink.problems.problem import RIG_KEYS, Problem
+from lqglink.problems.problem import RIG_KEYS, Problem, problem_fields
 from lqglink_common.errors import InputError, unknown_name
 
 MAX_BYTES = 32 * 2**20
@@ -46,14 +46,35 @@ _TEMPLATE = {
     "V": ("The covariance or intensity of v. C takes effect when V is given.", 1e-4),
     "state_names": ("Optional: labels for plots, one for each state.", None),
     "input_names": ("Optional: labels for plots, one for each input.", None),
-    "track": ("Optional: the states that --set-point commands, by name or number from 0.", [0]),
+    "output_names": ("Optional: labels for plots and for track, one for each row of C.", None),
+    "track": (
+        "Optional: what --set-point commands: states by name or number from 0, outputs by name.",
+        [0],
+    ),
     "load": (
         "Optional: how fast an unknown load at the input changes, as a variance per sample, or\n"
         "# an intensity in continuous time. The loop then has no steady offset.",
         0.01,
     ),
-    "input_min": ("Optional: the least input, which both ends then know of.", -1.0),
-    "input_max": ("Optional: the greatest input.", 1.0),
+    "input_min": (
+        "Optional: the least input, which both ends then know of. It counts from operating_input.",
+        -1.0,
+    ),
+    "input_max": ("Optional: the greatest input, also from operating_input.", 1.0),
+    "operating_point": (
+        "Optional: what the device reads where x is zero. Set-points are then in its units.",
+        0.0,
+    ),
+    "operating_input": ("Optional: the device's input where u is zero.", 0.0),
+    "outlier_gate": (
+        "Optional: reject a reading that is this many standard deviations from its prediction.",
+        6.0,
+    ),
+    "projection": (
+        "The device reads states that this model leaves out, and x is this times its reading.",
+        None,
+    ),
+    "full_state_names": ("What the device reads, one name for each column of projection.", None),
 }
 
 
@@ -176,7 +197,7 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def problem_text(fields: dict[str, Any], heading: str) -> str:
-    fields, entries = {"time": "discrete"} | fields, [f"# {heading}"]
+    fields, entries = {"time": "discrete"} | problem_fields(fields), [f"# {heading}"]
     for key, (comment, unused) in _TEMPLATE.items():
         if fields.get(key) is not None:
             entries.append(f"# {comment}\n{key} = {_toml(fields[key])}")

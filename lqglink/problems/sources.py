@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from lqglink.problems import matrices
 from lqglink.problems.examples import DESCRIPTIONS, example_fields
-from lqglink.problems.problem import Problem, is_continuous
+from lqglink.problems.problem import Problem, is_continuous, problem_fields
 from lqglink.problems.problem_file import read_text_file
 from lqglink.problems.systems import system_fields
 from lqglink.problems.workspaces.formats import is_workspace, open_workspace
@@ -116,9 +116,8 @@ def _problem_of_design(path: Path, given: dict[str, Any]) -> Problem:
     if "time" in given:
         raise InputError("a design holds a sampled plant; use --time with the problem file")
     notice = "A design holds a sampled plant, so W, V and load are per sample."
-    return _problem(
-        vars(load_design(path).model), given, [notice] * bool(given.keys() & {"W", "V", "load"})
-    )
+    fields = problem_fields(vars(load_design(path).model))
+    return _problem(fields, given, [notice] * bool(given.keys() & {"W", "V", "load"}))
 
 
 def _problem(fields: dict[str, Any], given: dict[str, Any], notices: Sequence[str] = ()) -> Problem:

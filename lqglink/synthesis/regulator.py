@@ -14,6 +14,7 @@ from lqglink_common.arrays import Floats, covariance_root
 from lqglink_common.design import Model
 from lqglink_common.disturbances import augmented, disturbance_selector
 from lqglink_common.errors import InputError
+from lqglink_common.reference_tracking import tracked_labels, tracked_rows
 
 _ROUND_OFF = 1e-9
 
@@ -130,18 +131,22 @@ def equilibrium_gain(model: Model, K: Floats, G_root: Floats, scale: Floats) -> 
 
     Each equilibrium is that of u = Kx + v for a steady v, and costs vᵀGv.
     """
-    track, inputs = list(model.track or ()), np.linalg.inv(G_root.T)
+    rows, inputs = tracked_rows(model) * scale, np.linalg.inv(G_root.T)
+    units = abs(rows).max(axis=1)
+    units[units == 0] = 1.0
     closed_loop = (model.A + model.B @ K) * scale / scale[:, None]
     pushed = model.B @ inputs / scale[:, None]
     states = np.linalg.solve(np.eye(model.states) - closed_loop, pushed)
     least = _ROUND_OFF * max(np.linalg.norm(states), np.linalg.norm(pushed))
     states[abs(states) < least] = 0.0
-    if not (size := np.linalg.norm(states[track], 2)) > least:
-        names = " and ".join(model.state_names[state] for state in track)
+    tracked = rows / units[:, None] @ states
+    if not (size := np.linalg.norm(tracked, 2)) > least:
+        names = " and ".join(tracked_labels(model))
         raise InputError(
-            f"track: at rest, {names} can only be 0, whatever the steady input; track another state"
+            f"track: at rest, {names} can only be 0, whatever the steady input; track another "
+            "state or output"
         )
-    choice = np.linalg.pinv(states[track], least / size) / scale[track]
+    choice = np.linalg.pinv(tracked, least / size) / units
     states = scale[:, None] * states @ choice
     held = K @ states + inputs @ choice
     held[abs(held) < _ROUND_OFF * abs(inputs @ choice)] = 0.0  # It must not pass a limit of 0.

@@ -19,7 +19,15 @@ from lqglink.problems.problem_file import KEYS, key_for, saved_keys
 from lqglink.problems.workspaces.variables import Other, Value, Workspace
 from lqglink_common.errors import InputError, unknown_name
 
-_TEXT_KEYS = ("time", "name", "description", "state_names", "input_names")
+_TEXT_KEYS = (
+    "time",
+    "name",
+    "description",
+    "state_names",
+    "input_names",
+    "output_names",
+    "full_state_names",
+)
 _DOUBTFUL_KEYS = ("G", "N", "E")
 _MEANINGS = {
     "W": "process noise",
