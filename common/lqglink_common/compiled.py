@@ -60,7 +60,7 @@ def portable(function: Function) -> Function:
 
 def bind(
     function: Any, *fixed: Any, then: tuple[Any, ...] = (), compiled: bool = True
-) -> Callable[..., Any]:
+) -> partial[Any]:
     """Compile a function now, and fix its first arguments. `then` has examples of the others.
 
     The result skips numba's look-up of argument types, which takes longer than most kernels do.

@@ -59,10 +59,17 @@ def residual_covariance(model: Model, sensor_gain: Floats) -> Floats:
     model = augmented(model)
     if model.C is None or model.V is None:
         return model.W
+    return model.C @ prior_covariance(model, sensor_gain) @ model.C.T + model.V
+
+
+def prior_covariance(model: Model, sensor_gain: Floats) -> Floats:
+    """Of the state and any disturbances, about what the sensor expects before it measures."""
+    model = augmented(model)
+    if model.C is None or model.V is None:
+        return model.W
     moved = model.A @ sensor_gain
     powers = squarings(model.A - moved @ model.C) or []
-    prior = stationary_sum(powers, model.W + moved @ model.V @ moved.T)
-    return model.C @ prior @ model.C.T + model.V
+    return stationary_sum(powers, model.W + moved @ model.V @ moved.T)
 
 
 def input_deviations(design: Design) -> Floats:

@@ -45,6 +45,7 @@ class Controller:
         self._settling = closed_loop_dc_gain(design) if resets_on_sync(design) else None
         packet = np.zeros(end.longest_packet, np.uint8)
         self._packet, self._input = packet.data, end.estimator.control
+        self._operating_input = design.model.operating_input
         self._act = bind(decoder.act, end, then=(0,))
         self._receive = bind(
             decoder.receive, end, coder.model, packet, then=(0, 0), compiled=coder.compiled
@@ -56,7 +57,7 @@ class Controller:
     def step(
         self, packets: Iterable[bytes | None] = (), set_point: ArrayLike | None = None
     ) -> Floats:
-        """This sample's input u, given the packets that have arrived since the last step.
+        """This sample's input, in the device's units, given the packets since the last step.
 
         An early packet waits until it is due, and a late one is used if that helps. One that is
         repeated or cannot be decoded is counted and dropped, and None is passed over.
@@ -73,7 +74,8 @@ class Controller:
                 elif fate == PacketFate.TOO_LATE:
                     self.rejected["too_late"] += 1
         self._pass(1)
-        return self._input.copy()
+        offset = self._operating_input
+        return self._input.copy() if offset is None else self._input + offset
 
     def skip(self, samples: int = 1, set_point: ArrayLike | None = None) -> None:
         """Let samples pass for which no input is wanted."""

@@ -46,6 +46,7 @@ class ControllerWithDevice(BaseControllerNode):
         self._guard = own.guard(design, settings.set_point)
         self._watchdog = Watchdog(design, own.safety.watchdog, own.safety.on_silence)
         self._divergence = Divergence(design, settings.set_point)
+        self._at_equilibrium = [0.0] * design.model.outputs  # in place of a reading
         self._clock, self._added_latency = ClockRecovery(self._dt), latency_ms / 1000
         self._round_trip = RoundTripMeter(
             lambda _, number, now: self._link.send(Echo(number), now), settings.timeout
@@ -79,11 +80,9 @@ class ControllerWithDevice(BaseControllerNode):
     def tend(self, now: float) -> None:
         super().tend(now)
         self._round_trip.tend(now)
-        if self._first is not None:
-            if now - self._acted_at > 2 * self._dt and self._device.trips(now):
-                self._device.make_safe()
-            at_equilibrium = [0.0] * self.settings.design.model.outputs
-            self._divergence.watch(self.next_sample, at_equilibrium, self._device.applied)
+        is_idle = self._first is not None and now - self._acted_at > 2 * self._dt
+        if is_idle and self._device.trips(now):
+            self._device.make_safe()
         if now - self._sensor_heard_at > self.settings.timeout + self.settings.quiet_seconds:
             raise RunError(self._link.silence_message())
 
@@ -120,7 +119,9 @@ class ControllerWithDevice(BaseControllerNode):
             self._skip_to(due, now)
             return
         jitter, fate = now - self._input_due(), controller.act(self.next_sample)
-        source = device.command(controller.last_input(), controller.age, now)
+        wanted = controller.last_input()
+        self._divergence.watch(self.next_sample, self._at_equilibrium, self._guard.clipped(wanted))
+        source = device.command(wanted, controller.age, now)
         self._record_input(now, fate, source, device.applied, jitter, device.apply_seconds)
         self._stall, self._acted_at = None, now
         self.finished = self.next_sample >= self._stop

@@ -51,8 +51,8 @@ Watchdog = Annotated[
     float | None,
     option(
         "Device",
-        "Go safe after this long in a call of the driver, or where it applies inputs, without one "
-        "that rests on a measurement. Default 0.5, or three samples if longer.",
+        "Go safe once a call of the driver has hung, or measurements have stayed away, for this "
+        "many seconds. Default 0.5, or three samples if longer.",
         metavar="SECONDS",
     ),
 ]
@@ -71,8 +71,12 @@ OwnDriver = Annotated[
         "Device", "Run with no plant node, on this device: serial or module:Class.", metavar="NAME"
     ),
 ]
-OperatingPoint = Annotated[str | None, _vector("The reading where the model's state is zero.")]
-OperatingInput = Annotated[str | None, _vector("The input at the operating point.")]
+OperatingPoint = Annotated[
+    str | None, _vector("The reading where the model's state is zero. Default: the design's, or 0.")
+]
+OperatingInput = Annotated[
+    str | None, _vector("The input at the operating point. Default: the design's, or 0.")
+]
 InputMin = Annotated[
     str | None, _vector("The least input to apply. The sensor knows only the problem's input_min.")
 ]
@@ -80,7 +84,9 @@ InputMax = Annotated[str | None, _vector("The greatest, likewise.")]
 StateLimit = Annotated[
     str | None, _vector("Stop if a reading strays this far from the operating point.")
 ]
-SafeInput = Annotated[str | None, _vector("The input on any fault or exit. Default 0.")]
+SafeInput = Annotated[
+    str | None, _vector("The input on any fault or exit. Default 0, whatever the operating input.")
+]
 
 
 @dataclass(frozen=True)

@@ -83,6 +83,7 @@ class BoardNode(Node):
         self._plant_address, self._line, self._image = plant, line, image
         self._link_name, self._total_bits = line.scheme, 0
         self._asked_at: float | None = None  # while the board owes a report
+        self._is_unread = False  # whether the sample at hand has no reading
         self._held: deque[Arrival] = deque()  # The plant may answer before that report is in.
 
     def start(self, now: float) -> None:
@@ -98,7 +99,7 @@ class BoardNode(Node):
             if measurement and measurement[0] == self.next_sample:
                 with np.errstate(over="ignore"):
                     self._board.send(b"M" + np.array(measurement[1], "<f4").tobytes(), now)
-                self._asked_at = now
+                self._asked_at, self._is_unread = now, math.isnan(measurement[1][0])
 
     def tend(self, now: float) -> None:
         if self._asked_at is not None and now - self._asked_at > self.settings.timeout:
@@ -124,5 +125,5 @@ class BoardNode(Node):
         sample, at = self.next_sample, self._plant.heard_at - self.started
         self.recorder.rows += self.recorder.pack_row(sample, at, bits, repeated, size, math.nan)
         self.next_sample, self._total_bits = sample + 1, self._total_bits + bits
-        if self.settings.design.heartbeat and not size:
+        if (self.settings.design.heartbeat or self._is_unread) and not size:
             self._plant.send_silence(sample)

@@ -42,6 +42,7 @@ from lqglink_plant.linear_plant import (
     new_plant,
 )
 from lqglink_sensor.encoder import Encoder, new_encoder, send
+from lqglink_sensor.observer import ALL_REJECTIONS
 
 _BLOCK_VALUES = 2**16
 _PACKET = ("bits", "repeat_bits", "bytes")
@@ -121,7 +122,7 @@ class Loop:
         self._coders = at_sensor, at_controller = [
             make_coder(design.code_sigmas, design.coder) for _ in range(2)
         ]
-        sensor = new_encoder(design, seed, at_sensor, schedule)
+        self._sensor = sensor = new_encoder(design, seed, at_sensor, schedule)
         most_late = usable_age(design) if late else 0
         self._controller = new_decoder(design, seed, at_controller, schedule, False, most_late)
         self._run = bind(
@@ -135,6 +136,10 @@ class Loop:
             then=(self._new_trace(0), 0, 0),
             compiled=at_sensor.compiled,
         )
+
+    @property
+    def rejected_readings(self) -> int:
+        return int(self._sensor.observer.history[ALL_REJECTIONS])
 
     def blocks(self, steps: int) -> Iterator[Blocks]:
         """The rows that the three nodes would record, a block at a time."""

@@ -1,5 +1,6 @@
 """`simulate`: run the loop in one process, and tally or record it."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from os import PathLike
@@ -114,6 +115,10 @@ def simulate_watched(
         error = str(failure)
     finally:
         tally.loop_seconds = perf_counter() - began
+        if rejected := loop.rejected_readings:
+            tally.counts["sensor"] = Counter(rejected_readings=rejected)
+            if recorders:
+                recorders["sensor"].count("rejected_readings", rejected)
         for recorder in recorders.values():
             ending = "done" if tally.samples["plant"] == steps else "interrupted"
             recorder.close("failed" if error else ending, error, {})

@@ -53,8 +53,8 @@ class PlantNode(Node):
     def tend(self, now: float) -> None:
         self._pacing.tend(now)
         self._peers.tend(now, self.started)
-        if self._pacing.reading:
-            self._divergence.watch(self.next_sample, self._pacing.reading, self._device.applied)
+        if reading := self._device.confirmed_reading():
+            self._divergence.watch(self.next_sample, reading, self._device.applied)
 
     def status(self) -> Status:
         pacing = self._pacing

@@ -70,8 +70,8 @@ class Lockstep(Pacing):
             node.finished = True
             return
         self.reading = device.read() if self.reading else device.start()
-        self._peers.send_measurement(sample, self.reading)
-        if not is_due(self._interval, sample):
+        is_heard = self._peers.send_measurement(sample, self.reading)
+        if not (is_heard and is_due(self._interval, sample)):
             self._peers.tick(sample)
         self._began, self._recorded_state = now, self._state()
 

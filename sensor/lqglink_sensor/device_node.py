@@ -26,12 +26,11 @@ class SensorWithDevice(BaseSensorNode):
         design = settings.design
         self._own, self._dt = own, own.sample_time(design)
         self._guard = own.guard(design, settings.set_point)
-        self._watchdog = Watchdog(design, own.safety.watchdog, "stop")
+        self._watchdog = Watchdog(design, own.safety.watchdog, "auto")
         self._divergence = Divergence(design, settings.set_point)
         self._origin = math.inf  # when sample 0 began, or would have
         self._is_asked = False  # for packets, by the controller that is there now
         self._request: Resync | None = None  # until `poll`, which has the time after any set-up
-        self._reading: list[float] = []
         self._bye_due = math.inf  # from the controller, once ours has been sent
 
     def start(self, now: float) -> None:
@@ -58,13 +57,14 @@ class SensorWithDevice(BaseSensorNode):
 
     def tend(self, now: float) -> None:
         super().tend(now)
-        if self._reading:
-            self._divergence.watch(self.next_sample, self._reading, self._device.applied)
+        if reading := self._device.confirmed_reading():
+            self._divergence.watch(self.next_sample, reading, self._device.applied)
 
     def status(self) -> Status:
         return super().status() | {"steps": self._own.steps}
 
     def check_ending(self) -> None:
+        self._device.check_ending()
         if not self._total_bits:
             raise RunError("the run was over before its first packet; raise --steps")
 
@@ -82,11 +82,13 @@ class SensorWithDevice(BaseSensorNode):
             self.recorder.count("skipped_samples", skipped)
             device.report_stall(self.role, skipped * self._dt)
         if sample < self._own.stop:
-            self._reading, now = device.read(), device.returned_at
-            may_send = self._is_asked and self._has_room(sample, now)
-            size = self._take(sample, self._reading, may_send, now)
+            reading, now = device.read(), device.returned_at
+            # Only a silence can tell the controller's watchdog that readings have stopped.
+            is_informed = not math.isnan(reading[0]) or self._sensor.bridges(sample)
+            may_send = self._is_asked and is_informed and self._has_room(sample, now)
+            size = self._take(sample, reading, may_send, now)
             times = began - self._origin - sample * self._dt, device.read_seconds
-            self._record(sample, began, size, self._sensor.innovation, *times, *self._reading)
+            self._record(sample, began, size, self._sensor.innovation, *times, *reading)
         if sample + 1 >= self._own.stop:
             self._say_bye(now)
 
@@ -128,6 +130,10 @@ class SensorWithDevice(BaseSensorNode):
             self._accept_bye("controller", message.failed)
 
     def _finish(self, error: str | None, now: float) -> str | None:
+        error = super()._finish(error, now)
+        is_named = str(self._device.tripped) in (error or "")
+        if error and not is_named and (unread := self._watchdog.unread) > 1:
+            error += f"; readings are missing: the driver has had none for {unread:,} samples"
         if self._owes_bye(error):  # First, since the controller has an actuator to make safe.
             self._link.send(Bye(error is not None), now)
         return self._release_device(self._device, error)

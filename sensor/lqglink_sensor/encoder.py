@@ -38,7 +38,15 @@ from lqglink_common.packets import (
     write_header,
 )
 from lqglink_common.reference_tracking import Schedule
-from lqglink_sensor.observer import Observer, mark_gap, new_observer, observe, predict_state
+from lqglink_sensor.observer import (
+    Observer,
+    drop_stale_state,
+    forget_disturbances,
+    mark_gap,
+    new_observer,
+    observe,
+    predict_state,
+)
 
 EVENT_THRESHOLD = 4.0  # in quantizer steps: the least ‖C·(x − x̂)‖ that triggers a packet
 
@@ -119,13 +127,17 @@ def send(
 def measure(
     encoder: Encoder, measurement: Floats, sample: int, may_send: bool
 ) -> tuple[int, float]:
-    """1 if the measurement was quantized, else why not; and the NIS."""
+    """1 if the measurement was quantized, else why not; and the NIS.
+
+    An observer that is on also takes a measurement with no values, and then only predicts.
+    """
     for value in measurement:
         if not math.isfinite(value):
             return NOT_FINITE, math.nan
     quantizer, estimator, observer = encoder.quantizer, encoder.estimator, encoder.observer
     state = measurement
     if observer.is_on:
+        drop_stale_state(observer, estimator.estimate)
         observe(observer, measurement)
         state = observer.state
     sent, nis = may_send and is_due(encoder.layout.interval, sample), math.nan
@@ -170,7 +182,7 @@ def restart(encoder: Encoder, dc_gain: Floats) -> None:
     """Forget all that was sent, and start again from the set-point's equilibrium."""
     reset_to_equilibrium(encoder.estimator, dc_gain)
     encoder.quantizer.in_flight.fill(0.0)
-    encoder.observer.state[encoder.observer.plant_states :] = 0.0
+    forget_disturbances(encoder.observer)
     encoder.history["number"] = -len(encoder.history)
 
 

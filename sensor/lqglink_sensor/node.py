@@ -23,10 +23,11 @@ class BaseSensorNode(Node):
     def __init__(self, settings: NodeSettings, controller: LinkAddress) -> None:
         super().__init__(settings)
         self._link_address = controller
-        self._total_bits = self._samples = 0
+        self._total_bits = self._samples = self._counted_rejections = 0
         self._answered_at = -math.inf
 
     def tend(self, now: float) -> None:
+        self._count_rejections()
         self._link.tend(now)
         if self._link.is_answered(now):
             self._answered_at = now
@@ -38,6 +39,16 @@ class BaseSensorNode(Node):
 
     def traffic(self) -> dict[str, int]:
         return self._link.traffic()
+
+    def _finish(self, error: str | None, now: float) -> str | None:
+        self._count_rejections()
+        return error
+
+    def _count_rejections(self) -> None:
+        """Missing readings are counted by the node that has the device."""
+        if uncounted := self._sensor.rejected_readings - self._counted_rejections:
+            self.recorder.count("rejected_readings", uncounted)
+            self._counted_rejections += uncounted
 
     def _open_sensor(self, has_device: bool) -> None:
         settings, address = self.settings, self._link_address
@@ -122,6 +133,8 @@ class BaseSensorNode(Node):
 
 
 class SensorNode(BaseSensorNode):
+    """It predicts through any number of missing readings, since the plant's watchdog sees them."""
+
     def __init__(self, settings: NodeSettings, plant: LinkAddress, controller: LinkAddress) -> None:
         super().__init__(settings, controller)
         self._plant_address, self._retransmission = plant, RetransmissionTimer()

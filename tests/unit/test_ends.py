@@ -104,7 +104,7 @@ def test_both_ends_stay_in_step_over_skipped_samples(design, samples):
     assert u.tolist() == sensor._end.estimator.control.tolist()
 
 
-@pytest.mark.parametrize("bad", [[1, 2], 1.0, None, "1234", [1j] * 4, [0, 0, 0, np.nan]])
+@pytest.mark.parametrize("bad", [[1, 2], 1.0, "1234", [1j] * 4, [0, 0, 0, np.nan]])
 def test_a_bad_measurement_is_refused_and_changes_nothing(design, bad):
     sensor = lqglink.Sensor(design, 3)
     assert "measurement" in refusal(sensor.step, bad)

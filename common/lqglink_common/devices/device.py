@@ -1,7 +1,9 @@
 """A driver behind the whole safety layer: limits, the watchdog, and an alarm for a hung call."""
 
 import logging
+import math
 import threading
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -23,7 +25,10 @@ _FRESH, _HELD, _SAFE = map(int, (InputSource.FRESH, InputSource.HELD, InputSourc
 
 
 class Device:
-    """Readings and inputs are deviations from the operating point. A fault raises RunError."""
+    """Readings and inputs are deviations from the operating point. A fault raises RunError.
+
+    A sample without a reading has NaN for every value.
+    """
 
     def __init__(
         self,
@@ -42,8 +47,11 @@ class Device:
         self._driver, self._guard, self._watchdog = driver, guard, watchdog
         self._recorder, self._clock, self._why_no_command = recorder, clock, why_no_command or str
         self._is_driven = why_no_command is not None
+        if self._is_driven and guard.safe_warning:
+            recorder.warn_once("safe_input", guard.safe_warning)
         self._alarm: HangAlarm | None = None
         self._patience, self._is_open = watchdog.seconds, True
+        self._recent: deque[list[float]] = deque(maxlen=guard.glitches + 1)  # readings
 
     def watch_calls(self, alarm: HangAlarm, patience: float) -> None:
         """No input is held yet at the first read, or any more at `stop`, so they get `patience`."""
@@ -51,15 +59,15 @@ class Device:
 
     def start(self) -> list[float]:
         """A reading before any input. The watchdog runs from the last of these."""
-        reading = self._read(FIRST_READ, self._patience)
+        values = self._read(FIRST_READ, self._patience)
         self._watchdog.start(self.returned_at)
-        return reading
+        return self._sample_of(values)
 
     def usual_read_seconds(self) -> float:
         """From a few readings before any input."""
         trials, seconds = Trials(_MOST_TIMED_READS, self._clock()), None
         while seconds is None:
-            self.start()
+            self._read(FIRST_READ, self._patience)
             seconds = trials.add(self.read_seconds, self.returned_at)
         return seconds
 
@@ -68,7 +76,11 @@ class Device:
         self._call(FIRST_APPLY, self._patience, self._driver.apply, np.array(self._guard.safe))
 
     def read(self) -> list[float]:
-        return self._read("read", self._watchdog.seconds)
+        return self._sample_of(self._read("read", self._watchdog.seconds))
+
+    def confirmed_reading(self) -> list[float] | None:
+        """The newest. With a gate, the smallest of the newest few, which is no glitch."""
+        return min(self._recent, key=lambda values: sum(map(abs, values)), default=None)
 
     def command(self, deviation: list[float], age: int, now: float) -> int:
         """Apply this input, if the watchdog trusts it. Returns the source of what was applied."""
@@ -95,16 +107,11 @@ class Device:
         watchdog = self._watchdog
         if self.tripped or not watchdog.has_expired(now):
             return False
-        blind = (
-            f"the controller has had no usable packet from the sensor for {watchdog.seconds:g} s, "
-            "so its inputs are mere predictions"
-        )
-        self.tripped = trip = Tripped(
-            blind if watchdog.is_fed_blindly else self._why_no_command(now)
-        )
+        self.tripped = trip = Tripped(self._why_expired(now))
         if watchdog.ends_run:
             raise trip
-        self._recorder.event("watchdog", f"{trip}; holding the safe input", logging.WARNING)
+        meanwhile = "holding the safe input" if self._is_driven else "sending no packets"
+        self._recorder.event("watchdog", f"{trip}; {meanwhile}", logging.WARNING)
         return True
 
     def report_stall(self, role: str, behind: float) -> str:
@@ -165,12 +172,43 @@ class Device:
             counts["line_errors"] = int(self._driver.line_errors)
         return {name: count for name, count in counts.items() if count}
 
-    def _read(self, name: str, seconds: float) -> list[float]:
+    def _why_expired(self, now: float) -> str:
+        watchdog = self._watchdog
+        if watchdog.lacks_readings:
+            return (
+                f"readings are missing: the driver has had no reading for {watchdog.unread:,} "
+                f"samples in a row, and --watchdog is {watchdog.seconds:g} s"
+            )
+        if watchdog.is_fed_blindly:
+            return (
+                "the controller has had no usable packet from the sensor for "
+                f"{watchdog.seconds:g} s, so its inputs are mere predictions"
+            )
+        return self._why_no_command(now)
+
+    def _sample_of(self, values: list[float] | None) -> list[float]:
+        """A device that is only read gets no commands, so its watchdog trips and clears here."""
+        watchdog = self._watchdog
+        if values is None:
+            self._recorder.count("missing_readings")
+            watchdog.miss_reading(self.returned_at)
+            if watchdog.lacks_readings and not self._is_driven:
+                self.trips(self.returned_at)
+            return [math.nan] * self._guard.outputs
+        if watchdog.unread:
+            watchdog.take_reading()
+            if self.tripped and not self._is_driven:
+                self.tripped = None
+                self._recorder.event("resumed", "readings have come back, so packets resume")
+        self._recent.append(values)
+        return values
+
+    def _read(self, name: str, seconds: float) -> list[float] | None:
         began = self._clock()
         values = self._call(name, seconds, _values_of, self._driver)
         self.returned_at = self._clock()
         self.read_seconds = self.returned_at - began
-        return self._guard.reading(values)
+        return None if values is None else self._guard.reading(values)
 
     def _apply(self, values: list[float], deviation: list[float]) -> None:
         began = self._clock()
@@ -193,8 +231,6 @@ class Device:
             raise RunError(f"the driver failed in {name}: {describe_failure(error)}") from error
 
 
-def _values_of(driver: Driver) -> list[float]:
+def _values_of(driver: Driver) -> list[float] | None:
     reading = driver.read()
-    if reading is None:
-        raise RunError("the driver's read returned None, and not a measurement")
-    return np.asarray(reading, np.float64).ravel().tolist()
+    return None if reading is None else np.asarray(reading, np.float64).ravel().tolist()

@@ -22,8 +22,12 @@ class Driver(ABC):  # noqa: B024
 
     line_errors = 0
 
-    def read(self) -> ArrayLike:
-        """Take one measurement: the state, or y where the problem has C and V."""
+    def read(self) -> ArrayLike | None:
+        """Take one measurement: the state, or y where the problem has C and V.
+
+        Return None if there is none in this sample. With an `outlier_gate`, a measurement that is
+        not finite counts as None. The watchdog trips if measurements stay away.
+        """
         raise NotImplementedError
 
     def apply(self, u: Floats) -> None:

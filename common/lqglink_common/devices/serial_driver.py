@@ -44,7 +44,8 @@ class SerialDriver(Driver):
                 raise NotYet(f"there is no serial port {port}") from None
             raise
 
-    def read(self) -> tuple[float, ...]:
+    def read(self) -> tuple[float, ...] | None:
+        """A device that has no reading answers with no values."""
         self._sequence = (self._sequence + 1) % 256
         began, patience, is_awake = perf_counter(), self._usual_wait(), bool(self._reply_times)
         try:
@@ -57,7 +58,7 @@ class SerialDriver(Driver):
                 f"the device on {self._port.port} has not answered for {waited:.2g} s"
             ) from None
         self._reply_times.append(perf_counter() - began)
-        return values
+        return values or None
 
     def apply(self, u: Floats) -> None:
         try:

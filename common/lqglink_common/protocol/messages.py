@@ -98,11 +98,15 @@ def plain_text(value: Any) -> str:
     return printable(str(value)[:400])
 
 
-def unpack_values(frame: bytes, count: int) -> tuple[int, list[float], int | None]:
-    """The sample, the values, and the age that may follow an input."""
+def unpack_values(
+    frame: bytes, count: int, may_be_missing: bool = False
+) -> tuple[int, list[float], int | None]:
+    """The sample, the values, and the age that may follow an input. Missing values become NaN."""
     try:
         sample, values, *rest = msgpack.unpackb(frame)
         valid = type(values) is list and len(values) == count and math.isfinite(sum(values))
+        if values is None and may_be_missing:
+            values, valid = [math.nan] * count, True
     except _BAD_MSGPACK:
         valid = False
     if not valid or len(rest) > 1:

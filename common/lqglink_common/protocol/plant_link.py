@@ -3,6 +3,7 @@
 The plant is the server of both. It also keeps the time for the sensor and the controller.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from typing import Protocol
@@ -56,7 +57,7 @@ class PlantClient:
         self._pack = msgpack.Packer().pack
         self._timekeeping = messages.timekeeping(design)
         self._fields = identity | {"interval": design.packet_interval, "echoes": True}
-        self._fields |= self._timekeeping | ({"ages": True} if is_controller else {})
+        self._fields |= self._timekeeping | {"ages" if is_controller else "missing": True}
         self._client = Client(endpoint, "plant", self._hello)
 
     @property
@@ -88,7 +89,7 @@ class PlantClient:
         message = self._client.receive(arrival[0], now)
         try:
             if type(message) is bytes and self.joined:
-                sample, values, _ = messages.unpack_values(message, self._width)
+                sample, values, _ = messages.unpack_values(message, self._width, self._width > 0)
                 self.set_sample(sample, now)
                 return sample, values
             if isinstance(message, dict):
@@ -176,7 +177,8 @@ class PlantServer:
         self._log, self._realtime, self._on_join = endpoint.log, realtime, on_join
         self._timekeeping, self._inputs = messages.timekeeping(design), design.model.inputs
         self._echoing: set[str] = set()
-        self._ticked = -1
+        self._ticked = self._unread = -1  # the last sample that had a tick, and no reading
+        self._takes_missing = False  # whether the sensor can be told that there is no reading
         self._timeout = endpoint.timeout + (design.model.dt or 0.0) * realtime
         self._pack = msgpack.Packer().pack
         self._sample, self._measurement = 0, b""  # the last that was sent
@@ -190,9 +192,17 @@ class PlantServer:
     def has_sensor(self) -> bool:
         return self._server.is_connected("sensor")
 
-    def send_measurement(self, sample: int, reading: list[float]) -> None:
-        self._sample, self._measurement = sample, self._pack((sample, reading))
+    def send_measurement(self, sample: int, reading: list[float]) -> bool:
+        """False if the sensor hears nothing, because it cannot take a reading that is missing."""
+        is_missing = math.isnan(reading[0])
+        self._sample = sample
+        self._measurement = self._pack((sample, None if is_missing else reading))
+        if is_missing:
+            self._unread = sample
+            if not self._takes_missing:
+                return False
         self._server.send("sensor", self._measurement)
+        return True
 
     def tick(self, sample: int) -> None:
         """Tell the controller to act without a packet, which would have told it the time."""
@@ -252,17 +262,20 @@ class PlantServer:
         run = None if hello.get("run") is None else messages.run_id(hello["run"])
         fields = self._on_join(run, sample) | {"realtime": self._realtime} | self._timekeeping
         self._echoing = self._echoing | {role} if hello.get("echoes") else self._echoing - {role}
+        if role == "sensor":
+            self._takes_missing = hello.get("missing") is True
         self._heard_at[role] = now
         self._log.event("peer", f"a {role} connected")
         return fields | {"ages": True} if hello.get("ages") is True else fields
 
     def _on_other(self, role: str, content: bytes | Message, now: float) -> None:
         in_lockstep = not self._realtime
+        may_be_silent = self._timekeeping.get("events") or self._unread == self._sample
         match role, content:
             case "controller", {"type": "echo", "number": number}:
                 self._heard_at[role] = now
                 self.on_echo(messages.sample_number(number), now)
-            case "sensor", bytes() as silence if in_lockstep and self._timekeeping.get("events"):
+            case "sensor", bytes() as silence if in_lockstep and may_be_silent:
                 # This stands in for the time that would show the sensor's silence.
                 if messages.unpack_values(silence, 0)[0] == self._sample:
                     self.tick(self._sample)

@@ -7,6 +7,7 @@ from lqglink_common.design import (
     is_open_loop_stable,
 )
 from lqglink_common.errors import InputError, unknown_name
+from lqglink_common.readings import sample_seconds
 
 POLICIES = ("auto", "stop", "wait")
 
@@ -26,6 +27,9 @@ class Watchdog:
         self._silence = explained_age(design, self.seconds)
         self._commanded_at = self._informed_at = 0.0
         self._age = 0  # of the last command
+        self.unread = 0  # samples in a row for which the device had no reading
+        self.lacks_readings = False  # for so long that it has expired
+        self._sample_seconds, self._unread_since = sample_seconds(design.model), 0.0
 
     def start(self, now: float) -> None:
         self._commanded_at = self._informed_at = now
@@ -39,8 +43,18 @@ class Watchdog:
             self._informed_at = max(self._informed_at, now - (age - self._silence) * self._dt)
         self._age = age
 
+    def miss_reading(self, now: float) -> None:
+        """A command's age cannot show this, since the sensor fills in with its prediction."""
+        self._unread_since = self._unread_since if self.unread else now
+        self.unread += 1
+        in_samples = self.unread * self._sample_seconds * (1 + 1e-9)  # Round-off must not add one.
+        self.lacks_readings = max(in_samples, now - self._unread_since) >= self.seconds
+
+    def take_reading(self) -> None:
+        self.unread, self.lacks_readings = 0, False
+
     def has_expired(self, now: float) -> bool:
-        return now - self._informed_at >= self.seconds
+        return self.lacks_readings or now - self._informed_at >= self.seconds
 
     @property
     def is_fed_blindly(self) -> bool:
