@@ -1,16 +1,14 @@
-"""A user's set-point as a schedule: from numbers, or from a CSV as spreadsheets save it."""
+"""A user's set-point as a schedule: from numbers, or from a CSV file."""
 
-import csv
-import io
-import re
+import logging
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lqglink.problems.problem import bare_name
-from lqglink.problems.problem_file import read_text
+from lqglink.problems.csv_table import read_table
+from lqglink.problems.schedule_columns import ScheduleColumns
 from lqglink.problems.sources import naming
 from lqglink_common.arrays import Floats
 from lqglink_common.design import Design
@@ -20,39 +18,41 @@ from lqglink_common.reference_tracking import (
     Schedule,
     check_holdable,
     checked_set_point,
+    set_point_origin,
     tracked_names,
 )
 
+log = logging.getLogger("lqglink")
+
 MAX_ROWS = 100_000
 
-_NUMBER = re.compile(r"[-+]?(\d++[.,]?\d*+|[.,]\d++)([eE][-+]?\d++)?", re.ASCII)
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_OTHER_TIMES = re.compile(
-    r"(?<![a-z])(ms|[µμu]s|msec|millis\w*|min|minutes|h|hours)(?![a-z])", re.I
-)
-_UNIT = re.compile(r"[(\[](.+)[)\]]")
 _EARLY = 1e-3  # samples, so that 0.07 s is sample 7 at 100 Hz
-
-_Row = tuple[int, list[str]]  # its line, and its cells
 
 
 def schedule_of(design: Design, set_point: Any) -> Schedule:
-    """From a constant, the path of a CSV, or rows of a time and then values."""
+    """From a constant, the path of a CSV, or rows of a time and then values.
+
+    They are in the device's units, and the schedule is in deviations from the operating point.
+    """
     if set_point is None:
         return ()
     names = tracked_names(design)
     if isinstance(set_point, str | PathLike):
         with naming(set_point):
-            return _changes(design, _read(Path(set_point), design))
+            return _changes(design, _deviations(design, _read(Path(set_point), design)))
     try:
         table = np.array(set_point, np.float64)
     except (TypeError, ValueError):
         raise InputError(f"a set-point holds numbers, not {set_point!r:.200}") from None
     if table.ndim != 2:
-        table = np.hstack([[[0.0]], checked_set_point(design, set_point)])
+        return _changes(design, np.hstack([[[0.0]], checked_set_point(design, set_point)]))
     if table.shape[1] != 1 + len(names):
         raise InputError(f"each row of a set-point has {_columns(names)}")
-    return _changes(design, table)
+    return _changes(design, _deviations(design, table))
+
+
+def _deviations(design: Design, table: Floats) -> Floats:
+    return table - [0.0, *set_point_origin(design.model)]
 
 
 def _changes(design: Design, table: Floats) -> Schedule:
@@ -72,92 +72,32 @@ def _changes(design: Design, table: Floats) -> Schedule:
 
 def _read(path: Path, design: Design) -> Floats:
     names = tracked_names(design)
-    if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
-        raise InputError("save the sheet as CSV")
     try:
-        text = read_text(path, []).replace("\u2212", "-")
+        table = read_table(path, MAX_ROWS, names)
     except OSError as error:
         hint = "a set-point is numbers with commas between them, or a CSV file"
         raise InputError(f"cannot be read ({error.strerror}); {hint}") from None
-    if text.count("\n") > 2 * MAX_ROWS:
-        raise InputError(f"a set-point has at most {MAX_ROWS:,} rows")
-    last_line = text.rstrip().rpartition("\n")[2]
-    delimiter = next((mark for mark in ";\t," if mark in last_line), " ")
-    rows = _rows(text, delimiter)
-    first = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells)), len(rows))
-    titles = rows[first - 1][1] if first else []
-    order, numbers = _order(titles, design), []
-    widest = len(titles) if _has_every_name(titles, names) else len(order)
-    for line, cells in rows[first:]:
-        if not max(order) < len(cells) <= widest:
-            raise InputError(f"line {line} must have {_columns(names)}, but has {len(cells)} cells")
-        for cell in (cells[column] for column in order):
-            if not _NUMBER.fullmatch(cell):
-                raise InputError(f"line {line} has {cell!r:.40}, which is not a plain number")
-            numbers.append(cell)
-    _check_commas(numbers, delimiter)
-    return np.reshape([float(cell.replace(",", ".")) for cell in numbers], (-1, len(order)))
-
-
-def _rows(text: str, delimiter: str) -> list[_Row]:
-    reader, rows = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), []
-    try:
-        for row in reader:
-            filled = [index for index, cell in enumerate(row) if cell.strip()]
-            if filled:
-                rows.append((reader.line_num, [cell.strip() for cell in row[: filled[-1] + 1]]))
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num} is not CSV ({error})") from None
-    return rows
-
-
-def _is_data(cells: list[str]) -> bool:
-    """A row with a slip in it must not pass for a title."""
-    return bool(_NUMBER.match(cells[0])) or any(map(_NUMBER.fullmatch, cells))
-
-
-def _check_commas(numbers: list[str], delimiter: str) -> None:
-    commas = [cell for cell in numbers if "," in cell]
-    has_points = any("." in cell for cell in numbers)
-    if commas and (has_points or (delimiter != ";" and all(map(_THOUSANDS.fullmatch, commas)))):
+    _tell(path, table.notices)  # They may explain a refusal.
+    columns = ScheduleColumns(table, design.model, names)
+    order, lines, widths = columns.order, table.lines, table.widths
+    for row in np.flatnonzero((widths <= max(order)) | (widths > columns.widest))[:1]:
         raise InputError(
-            f"the comma in {commas[0]!r} may mark decimals or thousands; save the numbers with "
-            "one decimal mark, and none between thousands"
+            f"line {lines[row]} must have {_columns(names)}, but has {widths[row]} "
+            f"cell{'s' * int(widths[row] > 1)}"
         )
+    columns.check()
+    numbers = table.numbers(order)
+    for row, column in np.argwhere(np.isnan(numbers))[:1]:
+        cell = table.columns[order[column]].cells[row]
+        what = f"{cell!r:.40}, which is not a plain number" if cell else "a blank cell"
+        raise InputError(f"line {lines[row]} has {what}, in column {order[column] + 1}")
+    _tell(path, columns.notices)
+    return numbers
 
 
-def _order(titles: list[str], design: Design) -> list[int]:
-    """The time's column and then the states'. A title must not say that a column is another."""
-    names, model = tracked_names(design), design.model
-    order = list(range(1 + len(names)))
-    given = list(map(bare_name, titles))
-    if _has_every_name(titles, names):
-        order[1:] = [given.index(bare_name(name)) for name in names]
-        others = [column for column in range(len(titles)) if column not in order[1:]]
-        times = [column for column in others if given[column] in ("t", "time")] or others
-        if len(times) > 1:
-            raise InputError('give the column of times the title "time"')
-        order[0] = times[0]
-    elif len(titles) != len(order):
-        return order
-    time = titles[order[0]]
-    if model.dt and (_OTHER_TIMES.search(time) or bare_name(time) in ("sample", "samples", "k")):
-        raise InputError(f"the times must be in seconds, and their title is {time!r:.40}")
-    states = set(map(bare_name, model.state_names))
-    for column, name in zip(order, ["time", *names], strict=True):
-        units = {
-            found[1].casefold() for found in map(_UNIT.search, (titles[column], name)) if found
-        }
-        if len(units) > 1 or given[column] in states - {bare_name(name)}:
-            raise InputError(
-                f"column {column + 1} is for {name}, but its title is {titles[column]!r:.40}"
-            )
-    return order
-
-
-def _has_every_name(titles: list[str], names: list[str]) -> bool:
-    given, wanted = list(map(bare_name, titles)), set(map(bare_name, names))
-    return len(wanted) == len(names) < len(given) and all(given.count(n) == 1 for n in wanted)
+def _tell(path: Path, notices: list[str]) -> None:
+    for notice in notices:
+        log.warning("%s: %s", path, notice)
 
 
 def _columns(names: list[str]) -> str:
