@@ -13,8 +13,10 @@ SEPARATORS = ";\t|, "  # A line with two of them is most likely divided by the e
 MAX_COLUMNS = 2000
 
 _NUMBER = re.compile(r"[-+]?(\d++[.,]?\d*+|[.,]\d++)([eE][-+]?\d++)?", re.ASCII)
-_COMMENT_MARKS = ("#", "%", "//", '"#')
-_NUMBERS_THEN_COMMENT = re.compile(r"([-+\d.,;|eE\s]*+)(?<=\s)(#(?!\d).*)")
+# A spreadsheet's errors, such as #N/A, #DIV/0! and ####, are cells, and so is the unit %.
+_HASH = r"#(?!N/?[AV]\b|[A-ZÄÖÜ/0]++[!?]|#{2,}+[,;\t|])"
+_COMMENT = re.compile(rf'\s*+("?{_HASH}|%(?![,;\t|])|//)')
+_NUMBERS_THEN_COMMENT = re.compile(rf"([-+\d.,;|eE\s]*+)(?<=\s)({_HASH}(?!\d).*)")
 _EXCELS_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t ]*', re.I)
 _SAMPLED_LINES = 25
 
@@ -66,7 +68,7 @@ def _rows(lines: list[str], separator: str) -> Iterator[Row]:
     for line in rest:
         number += 1
         first = number
-        is_comment = line.lstrip().startswith(_COMMENT_MARKS)
+        is_comment = _COMMENT.match(line) is not None
         if "#" in line and not is_comment and (found := _NUMBERS_THEN_COMMENT.fullmatch(line)):
             line = found[1]
             yield Row(first, found[2], [found[2]], True)
@@ -101,7 +103,7 @@ def _trimmed(cells: list[str]) -> list[str]:
 def _separator(lines: list[str], declared: str) -> str:
     """Judged from the last lines, because titles and a preamble may have another."""
     filled = [line for line in lines if line.strip()]
-    plain = [line for line in filled if not line.lstrip().startswith(_COMMENT_MARKS)]
+    plain = [line for line in filled if not _COMMENT.match(line)]
     sample = [line[:10_000] for line in reversed(plain[-_SAMPLED_LINES:])]
     if declared and declared != '"' and any(declared in line for line in sample):
         return declared

@@ -200,11 +200,16 @@ def test_a_first_row_that_may_be_titles_is_kept_and_questioned(read):
         ("time,travel,hoist_m", "column 3 is for slew (rad)"),
         ('time,travel,slew\n0,0,"0', "line 2 has a quotation mark that is never closed"),
         ("time,travel,slew\n0,,0", "line 2 has a blank cell, in column 2"),
+        *[
+            (f"time,travel,slew\n{error},0,0", f"line 2 has '{error}'")
+            for error in ("#N/A", "#DIV/0!", "#WERT!", "#####")
+        ],
+        ("travel,time,slew\n%,s,rad", "'%' and not in 'm'"),
         pytest.param("a\n" * 1001, "first 1,000 lines", id="preamble"),
         pytest.param("0," * 2001, "more than 2,000 cells", id="wide"),
     ],
 )
-def test_another_unit_or_name_is_refused(read, heading, words):
+def test_a_wrong_unit_name_or_cell_is_refused(read, heading, words):
     assert words in refusal(read, f"{heading}\n1,5,0.1\n")
 
 
