@@ -83,14 +83,17 @@ class SensorWithDevice(BaseSensorNode):
             device.report_stall(self.role, skipped * self._dt)
         if sample < self._own.stop:
             reading, now = device.read(), device.returned_at
-            # Only a silence can tell the controller's watchdog that readings have stopped.
-            is_informed = not math.isnan(reading[0]) or self._sensor.bridges(sample)
+            is_informed = not math.isnan(reading[0]) or self._may_predict(sample)
             may_send = self._is_asked and is_informed and self._has_room(sample, now)
             size = self._take(sample, reading, may_send, now)
             times = began - self._origin - sample * self._dt, device.read_seconds
             self._record(sample, began, size, self._sensor.innovation, *times, *reading)
         if sample + 1 >= self._own.stop:
             self._say_bye(now)
+
+    def _may_predict(self, sample: int) -> bool:
+        """Only a silence can tell the controller's watchdog that there are no readings."""
+        return self._sensor.bridges(sample) and self._device.confirmed_reading() is not None
 
     def _say_bye(self, now: float) -> None:
         """Packets go unanswered, so only a bye shows that a controller was there to the end."""

@@ -9,8 +9,9 @@ many predictions have followed the last correction, so it is 1 as a rule. It pic
    value's `widened` limit. The last row has no limits. An outlier is rejected, and only counted,
    unless it is one of the first readings or two have been rejected since the last correction.
 3. Otherwise the state is corrected with the row's gain. Each `widened` limit shrinks to 0.9 of
-   itself. Then, where |residual| is past the first row's limit, it is raised to 3·|residual|.
-   So the gate passes the transient after a real disturbance, and noise that the model lacks.
+   itself. Then, where |residual| is past half the first row's limit, it is raised to 3·|residual|.
+   So the gate passes the transient after a real disturbance or a glitch that got through, and
+   noise that the model lacks.
 """
 
 import math
@@ -188,7 +189,7 @@ def _passes_gate(observer: Observer, row: int) -> bool:
     for output in range(len(widened)):
         size = abs(observer.residual[output])
         widened[output] *= NARROWING
-        if size > limits[0, output]:
+        if 2 * size > limits[0, output]:
             widened[output] = max(widened[output], WIDENING * size)
     return True
 
