@@ -82,7 +82,7 @@ SetPoint = Annotated[
     str | None,
     option(
         None,
-        "Where to hold the tracked states: a constant, or a CSV of times and values.",
+        "Where to hold what is tracked: a constant, or a CSV of times and values.",
         metavar="LIST|FILE",
     ),
 ]
@@ -109,11 +109,17 @@ class ModelOptions:
     G: Annotated[str | None, _matrix("G", "Where the process noise enters.")] = None
     E: Annotated[str | None, _matrix("E", "The descriptor matrix, left of the next state.")] = None
     X0: Annotated[str | None, _matrix("X0", "The covariance of the first state.")] = None
-    C: Annotated[str | None, _matrix("C", "The output matrix; it takes effect with V.")] = None
+    C: Annotated[
+        str | None, _matrix("C", "The output matrix: measured with V, and named by --track.")
+    ] = None
     V: Annotated[str | None, _matrix("V", "Measurement noise.")] = None
     track: Annotated[
         str | None,
-        option(_MODEL_PANEL, "The states to command, by name or number from 0.", metavar="NAMES"),
+        option(
+            _MODEL_PANEL,
+            "What to command: states by name or number from 0, outputs by name.",
+            metavar="NAMES",
+        ),
     ] = None
     load: Annotated[
         str | None,
@@ -121,6 +127,14 @@ class ModelOptions:
             _MODEL_PANEL,
             "Design for an unknown load that changes with this variance.",
             metavar="LIST",
+        ),
+    ] = None
+    outlier_gate: Annotated[
+        float | None,
+        option(
+            _MODEL_PANEL,
+            "Reject a reading that is this many standard deviations from its prediction.",
+            metavar="SIGMAS",
         ),
     ] = None
     use: Annotated[

@@ -110,9 +110,11 @@ class Problem:
         self.operating_point = _for_each("operating_point", operating_point, readings)
         self.operating_input = _for_each("operating_input", operating_input, inputs)
         self.outlier_gate = _outlier_gate(outlier_gate, self.notices)
+        # A source's own labels stay out of a design that has no use for them, and its fingerprint.
         self._names_are_labels = False
         self.load = disturbance_variances(load, states, inputs)
         self.input_min, self.input_max = saturation_limits(input_min, input_max, inputs)
+        self._note_limits_in_device_units()
         if E is not None:
             descriptor = _descriptor(E, states)
             self.A, self.B = _divided(descriptor, self.A), _divided(descriptor, self.B)
@@ -189,6 +191,23 @@ class Problem:
             )
         projection = matrices.with_states_along(0, "projection", matrix, len(self.A))
         return projection, _names("full_state_names", names, "x", projection.shape[1])
+
+    def _note_limits_in_device_units(self) -> None:
+        """Limits such as 0 to 100, or ±12, may well be the device's own."""
+        if self.operating_input is None:
+            return
+        far = np.full(len(self.input_names), math.inf)
+        least = -far if self.input_min is None else self.input_min
+        most = far if self.input_max is None else self.input_max
+        is_round = (least == 0) | (most == 0) | ((least == -most) & (most < far))
+        for index in np.flatnonzero(is_round & (self.operating_input != 0))[:1]:
+            offset = self.operating_input[index]
+            self.notices.append(
+                f"input_min and input_max count from operating_input, so the device may be given "
+                f"from {offset + least[index]:g} to {offset + most[index]:g} at "
+                f"{self.input_names[index]}. If they are the device's own limits, subtract "
+                f"{offset:g} from each."
+            )
 
     def _sample(self) -> None:
         if self.dt is None:
@@ -325,7 +344,7 @@ def saturation_limits(least: Any, most: Any, inputs: int) -> tuple[Floats | None
         if limit is not None and (sign * limit < 0).any():
             raise InputError(
                 f"{key} must leave room for an input of 0: it is in the model's units, which "
-                "count from the operating input"
+                "count from the operating input, so subtract that from the device's limit"
             )
     if low is not None and high is not None and (low == high).any():
         raise InputError("input_min must lie below input_max")

@@ -22,6 +22,7 @@ _OTHER_FORMATS = (".csv", ".lqr", ".m", ".npy", ".py", ".slx", ".xlsx", ".yaml",
 
 KEYS = tuple(inspect.signature(Problem).parameters)
 _SPELLINGS = {key.lower(): key for key in KEYS} | {"ts": "dt", "d": "D"}
+_SAVED_OUTPUT_NAMES = ("OutputName", "output_labels")  # as in MATLAB and in python-control
 
 # Each key's comment, and what to show, commented out, where the example does not use it.
 _TEMPLATE = {
@@ -106,7 +107,7 @@ def saved_keys(spellings: Iterable[str], is_capital: bool | None = None) -> dict
     is_capital = "A" in spellings if is_capital is None else is_capital
     found: dict[str, str] = {}
     for spelling in spellings:
-        key = key_for(spelling)
+        key = "output_names" if spelling in _SAVED_OUTPUT_NAMES else key_for(spelling)
         is_unrelated = key in RIG_KEYS or (
             key and key[0].isupper() and spelling.islower() and is_capital
         )

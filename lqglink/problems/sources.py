@@ -1,8 +1,9 @@
 """One way in for every kind of source: an example's name, a file or a state-space object."""
 
 import logging
+import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,13 +12,14 @@ from numpy.typing import ArrayLike
 
 from lqglink.problems import matrices
 from lqglink.problems.examples import DESCRIPTIONS, example_fields
-from lqglink.problems.problem import Problem, is_continuous, problem_fields
-from lqglink.problems.problem_file import read_text_file
-from lqglink.problems.systems import system_fields
+from lqglink.problems.problem import MAX_TEXT, Problem, is_continuous, model_of, problem_fields
+from lqglink.problems.problem_file import key_for, read_text_file
+from lqglink.problems.systems import companion_state_notices, system_fields
 from lqglink.problems.workspaces.formats import is_workspace, open_workspace
 from lqglink.problems.workspaces.selection import Catalogue, Choice, parse_ignore, parse_use
 from lqglink_common.design_file import is_design_file, load_design
 from lqglink_common.errors import InputError, unknown_name
+from lqglink_common.reference_tracking import tracked_labels
 
 log = logging.getLogger("lqglink")
 
@@ -42,6 +44,10 @@ def load_problem(
     load: ArrayLike | None = None,
     input_min: ArrayLike | None = None,
     input_max: ArrayLike | None = None,
+    output_names: Sequence[str] | None = None,
+    operating_point: ArrayLike | None = None,
+    operating_input: ArrayLike | None = None,
+    outlier_gate: float | None = None,
 ) -> Problem:
     """Read a problem. The keywords supply what the source lacks, or replace what it has.
 
@@ -51,14 +57,18 @@ def load_problem(
     """
     options = {"W": W, "Q": Q, "R": R, "N": N, "G": G, "E": E, "X0": X0, "C": C, "V": V}
     rig = {"track": track, "load": load, "input_min": input_min, "input_max": input_max}
-    given = {k: v for k, v in (options | rig | {"dt": dt, "time": time}).items() if v is not None}
+    point = {"operating_point": operating_point, "operating_input": operating_input}
+    rest = {"dt": dt, "time": time, "output_names": output_names, "outlier_gate": outlier_gate}
+    given = {k: v for k, v in (options | rig | point | rest).items() if v is not None}
     use, ignore = parse_use(use), parse_ignore(ignore)
     path = Path(source) if isinstance(source, str | PathLike) else None
     if (use or ignore) and not (path and is_workspace(path)):
         raise InputError("--use and --ignore choose among the variables of a .mat or .npz file")
     if path is None:
         fields, notices = system_fields(source, given)
-        return _problem(fields, given, notices)
+        problem = _problem(fields, given, notices)
+        _notify(problem, companion_state_notices(source, problem, fields["C"]))
+        return problem
     if source in DESCRIPTIONS and not path.is_file():
         return _problem(example_fields(str(source)), given)
     with naming(source), _reading(path):
@@ -98,8 +108,11 @@ def _problem_of_workspace(
 ) -> Problem:
     with open_workspace(path) as workspace:
         choice = Choice(Catalogue(workspace, use, ignore), given)
+    fields = dict(choice.fields)
+    if "output_names" not in map(key_for, use):
+        fields["output_labels"] = fields.pop("output_names", None)
     try:
-        return _problem_of_file(path, choice.fields, given, choice.notice)
+        return _problem_of_file(path, fields, given, choice.notice)
     except InputError as error:
         raise choice.advised(error) from None
 
@@ -131,12 +144,46 @@ def _problem(fields: dict[str, Any], given: dict[str, Any], notices: Sequence[st
     feedthrough = fields.pop("D", 0.0)
     if "V" in fields and matrices.numbers("D", feedthrough).any():
         raise InputError("D must be zero: the measurement is y = Cx + v, with no feedthrough")
+    labels = fields.pop("output_labels", None)
+    if is_labelled := "C" not in given and _can_label(labels, fields):
+        fields["output_names"] = labels
     problem = Problem(**fields)
+    problem._names_are_labels = is_labelled
+    _refuse_tracked_feedthrough(problem, feedthrough)
     is_discrete = not is_continuous(fields.get("time", "discrete"))
     if is_discrete and "dt" in given and own_dt not in (None, problem.dt):
         pace = "The plant is discrete, so --dt changes its pace and not its matrices."
         notices = [pace, *notices]
+    _notify(problem, notices)
+    return problem
+
+
+def _notify(problem: Problem, notices: Sequence[str]) -> None:
     for notice in notices:
         problem.notices.append(notice)
         log.warning(notice)
-    return problem
+
+
+def _can_label(labels: Any, fields: dict[str, Any]) -> bool:
+    """Labels that merely come with a source are taken where they fit, and never refused."""
+    if not labels or "output_names" in fields or "C" not in fields:
+        return False
+    with suppress(InputError):
+        C = matrices.with_states_along(1, "C", fields["C"], len(matrices.square("A", fields["A"])))
+        return len(labels) == len(C) and all(0 < len(label) <= MAX_TEXT for label in labels)
+    return False
+
+
+def _refuse_tracked_feedthrough(problem: Problem, feedthrough: Any) -> None:
+    if problem.tracked_C is None:
+        return
+    model, D = model_of(problem), matrices.numbers("D", feedthrough)
+    shape = len(problem.tracked_C), model.inputs
+    has_feedthrough = D.reshape(shape).any(axis=1) if D.size == math.prod(shape) else None
+    for index, name in zip(model.track or (), tracked_labels(model), strict=True):
+        output = index - model.states
+        if output >= 0 and (D.any() if has_feedthrough is None else has_feedthrough[output]):
+            raise InputError(
+                f"D must be zero for the tracked output {name}, since a set-point commands Cx and "
+                "not Cx + Du; give the model the lag of its actuator or sensor, which makes D zero"
+            )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lqglink.problems.problem import Problem
 from lqglink.problems.sizes import refuse_if_large
 from lqglink_common.arrays import Floats
 from lqglink_common.errors import InputError
@@ -32,6 +33,9 @@ def system_fields(system: Any, given: dict[str, Any]) -> tuple[dict[str, Any], l
             f"cannot make a problem from a {type(system).__name__}; give an example's name, a "
             "path, a state-space object or a transfer function, or use Problem(A=..., B=...)"
         )
+    labels = list(getattr(system, "output_labels", ()))
+    if labels != [f"y[{output}]" for output in range(len(labels))]:
+        fields["output_labels"] = labels
     # SciPy marks continuous time by None. python-control marks it by 0, and leaves it open by None.
     fields["time"] = "discrete" if system.dt else "continuous"
     fields["dt"] = system.dt if system.dt and system.dt is not True else None
@@ -40,6 +44,21 @@ def system_fields(system: Any, given: dict[str, Any]) -> tuple[dict[str, Any], l
             'With dt=None the plant is assumed continuous; if not, pass time="discrete".'
         )
     return fields, notices
+
+
+def companion_state_notices(system: Any, problem: Problem, C: Floats) -> list[str]:
+    """A number in `track` means a state, though the owner of a transfer function has none."""
+    identity = np.eye(len(problem.A))
+    states = [index for index in problem.track or () if index < len(identity)]
+    if hasattr(system, "A") or all(
+        state < len(C) and np.array_equal(C[state], identity[state]) for state in states
+    ):
+        return []
+    name = problem.output_names[0] if problem.output_names else "y0"
+    return [
+        f"track={states[0]} means a state of the companion form and not an output, so a set-point "
+        f'is not in the units of the output. To command that, name it, as in track="{name}".'
+    ]
 
 
 def _with_defaults(fields: dict[str, Any], given: dict[str, Any]) -> str:

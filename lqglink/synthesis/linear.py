@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from lqglink_common.arrays import Floats
+from lqglink_common.design import Model
 
 # A mode this close to the unit circle does not decay for any practical purpose.
 STABILITY_MARGIN = 1e-9
+SPREAD = 1e-3  # Round-off moves the modes of a chain of integrators by less.
 
 _NEWTON_STEPS = 100
 _WIDE = 128  # columns; up to there, a root is quicker to carry on than to narrow
@@ -52,6 +54,35 @@ def is_stable(A: Floats) -> bool:
 def growth_bits(A: Floats) -> float:
     """The least that any scheme must send per step of A, to hold its unstable modes."""
     return float(np.log2(np.maximum(1.0, abs(np.linalg.eigvals(A)))).sum())
+
+
+def state_scale(model: Model, A: Floats, Q: Floats) -> Floats:
+    """Units in which each state is about as easy to move as to see, whatever the user's were."""
+    reach, seen = reach_and_weight(model, A, Q)
+    if not (reach * seen).any():
+        return np.where(reach > 0, np.sqrt(reach), 1.0)
+    # A state that is only moved, or only seen, is scaled by that alone.
+    floor = 1e-8 * (reach * seen).max()
+    squared = np.ones(model.states)
+    squared[seen > 0] = np.sqrt(floor) / seen[seen > 0]
+    squared[reach > 0] = (reach / np.sqrt(reach * seen + floor))[reach > 0]
+    return 2.0 ** np.round(np.log2(squared) / 2)
+
+
+def reach_and_weight(model: Model, A: Floats, Q: Floats) -> tuple[Floats, Floats]:
+    """For each state, the variance that inputs and noise give it, and the cost of a unit of it."""
+    A = A / max(1.0, spectral_radius(A))
+    pushed = model.B @ np.linalg.solve(model.R, model.B.T)
+    moved, noisy, seen = (gramian_diagonal(*p) for p in ((A, pushed), (A, model.W), (A.T, Q)))
+    # Each product with `seen` is free of units, so the sum weighs inputs and noise alike.
+    return moved / (moved @ seen or 1.0) + noisy / (noisy @ seen or 1.0), seen
+
+
+def gramian_diagonal(A: Floats, gramian: Floats) -> Floats:
+    """Over 256 samples."""
+    for _ in range(8):
+        gramian, A = gramian + A @ gramian @ A.T, A @ A
+    return abs(np.diag(gramian))
 
 
 def narrowed(*roots: Floats) -> Floats:
@@ -153,7 +184,10 @@ def unreached_rows(A: Floats, B: Floats) -> Floats:
         tolerance = 1e-12 * max(1.0, abs(A).max())
     if len(rest) == 0:
         return rows
-    return mode_rows(rest, lambda size: size >= 1 - STABILITY_MARGIN) @ rows
+    try:
+        return mode_rows(rest, lambda size: size >= 1 - STABILITY_MARGIN) @ rows
+    except np.linalg.LinAlgError:  # Round-off has spread a repeated mode to both sides.
+        return mode_rows(rest, lambda size: size >= 1 - SPREAD) @ rows
 
 
 def mode_rows(A: Floats, is_wanted: Callable[[float], bool]) -> Floats:

@@ -1,28 +1,70 @@
 """The part of a design that does not depend on the target.
 
 That is the LQR gain, the equilibrium for a set-point, and the sensor's own Kalman filter. A plant
-that has none of these is refused, with the mode that is to blame.
+that has none of these is refused, with the mode that is to blame, unless it can do without it.
 """
 
+import logging
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from lqglink.synthesis import linear
+from lqglink.synthesis.modes import (
+    CLEARLY_GROWING,
+    described_modes,
+    reductions,
+    unobservable_modes,
+    weakest_mode,
+)
 from lqglink_common.arrays import Floats, covariance_root
 from lqglink_common.design import Model
 from lqglink_common.disturbances import augmented, disturbance_selector
 from lqglink_common.errors import InputError
 from lqglink_common.reference_tracking import tracked_labels, tracked_rows
 
+log = logging.getLogger("lqglink")
+
 _ROUND_OFF = 1e-9
+_MOST_MODES = 3  # in one message
+_LEAST_DECAY = 1e-12  # in a sample; a closed loop with less is stable by round-off alone
 
 # Noise that a filter assumes on modes which have none, so that it still corrects them.
 _FICTITIOUS_NOISE = 1e-9
 
-# Round-off moves a repeated marginal mode by the square root of itself.
-CLEARLY_GROWING = 1 + 1e-6
+# What to say of a mode, and what to change.
+_UNMOVED = (
+    "cannot be stabilised: no input in B moves {}, which does not decay. Check A and B, or add an "
+    "input for it. If it does not matter, take it out of Q, C and track, and it is left out"
+)
+_UNWEIGHTED = (
+    "is not detectable: Q puts no cost on {}, which does not decay, so no gain is best. Give it a "
+    "weight in Q"
+)
+_UNMEASURED = (
+    "is not detectable: no output in C shows {}, which does not decay. Add a row to C that "
+    "measures it. If it does not matter, take it out of Q and track, and it is left out"
+)
+_BARELY_MOVED = "cannot be stabilised: B barely moves {}. Check A and B, or add an input for it"
+_BARELY_MEASURED = "is not detectable: C and V barely show {}. Add a row to C that measures it"
+
+
+class _ModeAtFault(Exception):
+    """A refusal that leaving out a mode may cure. Its text is only worked out if it is shown."""
+
+    def __init__(
+        self, complaint: str, model: Model, A: Floats, rows: Floats, modes: list[complex]
+    ) -> None:
+        self._facts = complaint, model, A, rows, modes
+
+    def explained(self) -> InputError:
+        complaint, model, A, rows, modes = self._facts
+        modes = modes or [weakest_mode(A, rows)]
+        first, *others = islice(described_modes(model, A, rows, modes), _MOST_MODES)
+        also = f". The same holds for {', and for '.join(others)}" * bool(others)
+        return InputError(f"the plant {complaint.format(first)}{also}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +83,54 @@ class Regulator:
     weight_root: Floats  # of Θ = KᵀGK
 
 
+_Outcome = Regulator | _ModeAtFault
+
+
 def regulate(model: Model) -> Regulator:
+    """The regulator's own model lacks any mode that is in the way and that nothing depends on."""
+    outcome, notice = _attempt(model), None
+    if not _is_sound(outcome):
+        outcome, notice = _best_of_reductions(model, outcome)
+    if isinstance(outcome, _ModeAtFault):
+        raise outcome.explained()
+    if notice:
+        log.warning("%s", notice)
+    return outcome
+
+
+def _best_of_reductions(model: Model, outcome: _Outcome) -> tuple[_Outcome, str | None]:
+    """The first that is sound. Else the first that works at all, or the fault that remains."""
+    notice = None
+    for reduction in reductions(model):
+        try:
+            other = _attempt(reduction.model)
+        except InputError as error:
+            if isinstance(outcome, Regulator):
+                continue
+            raise InputError(f"{error}. That is of what remains: {reduction.notice}") from None
+        if _is_sound(other):
+            return other, reduction.notice
+        if isinstance(outcome, _ModeAtFault):
+            outcome, notice = other, reduction.notice
+    return outcome, notice
+
+
+def _attempt(model: Model) -> _Outcome:
+    try:
+        return _regulate(model)
+    except _ModeAtFault as fault:
+        return fault
+
+
+def _is_sound(outcome: _Outcome) -> bool:
+    if isinstance(outcome, _ModeAtFault):
+        return False
+    model = outcome.model
+    closed_loop = model.A + model.B @ outcome.K[:, : model.states]
+    return linear.spectral_radius(closed_loop) < 1 - _LEAST_DECAY
+
+
+def _regulate(model: Model) -> Regulator:
     if not model.W.any():
         raise InputError("W is zero, so there is no noise to send news of; give a W above zero")
     # With u = v − R⁻¹Nᵀx the cost has no cross term, and the plant is this much closed already.
@@ -51,22 +140,26 @@ def regulate(model: Model) -> Regulator:
     own_A, own_Q = model.A + model.B @ first_gain, model.Q - first_gain.T @ model.R @ first_gain
     if not model.Q.any() and linear.is_stable(model.A):
         raise InputError("Q is zero, so doing nothing is best; give a Q above zero")
-    scale = _state_scale(model, model.A, model.Q)
+    scale = linear.state_scale(model, model.A, model.Q)
     A, B = model.A * scale / scale[:, None], model.B / scale[:, None]
     own_A = own_A * scale / scale[:, None]
     noise_root = covariance_root(model.W) / scale[:, None]
     state_root, input_root = covariance_root(own_Q) * scale[:, None], covariance_root(model.R)
-    refuse_modes(model, linear.unreached_modes(A, B), "cannot be stabilised: no input in B moves")
+    if unmoved := linear.unreached_modes(A, B):
+        raise _ModeAtFault(_UNMOVED, model, A.T, B.T, unmoved)
     # An unstable mode that costs nothing is merely mirrored, but a marginal one has no best gain.
     unweighted = [
         z for z in linear.unreached_modes(own_A.T, state_root) if abs(z) < CLEARLY_GROWING
     ]
-    refuse_modes(model, unweighted, "is not detectable: Q puts no cost on")
+    if unweighted:
+        raise _unweighted(model, own_A, state_root, unweighted)
     try:
         dual_gain, value_root = linear.kalman(own_A.T, B.T, state_root, input_root)
     except linear.Unsolved:
-        mode = mode_text(model, weakest_mode(A, B))
-        raise InputError(f"the plant cannot be stabilised: B barely moves {mode}") from None
+        _, unweighted = unobservable_modes(own_A, state_root.T, lambda z: abs(z) < CLEARLY_GROWING)
+        if unweighted:
+            raise _unweighted(model, own_A, state_root, unweighted) from None
+        raise _ModeAtFault(_BARELY_MOVED, model, A.T, B.T, []) from None
     K = first_gain * scale - dual_gain.T @ own_A
     G_root = linear.narrowed(B.T @ value_root, input_root)
     weight_root = K.T @ G_root
@@ -74,7 +167,7 @@ def regulate(model: Model) -> Regulator:
 
     # The closed loop is the better guide to units: a chain of integrators drifts without bound.
     K, rough_scale = K / scale, scale
-    scale = _state_scale(model, model.A + model.B @ K, model.Q + K.T @ model.R @ K)
+    scale = linear.state_scale(model, model.A + model.B @ K, model.Q + K.T @ model.R @ K)
     change = (scale / rough_scale)[:, None]
     A, noise_root, weight_root = A * change.T / change, noise_root / change, weight_root * change
 
@@ -103,27 +196,10 @@ def regulate(model: Model) -> Regulator:
     )
 
 
-def _state_scale(model: Model, A: Floats, Q: Floats) -> Floats:
-    """Units in which each state is about as easy to move as to see, whatever the user's were."""
-    A = A / max(1.0, linear.spectral_radius(A))
-    pushed = model.B @ np.linalg.solve(model.R, model.B.T)
-    moved, noisy, seen = (_gramian_diagonal(*p) for p in ((A, pushed), (A, model.W), (A.T, Q)))
-    # Each product with `seen` is free of units, so the sum weighs inputs and noise alike.
-    reach = moved / (moved @ seen or 1.0) + noisy / (noisy @ seen or 1.0)
-    if not (reach * seen).any():
-        return np.where(reach > 0, np.sqrt(reach), 1.0)
-    # A state that is only moved, or only seen, is scaled by that alone.
-    floor = 1e-8 * (reach * seen).max()
-    squared = np.ones(model.states)
-    squared[seen > 0] = np.sqrt(floor) / seen[seen > 0]
-    squared[reach > 0] = (reach / np.sqrt(reach * seen + floor))[reach > 0]
-    return 2.0 ** np.round(np.log2(squared) / 2)
-
-
-def _gramian_diagonal(A: Floats, gramian: Floats) -> Floats:
-    for _ in range(8):
-        gramian, A = gramian + A @ gramian @ A.T, A @ A
-    return abs(np.diag(gramian))
+def _unweighted(model: Model, A: Floats, state_root: Floats, modes: list[complex]) -> _ModeAtFault:
+    keys = " and ".join(key for key in ("C", "track") if getattr(model, key) is not None)
+    advice = f". If it does not matter, take it out of {keys}, and it is left out" * bool(keys)
+    return _ModeAtFault(_UNWEIGHTED + advice, model, A, state_root.T, modes)
 
 
 def equilibrium_gain(model: Model, K: Floats, G_root: Floats, scale: Floats) -> Floats:
@@ -170,8 +246,8 @@ def sensor_filter(model: Model, A: Floats, noise_root: Floats, scale: Floats) ->
         gain, driving_root, error_root = _of_disturbances(A[own, own.stop :], noise_root)
         return SensorFilter(gain / scale[own], driving_root, error_root)
     C = model.C * scale[own]
-    hidden = linear.unreached_modes(A[own, own].T, C.T)
-    refuse_modes(model, hidden, "is not detectable: no output in C shows")
+    if hidden := linear.unreached_modes(A[own, own].T, C.T):
+        raise _ModeAtFault(_UNMEASURED, model, A[own, own], C, hidden)
     C = np.pad(C, ((0, 0), (0, disturbances)))
     if disturbances and linear.unreached_modes(A.T, C.T):
         raise InputError(
@@ -210,32 +286,9 @@ def _of_outputs(
     try:
         gain, prior = linear.kalman(A, C, assumed, noise_root)
     except linear.Unsolved:
-        mode = mode_text(model, weakest_mode(A.T, C.T))
-        raise InputError(f"the plant is not detectable: C and V barely show {mode}") from None
+        raise _ModeAtFault(_BARELY_MEASURED, model, A, C, []) from None
     driving = linear.narrowed(gain @ C @ prior, gain @ noise_root)
     if len(quiet):  # On a marginal mode, all of that is owed to the fictitious noise.
         marginal = linear.mode_rows(quiet @ A @ quiet.T, lambda z: z < CLEARLY_GROWING) @ quiet
         driving -= marginal.T @ marginal @ driving
     return SensorFilter(gain, driving, linear.posterior_root(prior, C, gain, noise_root))
-
-
-def refuse_modes(model: Model, modes: list[complex], complaint: str) -> None:
-    for mode in modes[:1]:
-        raise InputError(f"the plant {complaint} {mode_text(model, mode)}, which does not decay")
-
-
-def weakest_mode(A: Floats, B: Floats) -> complex:
-    modes = np.linalg.eigvals(A)
-    lasting = modes[abs(modes) >= min(0.999, abs(modes).max())]
-    identity = np.eye(len(A))
-    return complex(min(lasting, key=lambda z: np.linalg.norm(np.hstack([A - z * identity, B]), -2)))
-
-
-def mode_text(model: Model, mode: complex) -> str:
-    def number(value: complex) -> str:
-        pair = f" ± {abs(value.imag):.6g}j" if abs(value.imag) > 1e-9 * abs(value) else ""
-        return f"{value.real:.6g}{pair}"
-
-    if model.dt is None:
-        return f"the mode z = {number(mode)}"
-    return f"the mode z = {number(mode)} (s = {number(np.log(mode) / model.dt)} per second)"

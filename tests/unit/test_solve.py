@@ -184,7 +184,7 @@ def test_impossible_targets_are_refused(pendulum, arguments, words):
     [
         (Problem(np.diag([1.5, 0.5]), [0, 1], 1, 1, 1), ["stabilised", "z = 1.5"]),
         (Problem(np.diag([1.5, 1.5]), [1, 1], 1, 1, 1), ["stabilised", "z = 1.5"]),
-        (Problem(np.diag([1, 0.5]), [1, 1], 1, [0, 1], 1), ["detectable", "Q", "z = 1,"]),
+        (Problem(np.diag([1, 0.5]), [1, 1], 1, [0, 1], 1, V=1), ["detectable", "Q", "z = 1,"]),
         (Problem(np.diag([1.5, 0.5]), [1, 1], 1, 1, 1, C=[0, 1], V=1), ["detectable", "z = 1.5"]),
         (Problem(np.diag([3, -1]), [0, 1], 1, 1, 1, time="continuous", dt=0.1), ["s = 3"]),
         (Problem(2, 1, 0, 1, 1), ["W is zero"]),

@@ -119,6 +119,10 @@ class Choice:
                 self._take_if_it_fits(key, names[key])
         if "D" in names and "V" in self._known:
             self._take("D", names["D"])
+        elif "D" in names and {"C", "track"} <= self._known.keys():  # An output may be tracked.
+            feedthrough = catalogue.numbers(names["D"])
+            if feedthrough is not None and feedthrough.size:
+                self._keep("D", names["D"], feedthrough)
         self._take_sample_times(home)
         self._left_alone += variants(catalogue) + rig_variables(catalogue)
 
