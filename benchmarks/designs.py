@@ -6,6 +6,7 @@ import os
 import time
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from multiprocessing.connection import Connection
 from pathlib import Path
 
@@ -16,6 +17,7 @@ import lqglink
 from measuring import Finding, Findings
 
 _PATIENCE = 30  # seconds, for the unscaled program
+_LARGE = 55  # states, from which the time for the margins is given too
 
 
 def _random_plant(states: int) -> lqglink.Problem:
@@ -75,6 +77,13 @@ def _unscaled_verdict(design: lqglink.Design) -> str:
     return verdict
 
 
+def _margins(name: str, design: lqglink.Design) -> Finding:
+    began = time.perf_counter()
+    lqglink.gain_margin(replace(design))  # A copy's are not cached, and both are found at once.
+    seconds = time.perf_counter() - began
+    return Finding(f"margins: {name}", f"{seconds:.2f} s", "< 1 s", seconds < 1)
+
+
 def designs() -> Findings:
     logging.getLogger("lqglink").setLevel(logging.ERROR)
     lqglink.solve(lqglink.load_problem("pendulum"))
@@ -84,3 +93,5 @@ def designs() -> Findings:
         seconds, limit = time.perf_counter() - began, 1 if len(problem.A) <= 12 else 10
         measured = f"{seconds:.2f} s ({design.solver}); unscaled: {_unscaled_verdict(design)}"
         yield Finding(f"design: {name}", measured, f"< {limit} s", seconds < limit)
+        if len(problem.A) >= _LARGE:
+            yield _margins(name, design)

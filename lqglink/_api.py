@@ -4,6 +4,7 @@ from lqglink.launch.run import run
 from lqglink.problems.problem import Problem
 from lqglink.problems.sources import load_problem
 from lqglink.results.columns import read_columns
+from lqglink.results.margins import delay_margin_samples, gain_margin
 from lqglink.results.result import Result
 from lqglink.simulation.simulate import simulate
 from lqglink.studies.sweeps import sweep
@@ -27,6 +28,8 @@ __all__ = [
     "Result",
     "RunError",
     "Sensor",
+    "delay_margin_samples",
+    "gain_margin",
     "load_design",
     "load_problem",
     "read_columns",

@@ -27,6 +27,7 @@ from lqglink.plotting import check_format
 from lqglink.problems.matrices import number_list
 from lqglink.problems.problem import model_of
 from lqglink.problems.sources import naming
+from lqglink.results.margins import Margins, margin_cells
 from lqglink.results.summary import with_interval
 from lqglink.simulation.simulate import DEFAULT_STEPS
 from lqglink.studies import sweeps
@@ -195,7 +196,7 @@ def _is_out_of_reach(model: Model, shared: DesignSpec, target: str, easiest: Any
     if target == "cost":
         return easiest < least_cost(model, shared) * (1 + 1e-12)
     try:
-        design_for(model, replace(shared, **{target: easiest}))
+        design_for(model, replace(shared, **{target: easiest}), warns_of_margin=False)
     except InputError:
         return True
     return False
@@ -216,6 +217,8 @@ def _print_points(
         "bits per sample",
         "packets/s",
         "bytes/s",
+        "gain margin",
+        "delay margin",
     )
     for series, members in groupby(points, lambda p: p.get("series") or f"{p['coder']} coder"):
         terminal.out.print(series, style="bold")
@@ -239,4 +242,5 @@ def _cells(point: Point) -> tuple[str, ...]:
             f"{point[f'{what}_per_second']:.4g}" if point["dt"] else ""
             for what in ("packets", "bytes")
         ),
+        *margin_cells(Margins(point["gain_margin"], point["delay_margin_samples"])),
     )

@@ -34,7 +34,8 @@ class Resolvent:
     def __init__(self, A: Floats, B: Floats) -> None:
         from scipy.linalg import matrix_balance, rsf2csf, schur
 
-        balanced, (scale, _) = matrix_balance(A, permute=False, separate=True)
+        with np.errstate(invalid="ignore"):  # It casts a large scale to an index that it drops.
+            balanced, (scale, _) = matrix_balance(A, permute=False, separate=True)
         self._triangle, basis = rsf2csf(*schur(balanced))
         self._inputs = basis.conj().T @ (B / scale[:, None])
         self._basis = scale[:, None] * basis
@@ -157,9 +158,8 @@ class Response:
         self.H: Complexes = self._delayed(np.zeros(1, np.int64))[0]
 
     def return_differences(self, gain: float, delays: Ints) -> Complexes:
-        """det(I + H − gain·H_τ), with a row for each delay τ. The loop's poles are its zeros."""
-        matrices = np.eye(self._loop.rank) + self.H - gain * self._delayed(delays)
-        return matrices[..., 0, 0] if self._loop.rank == 1 else np.linalg.det(matrices)
+        """I + H − gain·H_τ, for each delay τ and each angle. It is singular at the loop's poles."""
+        return np.eye(self._loop.rank) + self.H - gain * self._delayed(delays)
 
     def _delayed(self, delays: Ints) -> Complexes:
         packets, lags = np.divmod(self._loop.delay + delays, self._loop.interval)

@@ -11,6 +11,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lqglink.blas_threads import on_one_thread
 from lqglink.results.frequency_response import Complexes, OpenLoop, Response
@@ -25,16 +26,13 @@ _NEARLY_REAL = 1e-3
 _PIECES, _ROUNDS = 8, 2  # into which a step between two angles is cut, and how often
 _MOST_HALVINGS = 20
 _BATCH_ENTRIES = 2e6
-_SCAN_WORK, _FEWEST_DELAYS = 2e10, 12  # multiplications; past them, not every delay is tried
+_SCAN_WORK, _FEWEST_DELAYS = 1e10, 12  # multiplications; past them, not every delay is tried
+_OVERHEAD = 5000  # of each angle at each delay, counted in the same way
 
 
 class Margins(NamedTuple):
-    """`gain` is the range of factors on B, about 1, over which the loop is stable. An open end is
-    0 or None. `delay_samples` is the most whole samples by which the input may be later than the
-    design allows for, or None if the loop is stable with every such delay up to 1,000."""
-
-    gain: tuple[float, float | None]
-    delay_samples: int | None
+    gain: tuple[float, float | None]  # An open end is 0 or None.
+    delay_samples: int | None  # None if no delay up to LONGEST_DELAY makes the loop unstable
 
     def allows_gain(self, factor: float) -> bool:
         low, high = self.gain
@@ -45,14 +43,26 @@ class Margins(NamedTuple):
         return self.allows_gain(error) and self.allows_gain(1 / error)
 
 
-def margins_of(design: Design) -> Margins:
-    """The design's gain margin and delay margin."""
-    return _margins(checked_design("margins_of", design))
+def gain_margin(design: Design) -> tuple[float, float | None]:
+    """The range of factors on the plant's B over which the loop is stable, as (low, high).
+
+    An open end is 0 or None. With events it is that of the loop with a packet in every sample, and
+    with loss that of the loop without it.
+    """
+    return margins_of(checked_design("gain_margin", design)).gain
+
+
+def delay_margin_samples(design: Design) -> int | None:
+    """The most whole samples by which the input may be later than the design allows for.
+
+    It is None if the loop is stable with every further delay up to 1,000 samples.
+    """
+    return margins_of(checked_design("delay_margin_samples", design)).delay_samples
 
 
 @lru_cache(maxsize=16)
 @on_one_thread()
-def _margins(design: Design) -> Margins:
+def margins_of(design: Design) -> Margins:
     if design.rank == 0:  # Nothing is fed back.
         return Margins((0.0, None), None)
     loop = OpenLoop(design)
@@ -92,6 +102,13 @@ def margin_lines(design: Design) -> list[tuple[str, str]]:
         loop += ["no packet lost"] * bool(design.loss)
         lines.append(("Margins are for", f"the loop with {', and '.join(loop)}"))
     return lines
+
+
+def margin_cells(margins: Margins) -> tuple[str, str]:
+    """For a table."""
+    (low, high), delay = margins
+    gain = f"{_factor(low)}–{'∞' if high is None else _factor(high)}"
+    return gain, f"≥ {LONGEST_DELAY:,}" if delay is None else f"{delay:,}"
 
 
 def margin_advice(design: Design) -> list[str]:
@@ -170,7 +187,7 @@ def _delay_margin(loop: OpenLoop, response: Response) -> int | None:
     for delays in _delays_to_try(loop, len(response.angles)):
         tried = np.append(tried, delays)
         # The angles at hand only point to a delay, and closer ones decide.
-        suspects = delays[_encircles(response.return_differences(1.0, delays))]
+        suspects = delays[_encircles(_turns(response.return_differences(1.0, delays))[0])]
         if first := next(filter(is_unstable, suspects.tolist()), None):
             earlier = tried[tried < first].tolist()
             while earlier[-1] and is_unstable(earlier[-1]):
@@ -181,7 +198,7 @@ def _delay_margin(loop: OpenLoop, response: Response) -> int | None:
 
 def _delays_to_try(loop: OpenLoop, angles: int) -> Iterator[Ints]:
     """In growing batches: every one, or for a large plant as many as there is time for."""
-    work = angles * loop.rank**3 * 10
+    work = angles * (10.0 * loop.rank**3 + _OVERHEAD)
     if loop.interval > 1:
         work += angles * loop.rank * loop.states**2 + loop.states**3 * math.log2(loop.interval)
     count = max(_FEWEST_DELAYS, round(_SCAN_WORK / work))
@@ -203,22 +220,35 @@ def _is_stable(loop: OpenLoop, gain: float, delay: int) -> bool:
 
     angles = loop.angles(delay)
     curve = curve_at(angles)
+    turns, is_sharp = _turns(curve)
     for _ in range(_MOST_HALVINGS):
-        steps = np.flatnonzero(abs(_turns(curve)) > math.pi / 2)[: loop.most_angles // _PIECES]
+        steps = np.flatnonzero(is_sharp)[: loop.most_angles // _PIECES]
         if not len(steps):
             break
         added = (angles[steps] + angles[steps + 1]) / 2
         angles, curve = _merged(angles, curve, added, curve_at(added))
-    return not _encircles(curve)
+        turns, is_sharp = _turns(curve)
+    return not _encircles(turns)
 
 
-def _turns(curves: Complexes) -> Floats:
-    return np.angle(curves[..., 1:] * curves[..., :-1].conj())
+def _turns(curves: Complexes) -> tuple[Floats, NDArray[np.bool_]]:
+    """By how much the determinant turns from each angle to the next, and if too far to be sure."""
+    before, after, rank = curves[..., :-1, :, :], curves[..., 1:, :, :], curves.shape[-1]
+    if rank == 1:
+        turns = np.angle(after * before.conj())[..., 0, 0]
+        return turns, abs(turns) > math.pi / 2
+    ratios = np.linalg.solve(before, after)
+    turns = np.angle(np.linalg.det(ratios))
+    # Loops that are alike turn together, and the determinant alone would hide a whole circle.
+    is_large = math.sqrt(rank) * np.linalg.norm(ratios - np.eye(rank), axis=(-2, -1)) > 1
+    each, is_sharp = np.angle(np.linalg.eigvals(ratios[is_large])), is_large.copy()
+    turns[is_large], is_sharp[is_large] = each.sum(axis=1), (abs(each) > math.pi / 2).any(axis=1)
+    return turns, is_sharp
 
 
-def _encircles(curves: Complexes) -> Any:
-    """From 0 to π, each unstable pole turns the return difference by half a circle."""
-    return abs(_turns(curves).sum(axis=-1)) > math.pi / 2
+def _encircles(turns: Floats) -> Any:
+    """From 0 to π, each unstable pole turns the determinant by half a circle."""
+    return abs(turns.sum(axis=-1)) > math.pi / 2
 
 
 def _merged(

@@ -18,7 +18,7 @@ _COLUMNS = (
     "name coder target_cost min_cost interval rank steps seed bits_per_sample bits_per_sample_ci "
     "bits_per_second lower_bound_bits upper_bound_bits excess_cost excess_cost_ci cost cost_ci "
     "packets lost_packets error least_cost delay_samples loss repeats payload_bytes "
-    "packets_per_second bytes_per_second"
+    "packets_per_second bytes_per_second gain_margin_low gain_margin_high delay_margin_samples"
 )
 
 
@@ -103,7 +103,12 @@ def write_table(points: Sequence[Point], path: Path, extra_columns: Sequence[str
     with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(columns)
-        writer.writerows([_cell(point.get(column)) for column in columns] for point in points)
+        writer.writerows([_cell(row.get(key)) for key in columns] for row in map(_flat, points))
+
+
+def _flat(point: Point) -> Point:
+    low, high = point.get("gain_margin") or (None, None)
+    return point | {"gain_margin_low": low, "gain_margin_high": high}
 
 
 def _cell(value: Any) -> Any:

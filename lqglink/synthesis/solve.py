@@ -4,6 +4,7 @@ import logging
 import math
 import sys
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 from lqglink.problems.problem import Problem, model_of
@@ -13,6 +14,7 @@ from lqglink.synthesis.event_trigger import EventSearch, default_heartbeat, leas
 from lqglink.synthesis.intervals import ENOUGH_SAVING, Planner
 from lqglink.synthesis.packet_loss import LossSearch
 from lqglink.synthesis.regulator import regulate
+from lqglink.synthesis.robustness import warn_of_gain_margin
 from lqglink.synthesis.serial_design import best_for_line
 from lqglink.synthesis.spec import DesignSpec, Interval, takes_design_options
 from lqglink_common.coders.base import CoderSettings
@@ -53,10 +55,12 @@ def solve(problem: Problem, cost: float | None = None, **options: Any) -> Design
 
 
 @linear.on_one_thread()
-def design_for(model: Model, spec: DesignSpec) -> Design:
+def design_for(model: Model, spec: DesignSpec, *, warns_of_margin: bool = True) -> Design:
     design = _for_target(model, spec)
     if model.has_limits:
         _warn_of_saturation(design)
+    if warns_of_margin:
+        warn_of_gain_margin(design, spec, partial(_for_target, model))
     return design
 
 

@@ -86,6 +86,16 @@ def test_the_command_sweeps_a_range_of_lines_and_marks_one_that_is_too_slow(jobs
         slow, fast = csv.DictReader(file)
     assert (slow["baud"], "at 1 baud" in slow["error"]) == ("1", True)
     assert (fast["baud"], fast["error"]) == ("9600", "")
+    margins = [float(fast[key]) for key in ("gain_margin_low", "gain_margin_high")]
+    assert margins == pytest.approx([0.494, 7.69], rel=0.01)
+    assert (fast["delay_margin_samples"], slow["gain_margin_low"]) == ("7", "")
+    assert re.search(r"0\.494–7\.69 +7", printed)
+
+
+def test_a_sweep_does_not_warn_of_each_points_margin(pendulum, jobs, caplog):
+    (point,) = lqglink.sweep(pendulum, [45], interval=9, steps=100, solver="riccati")
+    assert point["gain_margin"] == pytest.approx([0.632, 2.6], rel=0.01)
+    assert "gain error" not in caplog.text
 
 
 @pytest.mark.parametrize(
