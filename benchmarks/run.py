@@ -5,6 +5,7 @@ import sys
 import bounds
 import designs
 import firmware
+import glitches
 import links
 import loops
 import overview
@@ -30,6 +31,7 @@ QUICKER = (
     links.links,
     tracking.loads,
     tracking.limits,
+    glitches.glitches,
     wires.wires,
     wires.bauds,
     firmware.firmware,

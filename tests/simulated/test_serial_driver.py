@@ -85,6 +85,11 @@ def driver(board):
     return driver
 
 
+def test_a_reply_with_no_values_is_no_reading_and_no_error(board, driver):
+    board.behaviour = lambda reply: pack_frame(b"M", take_frame(bytearray(reply))[1])
+    assert (driver.read(), driver.line_errors) == (None, 0)
+
+
 def test_a_board_that_resets_on_opening_is_asked_patiently_and_has_made_no_error(board):
     board.deaf_until, driver = 2.0, SerialDriver("tty")
     assert driver.read() == READING
