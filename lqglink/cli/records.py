@@ -30,6 +30,15 @@ Run = Annotated[
 ]
 
 _HEADING = "An lqglink problem with fitted noise. The plant is sampled already."
+_FITTED = "W", "V", "load", "outlier_gate"
+_LEFT_OUT = {
+    "outliers": "{:,} with an outlier",
+    "missing": "{:,} without a reading",
+    "start_up": "{:,} of the start-up",
+    "transients": "{:,} where the plant was far from its model",
+    "saturated": "{:,} with an input at its limit",
+    "out_of_control": "{:,} after control was lost",
+}
 
 
 def report(
@@ -98,9 +107,9 @@ def fit(
         draft.write_text(problem_text(vars(found.model), _HEADING), encoding="utf-8")
     before, after = vars(recorded.design.model), vars(found.model)
     if as_json:
-        fitted = {key: np.asarray(after[key]).tolist() for key in ("W", "V", "load")}
-        rest = {"samples": found.samples, "notices": found.notices, "file": str(output)}
-        terminal.print_json(fitted | rest)
+        fitted = {key: np.asarray(after[key]).tolist() for key in _FITTED}
+        rest = {key: getattr(found, key) for key in ("samples", "left_out", "notices")}
+        terminal.print_json(fitted | rest | {"file": str(output)})
         return
     lines = []
     for key in ("W", "V") if after["V"] is not None else ("W",):
@@ -108,6 +117,8 @@ def fit(
         ratios = (f"{n / o:.3g}" if o else "-" for n, o in zip(new[:12], old, strict=False))
         text = f"{numbers(new.tolist())} per sample, or {', '.join(ratios)} times the model's"
         lines.append((f"Variances in {key}", text))
+    if left_out := [_LEFT_OUT[cause].format(n) for cause, n in found.left_out.items() if n]:
+        lines.append(("Samples left out", ", ".join(left_out)))
     lines.append(("Problem file", f"{output}; design again from it"))
     terminal.print_lines(f"Noise of {found.model.name}, from {found.samples:,} samples", lines)
     terminal.print_notices(found.notices)
