@@ -14,6 +14,7 @@ from lqglink_common.reference_tracking import Schedule, set_points_of
 # counts only where the run ends there. The second is 10,000 times the ordinary swing.
 _DIVERGING = 1e4
 _RUNAWAY = 1e8
+_LAST_SAMPLES = 3  # that must all be diverging, since one may be a glitch
 
 
 class Divergence:
@@ -28,14 +29,14 @@ class Divergence:
         self.runaway: str | None = None  # why the run must stop now
         self._diverging: str | None = None
         self._model, self._target = model, design.target_cost
-        self._ordinary = design.target_cost * float(np.max(noise_scale, initial=1.0))
+        self.ordinary_cost = design.target_cost * float(np.max(noise_scale, initial=1.0))
         _, _, equilibria, feedforward = set_points_of(design, set_point)
         steps = self._costs(
             equilibria[:, : model.states], abs(equilibria[:, model.states :]) + abs(feedforward)
         )
-        self._ordinary = float(steps.max(initial=self._ordinary))
+        self.ordinary_cost = float(steps.max(initial=self.ordinary_cost))
         self._settled_at = math.inf  # the sample by which every state has shown in the cost
-        self._largest = 0.0
+        self._largest, self._last_costs = 0.0, np.zeros(0)
         self._state_of_outputs = None if model.C is None else np.linalg.pinv(model.C)
 
     @property
@@ -54,13 +55,14 @@ class Divergence:
         if len(samples) and samples[0] < self._settled_at:
             self._settled_at = min(self._settled_at, samples[0] + self._model.states + 2)
             first = costs[(samples < self._settled_at) & np.isfinite(costs)]
-            self._ordinary = float(first.max(initial=self._ordinary))
-        if not costs.max(initial=0.0) < _RUNAWAY * self._ordinary:
-            row = int(np.argmin(costs < _RUNAWAY * self._ordinary))
+            self.ordinary_cost = float(first.max(initial=self.ordinary_cost))
+        if not costs.max(initial=0.0) < _RUNAWAY * self.ordinary_cost:
+            row = int(np.argmin(costs < _RUNAWAY * self.ordinary_cost))
             self.runaway = self.runaway or self._finding(samples[row], costs[row])
             return row + 1
         if len(costs):
-            is_diverging = costs[-1] > _DIVERGING * self._ordinary
+            self._last_costs = np.append(self._last_costs, costs[-_LAST_SAMPLES:])[-_LAST_SAMPLES:]
+            is_diverging = self._last_costs.min() > _DIVERGING * self.ordinary_cost
             self._diverging = self._finding(samples[-1], costs[-1]) if is_diverging else None
         return len(costs)
 

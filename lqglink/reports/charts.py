@@ -196,7 +196,7 @@ class Charts:
         if not result.packets:
             return False
         sizes = {part_label(name): part["bytes"] for name, part in result.traffic.items()}
-        sizes["compare: the state as float32"] = result.raw_float32_bytes
+        sizes["compare: the readings as float32"] = result.raw_float32_bytes
         axes = figure.subplots()
         colours = [COLOURS[0]] * (len(sizes) - 1) + ["#999999"]
         bars = axes.barh(list(sizes), np.array(list(sizes.values())) / result.steps, color=colours)

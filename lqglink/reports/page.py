@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 from lqglink.plotting import new_figure
 from lqglink.reports.charts import MOST_INPUTS, MOST_STATES, BinnedRun, Charts
 from lqglink.results import summary
-from lqglink.results.diagnostics import UNDER_CONTROL
 from lqglink.results.recorded_run import RecordedRun
 from lqglink.results.result import Result
 from lqglink.results.tally import Tally
+from lqglink.results.verdict import UNDER_CONTROL
 from lqglink_common.errors import InputError
 from lqglink_common.files import check_replaceable, first_bytes, replacing
 

@@ -1,6 +1,7 @@
 """The cost of each sample, and the part of it that following a set-point adds."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,10 @@ from lqglink.results.replay import Block, Replay, plain
 from lqglink.results.statistics import Average
 from lqglink_common.arrays import Floats, Ints, copy, multiply, row_times
 from lqglink_common.compiled import bind, kernel
-from lqglink_common.design import Design
-from lqglink_common.disturbances import disturbance_selector
+from lqglink_common.covariances import stationary_covariance
+from lqglink_common.design import Design, Model
+from lqglink_common.disturbances import augmented, disturbance_selector
+from lqglink_common.divergence import Divergence
 from lqglink_common.estimator import feedback
 from lqglink_common.reference_tracking import (
     Schedule,
@@ -20,9 +23,11 @@ from lqglink_common.reference_tracking import (
     new_tracker,
     saturated_input,
     set_points_of,
+    tracked_rows,
 )
 
 _SETTLED = 0.1  # of the target cost
+_LOST = 100.0  # times the cost of being a whole set-point away
 _TRACE = 1e-100  # It keeps a state that dies out from the denormal numbers, which are slow.
 
 
@@ -56,9 +61,15 @@ class CostMeter:
         fixed = Weights(*map(plain, (*matrices, *room))), new_tracker(design, schedule)
         self._costs = bind(_costs, *fixed, then=(self.set_points.starts, *[fixed[0].Q] * 5))
 
-    def costs(self, rows: Block, estimates: Floats | None = None) -> Floats:
-        """Two rows: the costs, and their excess. `estimates` saves a replay of the rows."""
-        model, states, inputs = self._model, plain(rows["state"]), plain(rows["input"])
+    def costs(
+        self, rows: Block, estimates: Floats | None = None, states: Floats | None = None
+    ) -> Floats:
+        """Two rows: the costs, and their excess.
+
+        `estimates` saves a replay of the rows, and `states` stand in for those of the rows.
+        """
+        model, inputs = self._model, plain(rows["input"])
+        states = plain(rows["state"] if states is None else states)
         if model.C is None and model.load is None:
             estimates = states
         elif estimates is None:
@@ -72,22 +83,82 @@ class CostMeter:
         return costs
 
 
+def estimation_cost(design: Design) -> float:
+    """Tr(QP): what the error of the sensor's own estimate adds to the cost of that estimate."""
+    model, gain = augmented(design.model), design.sensor_gain
+    if model.C is None or model.V is None:
+        return 0.0
+    kept = np.eye(model.states) - gain @ model.C
+    error = stationary_covariance(kept @ model.A, kept @ model.W @ kept.T + gain @ model.V @ gain.T)
+    return 0.0 if error is None else float(np.sum(model.Q * error))
+
+
+class NoiseFreeLoop:
+    """The model under its LQR gain and feedforward, with no noise and no link."""
+
+    def __init__(
+        self,
+        design: Design,
+        schedule: Schedule,
+        first_state: Floats | float = 0.0,
+        saturation: Floats | None = None,
+    ) -> None:
+        """`saturation` replaces the problem's limits: a row of the least, and one of the most."""
+        self._model, self._meter = design.model, CostMeter(design, schedule)
+        self._state, tracker = np.zeros(design.K.shape[1]), new_tracker(design, schedule)
+        self._state[: design.model.states] = first_state
+        if saturation is not None:
+            tracker = tracker._replace(saturation=plain(saturation))
+        gains = plain(design.K), feedback(design, 1.0)
+        fixed = *gains, tracker, self._state
+        self._respond = bind(_respond, *fixed, then=(np.zeros(0, np.int64), *gains))
+
+    def costs(self, samples: Ints) -> Floats:
+        """It goes on from the samples of the last call."""
+        states = np.empty((len(samples), len(self._state)))
+        inputs = np.empty((len(samples), self._model.inputs))
+        self._respond(plain(samples), states, inputs)
+        own = states[:, : self._model.states]
+        rows = {"sample": samples, "state": own, "input": inputs, "load": np.zeros_like(inputs)}
+        with np.errstate(all="ignore"):
+            costs = self._meter.costs(rows, states)[0]
+        return np.where(costs < _TRACE, 0.0, costs)
+
+
+def tracked_values(model: Model, state_known: bool, states: Floats, readings: Floats) -> Floats:
+    """Where only outputs are read, `states` is an estimate. That trusts the model, so a value is
+    taken from the readings wherever they determine it."""
+    values = states @ tracked_rows(model).T
+    if not state_known:
+        is_read, weights = _tracked_by_readings(model)
+        values[:, is_read] = readings @ weights[is_read].T
+    return values
+
+
+@lru_cache(maxsize=8)
+def _tracked_by_readings(model: Model) -> tuple[NDArray[np.bool], Floats]:
+    rows, C = tracked_rows(model), model.output_matrix
+    units = abs(C).max(axis=0) + 1e-300 + ~C.any(axis=0)
+    rows, C = rows / units, C / units
+    weights = rows @ np.linalg.pinv(C)
+    return abs(weights @ C - rows).max(axis=1) <= 1e-9 * abs(rows).max(axis=1), weights
+
+
 class Tracking:
-    """Each tracked state's error, and what the set-point's steps would cost with no noise.
+    """Each tracked value's error, and what the set-point's steps would cost with no noise.
 
     `settled` has the real cost of the samples in which such a response has settled.
     """
 
-    def __init__(self, design: Design, schedule: Schedule, meter: CostMeter) -> None:
-        self._model, self._track = design.model, list(design.model.track or ())
-        self.errors = [Average() for _ in self._track]
+    def __init__(self, design: Design, schedule: Schedule) -> None:
+        self.errors = [Average() for _ in design.model.track or ()]
         self.settled, self._steps = Average(), Average()
         self._settled_below = _SETTLED * design.target_cost
         self.last_sample = -1
-        self._meter, self._states = meter, design.K.shape[1]
-        gains = plain(design.K), feedback(design, 1.0)
-        fixed = *gains, new_tracker(design, schedule), np.zeros(self._states)
-        self._respond = bind(_respond, *fixed, then=(np.zeros(0, np.int64), *gains))
+        self._set_points = set_points_of(design, schedule)
+        self._loop = NoiseFreeLoop(design, schedule)
+        # Where the model itself is lost on the way, its cost excuses nothing.
+        self._lost_above = _LOST * Divergence(design, schedule).ordinary_cost
 
     @property
     def steps_cost(self) -> float | None:
@@ -95,21 +166,18 @@ class Tracking:
         cost = self._steps.mean
         return cost if cost is not None and math.isfinite(cost) else None
 
-    def add(self, rows: Block, costs: Floats, whole: NDArray[np.bool] | slice) -> None:
-        """`whole` picks the rows that have both a state and an input."""
-        samples, set_points = plain(rows["sample"]), self._meter.set_points
+    def add(
+        self, samples: Ints, values: Floats, costs: Floats, whole: NDArray[np.bool] | slice
+    ) -> Floats:
+        """`whole` picks the rows with a reading and an input. Returns each row's step cost."""
         self.last_sample = int(samples[-1])
-        errors = rows["state"][:, self._track] - set_points.values[set_points.segments(samples)]
-        for average, values in zip(self.errors, errors[whole].T, strict=True):
-            average.add(values)
-        states, inputs = np.empty((len(samples), self._states)), np.empty(rows["input"].shape)
-        self._respond(samples, states, inputs)
-        own = states[:, : self._model.states]
-        quiet = {"sample": samples, "state": own, "input": inputs, "load": np.zeros_like(inputs)}
-        with np.errstate(all="ignore"):
-            steps = self._meter.costs(quiet, states)[0, whole]
-        self._steps.add(np.where(steps < _TRACE, 0.0, steps))
-        self.settled.add(costs[whole][steps < self._settled_below])
+        errors = values - self._set_points.values[self._set_points.segments(samples)]
+        for average, column in zip(self.errors, errors[whole].T, strict=True):
+            average.add(column)
+        steps = self._loop.costs(samples)
+        self._steps.add(steps[whole])
+        self.settled.add(costs[whole][steps[whole] < self._settled_below])
+        return np.where(steps < self._lost_above, steps, 0.0)
 
 
 @kernel

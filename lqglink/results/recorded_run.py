@@ -143,7 +143,10 @@ class RecordedRun:
                 f"The plant recorded {tally.samples['plant']:,} of {self.info.steps:,} samples."
             )
         if not self.info.state_known:
-            notices.append("The driver reads outputs and not the state, so the cost is unknown.")
+            notices.append(
+                "The driver reads outputs and not the state, so the cost is that of the sensor's "
+                "estimate. It is right while the model holds."
+            )
         last_records = [self.of(role)[-1] for role in ROLES if self.of(role)]
         error = error or next((record.error for record in last_records if record.error), None)
         cut_short = [record.role for record in last_records if record.ending is None]

@@ -4,16 +4,13 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from lqglink.results.diagnostics import (
-    failure_of,
-    link_check,
-    set_point_check,
-    verdict_of,
-    wire_check,
-)
+from lqglink.results.diagnostics import link_check, set_point_check, wire_check
+from lqglink.results.loss_of_control import final_errors
+from lqglink.results.margins import margin_figures
 from lqglink.results.model_check import model_check, model_figures
 from lqglink.results.tally import Tally
 from lqglink.results.traffic import Traffic, bytes_through, plant_link_bytes, traffic_of, wire_bytes
+from lqglink.results.verdict import failure_of, verdict_of
 from lqglink_common.design import Design
 from lqglink_common.reference_tracking import tracked_names
 from lqglink_common.transport.registry import transport_named
@@ -41,6 +38,8 @@ class Result:
     heartbeat: int | None = field(repr=False)
     baud: int | None = field(repr=False)
     solver: str
+    gain_margin: list[float | None] = field(repr=False)
+    delay_margin_samples: int | None = field(repr=False)
     lower_bound_bits: float | None
     upper_bound_bits: float | None
     coder: str
@@ -52,6 +51,8 @@ class Result:
     bits_per_second: float | None
     cost: float | None
     cost_ci: float | None
+    estimated_cost: float | None = field(repr=False)
+    estimated_cost_ci: float | None = field(repr=False)
     excess_cost: float | None
     excess_cost_ci: float | None
     innovation_ratio: float | None
@@ -70,6 +71,8 @@ class Result:
     error: str | None
     verdict: str
     open_samples: int = field(repr=False)
+    rejected_readings: int = field(repr=False)
+    missing_readings: int = field(repr=False)
     run: str = field(repr=False)
     realtime: bool = field(repr=False)
     encrypted: bool = field(repr=False)
@@ -96,6 +99,7 @@ class Result:
     track: list[str] | None = field(repr=False)
     tracking_error: list[float] | None = field(repr=False)
     tracking_error_ci: list[float | None] | None = field(repr=False)
+    final_tracking_error: list[float] | None = field(repr=False)
     set_point_cost: float | None = field(repr=False)
     settled_cost: float | None = field(repr=False)
     clipped_samples: int | None = field(repr=False)
@@ -112,7 +116,7 @@ def design_figures(design: Design) -> dict[str, Any]:
         figures[key] = None if design.heartbeat else getattr(design, key)
     figures |= {"heartbeat": design.heartbeat or None, "coder": design.coder.name}
     figures["baud"] = design.baud or None
-    return {"name": design.model.name, "dt": design.model.dt, **figures}
+    return {"name": design.model.name, "dt": design.model.dt, **figures, **margin_figures(design)}
 
 
 def result_of(
@@ -134,7 +138,8 @@ def result_of(
     payload, seconds = bytes_through(traffic, "header"), link_samples * (dt or 0.0)
     on_the_wire, link = wire_bytes(traffic), None if info.simulated else info.link
     running = None if on_the_wire is None else on_the_wire - traffic["setup"]["bytes"]
-    errors = tally.tracking.errors if tally.tracking and tally.cost.count else []
+    errors = tally.tracking.errors if tally.tracking and tally.tracking.errors[0].count else []
+    excursion = tally.control.excursion
     return Result(
         **design_figures(design),
         seed=info.seed,
@@ -145,6 +150,8 @@ def result_of(
         bits_per_second=None if bits_per_sample is None or dt is None else bits_per_sample / dt,
         cost=tally.cost.mean,
         cost_ci=tally.cost.half_width,
+        estimated_cost=tally.estimated_cost.mean,
+        estimated_cost_ci=tally.estimated_cost.half_width,
         excess_cost=tally.excess.mean,
         excess_cost_ci=tally.excess.half_width,
         **model_figures(tally),
@@ -167,6 +174,8 @@ def result_of(
         error=error,
         verdict=verdict_of(tally, error, cut_short),
         open_samples=max(tally.open_samples.values()),
+        rejected_readings=sum(counts["rejected_readings"] for counts in tally.counts.values()),
+        missing_readings=sum(counts["missing_readings"] for counts in tally.counts.values()),
         run=info.run,
         realtime=info.realtime,
         encrypted=info.encrypted,
@@ -175,7 +184,7 @@ def result_of(
         zmq_bytes=bytes_through(traffic, "resync") if link == "tcp" else None,
         ip_bytes=on_the_wire if transport_named(info.link).is_ip else None,
         plant_link_bytes=plant_link_bytes(tally),
-        raw_float32_bytes=_FLOAT32_BYTES * design.model.states * steps,
+        raw_float32_bytes=_FLOAT32_BYTES * design.model.outputs * steps,
         traffic=traffic,
         missed_deadlines=tally.missed_deadlines,
         skipped_samples=tally.skipped_samples,
@@ -193,6 +202,7 @@ def result_of(
         track=tracked_names(design) if design.model.track else None,
         tracking_error=[error.mean or 0.0 for error in errors] or None,
         tracking_error_ci=[error.half_width for error in errors] or None,
+        final_tracking_error=final_errors(excursion) if errors and excursion else None,
         set_point_cost=tally.tracking.steps_cost if tally.tracking else None,
         settled_cost=tally.tracking.settled.mean if tally.tracking else None,
         clipped_samples=tally.saturated_samples

@@ -94,11 +94,14 @@ def result_lines(result: Result) -> list[Line]:
         bounds = f"{result.lower_bound_bits:.4g} (lower) to {result.upper_bound_bits:.4g} (upper)"
         lines.append(("Bounds", f"{bounds} bits per sample"))
     lines += _allowance_lines(result)
-    if result.cost is not None:
+    cost, half_width, label = result.cost, result.cost_ci, "Cost"
+    if cost is None:
+        cost, half_width, label = result.estimated_cost, result.estimated_cost_ci, "Estimated cost"
+    if cost is not None:
         aim = f"target {result.target_cost:.6g}, minimum {result.min_cost:.6g}"
         if has_steps := (result.set_point_cost or 0) > 1e-3 * result.target_cost:
             aim += f"; the set-point's steps add {result.set_point_cost:.4g}"
-        lines.append(("Cost", f"{with_interval(result.cost, result.cost_ci, 5)} ({aim})"))
+        lines.append((label, f"{with_interval(cost, half_width, 5)} ({aim})"))
         if has_steps and result.settled_cost is not None:
             lines.append(("Between steps", f"a cost of {result.settled_cost:.4g}"))
     if result.excess_cost is not None:
@@ -111,6 +114,9 @@ def result_lines(result: Result) -> list[Line]:
         f"{name} {with_interval(mean, ci, 3)}" for name, mean, ci in zip(*errors, strict=False)
     ]:
         lines.append(("Mean error", ", ".join(each)))
+    finals = zip(result.track or [], result.final_tracking_error or [], strict=False)
+    if each := [f"{name} {error:.3g}" for name, error in finals]:
+        lines.append(("Final error", ", ".join(each)))
     if result.clipped_samples is not None:
         lines.append(("At a limit", f"the input, in {counted(result.clipped_samples, 'sample')}"))
     if result.packets is not None:
@@ -127,6 +133,9 @@ def result_lines(result: Result) -> list[Line]:
         if samples and result.payload_bytes:
             rates = result.packets / samples, result.payload_bytes / samples
             lines.append(("Flow", _flow(*rates, result.dt)))
+    if result.rejected_readings or result.missing_readings:
+        rejected = f"{result.rejected_readings:,} rejected by the outlier gate"
+        lines.append(("Readings", f"{rejected}, {result.missing_readings:,} missing"))
     lines += _link_lines(result)
     if check := model_check_line(result):
         lines.append(("Model check", check))
@@ -154,7 +163,7 @@ def traffic_rows(result: Result) -> list[tuple[str, str, str, str]]:
     )
     rows.append(row(total, result.wire_bytes, "estimated" if estimated else "measured"))
     rows.append(
-        row("compare: the state as float32, no headers", result.raw_float32_bytes, "computed")
+        row("compare: the readings as float32, no headers", result.raw_float32_bytes, "computed")
     )
     return rows
 
@@ -243,8 +252,12 @@ def _fault_lines(result: Result) -> list[Line]:
         deed = "applied the safe input" if is_sure else "tried to apply the safe input"
         lines.append(("Watchdog", f"{deed} {counted(trips, 'time')}"))
     for role, counts in result.counts.items():
-        text = ", ".join(f"{count:,} {kind.replace('_', ' ')}" for kind, count in counts.items())
-        lines.append((f"At the {role}", text))
+        if each := [
+            f"{count:,} {kind.replace('_', ' ')}"
+            for kind, count in counts.items()
+            if kind not in ("rejected_readings", "missing_readings")
+        ]:
+            lines.append((f"At the {role}", ", ".join(each)))
     return lines
 
 

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lqglink.results.costs import CostMeter, Tracking
+from lqglink.results.costs import CostMeter, Tracking, estimation_cost, tracked_values
+from lqglink.results.history import Rows
 from lqglink.results.innovations import Innovations
+from lqglink.results.loss_of_control import Control
 from lqglink.results.replay import Block, Blocks, Replay
 from lqglink.results.residuals import Residuals
 from lqglink.results.statistics import Average, Durations
@@ -51,7 +53,8 @@ class Tally:
         """`is_joined` means that there was no plant node, and its rows come from the other two."""
         self.design, self.info, self.is_joined = design, info, is_joined
         self.samples: Counter[str] = Counter()  # by role
-        self.cost, self.excess = Average(), Average()
+        self.cost, self.estimated_cost, self.excess = Average(), Average(), Average()
+        self.control = Control(design, info)
         self.innovations, self.residuals = Innovations(design), Residuals(design, info)
         self.bits = Average(drifts=coder_class(design.coder.name).keeps_state)
         self.latency, self.overdue, self.jitter = Durations(), Durations(), Durations()
@@ -72,8 +75,9 @@ class Tally:
         self.events: list[Event] = []
         self._last_sensor_sample = -1
         self.saturated_samples = 0
-        self._meter = meter = CostMeter(design, info.set_point)
-        self.tracking = Tracking(design, info.set_point, meter) if design.model.track else None
+        self._estimation_cost = 0.0 if info.state_known else estimation_cost(design)
+        self._meter = CostMeter(design, info.set_point)
+        self.tracking = Tracking(design, info.set_point) if design.model.track else None
         self._replay = Replay(design.model, design.sensor_gain, info.state_known)
 
     @property
@@ -114,7 +118,7 @@ class Tally:
                 for role, rows in blocks.items()
             }
         self.samples["plant"] += kept
-        self._add_costs(blocks["plant"], costs[:, :kept], slice(None))
+        self._add_costs(blocks["plant"], blocks["plant"]["state"], costs[:, :kept], slice(None))
         self._sensor(blocks["sensor"])
         self._controller(blocks["controller"])
         return blocks
@@ -127,9 +131,11 @@ class Tally:
         measured, has_input = ~np.isnan(rows["state"][:, 0]), ~np.isnan(rows["input"][:, 0])
         estimates = self._follow(rows)
         self._count_saturated(rows)
-        if self.info.state_known:
-            costs = self._meter.costs(rows, estimates)
-            self._add_costs(rows, costs, measured & has_input)
+        states = (
+            rows["state"] if self.info.state_known else estimates[:, : self.design.model.states]
+        )
+        costs = self._meter.costs(rows, estimates, states)
+        self._add_costs(rows, states, costs + self._estimation_cost, measured & has_input)
         if self.info.state_known and has_input.all():
             sizes = costs[0, measured]
         else:
@@ -163,12 +169,21 @@ class Tally:
             is_saturated = (rows["input"] <= least) | (rows["input"] >= most)
             self.saturated_samples += int(np.count_nonzero(is_saturated.any(axis=1)))
 
-    def _add_costs(self, rows: Block, costs: Floats, whole: NDArray[np.bool] | slice) -> None:
-        self.cost.add(costs[0, whole])
+    def _add_costs(
+        self, rows: Block, states: Floats, costs: Floats, whole: NDArray[np.bool] | slice
+    ) -> None:
+        """`states` and `costs` are of the estimate where the state is not known."""
+        model, is_known = self.design.model, self.info.state_known
+        (self.cost if is_known else self.estimated_cost).add(costs[0, whole])
         if self.info.follows_model:
             self.excess.add(costs[1, whole])
+        readings = rows["output" if is_known and model.C is not None else "state"]
+        samples, tracked, steps = rows["sample"], states[:, :0], np.zeros(len(states))
         if self.tracking:
-            self.tracking.add(rows, costs[0], whole)
+            tracked = tracked_values(model, is_known, states, readings)
+            steps = self.tracking.add(samples, tracked, costs[0], whole)
+        every = Rows(samples, costs[0], steps, states, tracked, readings, rows["input"])
+        self.control.add(every[whole])
 
     def _sensor(self, rows: Block) -> None:
         # A packet that is sent again has a second row.
@@ -235,11 +250,15 @@ class StuckReadings:
 
     def __init__(self) -> None:
         self.samples = 0
+        self.longest_before = 0  # of the earlier stretches of equal readings
         self._last: Floats = np.zeros(0)
 
     def add(self, readings: Floats) -> None:
         if len(readings):
-            changes = np.flatnonzero((readings != readings[-1]).any(axis=1))
-            goes_on = not len(changes) and np.array_equal(readings[-1], self._last)
-            self.samples = self.samples * goes_on + len(readings) - 1 - int(changes.max(initial=-1))
-            self._last = readings[-1]
+            is_new = np.append(
+                not np.array_equal(readings[0], self._last),
+                (readings[1:] != readings[:-1]).any(axis=1),
+            )
+            stretches = np.diff(np.flatnonzero(is_new), prepend=-self.samples, append=len(readings))
+            self.longest_before = int(stretches[:-1].max(initial=self.longest_before))
+            self.samples, self._last = int(stretches[-1]), readings[-1]

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from lqglink.problems.matrices import flat_list
 from lqglink.problems.schedules import schedule_of
-from lqglink.results.diagnostics import failure_of
 from lqglink.results.result import Result, result_of
 from lqglink.results.tally import Tally
+from lqglink.results.verdict import failure_of
 from lqglink.simulation.channel import samples_late
 from lqglink.simulation.loop import Loop
 from lqglink_common.coders.registry import choose_coder
