@@ -13,7 +13,6 @@ from lqglink.cli.terminal import working
 from lqglink.problems.examples import DESCRIPTIONS, example_file
 from lqglink.problems.problem import model_of
 from lqglink.problems.sources import naming
-from lqglink.results.margins import margin_figures, margin_lines
 from lqglink.results.result import design_figures
 from lqglink.results.summary import design_lines, table_words
 from lqglink.synthesis.candidates import predicted_bits, table_figures
@@ -80,9 +79,9 @@ def design(
             "K": solved.K.tolist(),
             "file": output and str(output),
         }
-        terminal.print_json(design_figures(solved) | margin_figures(solved) | details)
+        terminal.print_json(design_figures(solved) | details)
         return
-    lines = design_lines(solved, bits) + margin_lines(solved)
+    lines = design_lines(solved, bits)
     if solved.coder.table_bytes:
         lines.append(("Tables", table_words(*table_figures(solved))))
     if output:

@@ -12,7 +12,10 @@ from lqglink.results.recorded_run import RecordedRun
 from lqglink.results.result import Result
 from lqglink.results.tally import Tally, is_input_late
 from lqglink.results.traffic import part_label
+from lqglink.results.verdict import lost_at
 from lqglink_common.arrays import Floats, Ints
+from lqglink_common.design import Model
+from lqglink_common.readings import projected
 from lqglink_common.records.format import InputSource
 from lqglink_common.reference_tracking import set_points_of
 
@@ -132,12 +135,12 @@ class Charts:
         return True
 
     def cost(self, figure: "Figure") -> bool:
-        if "cost" not in self._columns or not self._columns["cost"].count.any():
+        result, is_known = self._result, self._tally.info.state_known
+        name, label = ("cost", "Cost") if is_known else ("estimated_cost", "Estimated cost")
+        if name not in self._columns or not self._columns[name].count.any():
             return False
-        result = self._result
-        panels = {
-            "cost": ("Cost per sample", {"minimum": result.min_cost, "target": result.target_cost})
-        }
+        levels = {"minimum": result.min_cost, "target": result.target_cost}
+        panels = {name: (f"{label} per sample", levels)}
         if "excess_cost" in self._columns:
             panels["excess_cost"] = (
                 "Excess cost per sample",
@@ -148,6 +151,7 @@ class Charts:
             figure.subplots(len(panels), squeeze=False).flat, panels.items(), strict=True
         ):
             bins = self._columns[name]
+            self.faults.mark_loss_of_control(axes)
             self._averages(axes, bins, levels).set_ylabel(label)
             if np.nanmax(bins.mean) > 100 * max(levels.values()) and np.nanmin(bins.mean) > 0:
                 axes.set_yscale("log")
@@ -155,10 +159,14 @@ class Charts:
 
     def signals(self, figure: "Figure") -> bool:
         model, fine = self._model, self._binned.fine
-        tracked_first = dict.fromkeys([*(model.track or ()), *range(model.states)])
-        states = sorted(list(tracked_first)[:MOST_STATES])
-        names = {f"x{index}": model.state_names[index] for index in states}
-        names |= {f"y{index}": f"y{index}" for index in range(MOST_STATES)}
+        labels = {f"x{index}": name for index, name in enumerate(model.state_names)}
+        labels |= {f"y{index}": name for index, name in enumerate(model.output_labels)}
+        tracked = [list(labels)[index] for index in model.track or ()]
+        chosen = []
+        for letter in "xy":
+            columns = dict.fromkeys(name for name in (*tracked, *labels) if name[0] == letter)
+            chosen += list(columns)[:MOST_STATES]
+        names = {column: name for column, name in labels.items() if column in chosen}
         names |= {f"u{index}": name for index, name in enumerate(model.input_names[:MOST_INPUTS])}
         shown = [column for column in names if column in self._columns]
         if not shown:
@@ -166,14 +174,21 @@ class Charts:
         figure.set_figheight(0.5 + 1.2 * len(shown))
         panels = figure.subplots(len(shown), sharex=True, squeeze=False).flat
         marks: dict[str, Any] = {}
+        points = {key for key, value in vars(model).items() if value is not None}
+        points |= set(self._tally.info.limits or ())
         for axes, column in zip(panels, shown, strict=True):
             bins, colour = fine.columns[column], COLOURS[column.startswith("u")]
-            axes.fill_between(
-                fine.times, bins.least, bins.most, color=colour, alpha=0.3, linewidth=0
+            origin = _origin(model, column)
+            least, mean, most = (
+                each + (origin or 0.0) for each in (bins.least, bins.mean, bins.most)
             )
-            axes.plot(fine.times, bins.mean, color=colour, linewidth=0.8)
-            self._references(axes, column)
-            axes.set_title(label_text(names[column]), loc="left", fontsize=10)
+            axes.fill_between(fine.times, least, most, color=colour, alpha=0.3, linewidth=0)
+            axes.plot(fine.times, mean, color=colour, linewidth=0.8)
+            self._references(axes, column, origin or 0.0)
+            has_point = "operating_" + ("input" if column[0] == "u" else "point") in points
+            title = names[column] + ", from the operating point" * (has_point and origin is None)
+            axes.set_title(label_text(title), loc="left", fontsize=10)
+            axes.ticklabel_format(axis="y", useOffset=False)
             self.faults.mark(axes)
             marks |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
         if marks:
@@ -231,7 +246,7 @@ class Charts:
             axes.yaxis.set_minor_formatter("")
         return True
 
-    def _references(self, axes: Any, column: str) -> None:
+    def _references(self, axes: Any, column: str, origin: float) -> None:
         """The set-point over a state or an output, and the limits that an input has reached."""
         model, info, index = self._model, self._tally.info, int(column[1:])
         style = {"color": BOUND_COLOUR, "linewidth": 1}
@@ -242,14 +257,17 @@ class Charts:
                 (most, bins.most >= most[index]),
             ):
                 if is_met.any():
-                    axes.axhline(limit[index], linestyle=":", label="limit", **style)
+                    axes.axhline(limit[index] + origin, linestyle=":", label="limit", **style)
             return
-        row = np.eye(model.states)[index] if model.C is None or column[0] == "x" else model.C[index]
-        if model.track and row[list(model.track)].any():
+        row = (np.eye(model.states) if column[0] == "x" else model.output_matrix)[index]
+        is_tracked = index + model.states * (column[0] == "y") in (model.track or ())
+        states = [state for state in model.track or () if state < model.states]
+        if is_tracked or row[states].any():
             starts, _, equilibria, _ = set_points_of(self._tally.design, info.set_point)
             edges = np.append(starts, max(starts[-1], self._binned.edges[-1])) * self._binned.unit
             is_shown = starts < self._binned.edges[-1]
-            levels, edges = equilibria[is_shown, : model.states] @ row, edges[: is_shown.sum() + 1]
+            levels = equilibria[is_shown, : model.states] @ row + origin
+            edges = edges[: is_shown.sum() + 1]
             axes.stairs(
                 levels, edges, baseline=None, linestyle="--", label="set-point", zorder=3, **style
             )
@@ -298,11 +316,24 @@ class Charts:
         return axes
 
 
+def _origin(model: Model, column: str) -> float | None:
+    """A signal's value at the problem's operating point, where that gives it."""
+    letter, index, point = column[0], int(column[1:]), model.operating_point
+    if letter == "u":
+        point = model.operating_input
+    elif point is not None and model.C is None:
+        point = projected(model, point)
+        point = point if letter == "x" else model.output_matrix @ point
+    elif letter == "x":
+        return None
+    return None if point is None else float(point[index])
+
+
 class Faults:
     """What went wrong and when: a chart of its own, and marks on the others."""
 
     def __init__(self, binned: BinnedRun, tally: Tally) -> None:
-        self._binned, self._events = binned, tally.events
+        self._binned, self._events, self._lost_at = binned, tally.events, lost_at(tally)
         columns, design = binned.columns, tally.design
         # For each panel, how many chances each stretch had, and how many went wrong in each way.
         self._panels: dict[str, tuple[Floats, dict[str, Floats]]] = {}
@@ -344,6 +375,12 @@ class Faults:
             if times := self._times(kind):
                 style = {"color": colour, "linewidth": 1.2, "linestyle": "--", "clip_on": False}
                 axes.vlines(times, 0, 1, transform=axes.get_xaxis_transform(), label=label, **style)
+        self.mark_loss_of_control(axes)
+
+    def mark_loss_of_control(self, axes: Any) -> None:
+        if self._lost_at is not None:
+            span = np.array([self._lost_at, self._binned.edges[-1]]) * self._binned.unit
+            axes.axvspan(*span, color=_RED, alpha=0.12, linewidth=0, label="out of control")
 
     def timeline(self, figure: "Figure") -> bool:
         if not self._panels:

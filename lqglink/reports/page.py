@@ -74,6 +74,10 @@ def _sections(recorded: RecordedRun, tally: Tally, result: Result) -> list[Secti
     if recorded.is_joined:
         latency = "From a reading to its packet's arrival, taking the way as half a round trip."
     no_clock = "A simulation has no latency." if recorded.info.simulated else no_plant
+    cost = "This is the cost of the sensor's estimate, with that of its expected error added."
+    if recorded.info.state_known:
+        cost = "The excess over the minimum settles far sooner than the plain average does."
+        cost *= recorded.info.follows_model
     plan = [
         (
             "Packets and bytes" if result.heartbeat else "Bitrate",
@@ -86,9 +90,8 @@ def _sections(recorded: RecordedRun, tally: Tally, result: Result) -> list[Secti
         (
             "Cost",
             charts.cost,
-            "The excess over the minimum settles far sooner than the plain average does."
-            * recorded.info.follows_model,
-            "This needs a record of the plant's state and inputs.",
+            cost,
+            "This needs a record of the plant's readings and inputs.",
         ),
         ("States and inputs", charts.signals, signals, no_plant),
         ("Codeword lengths", charts.lengths, "", no_link),

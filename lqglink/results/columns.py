@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lqglink.results.costs import CostMeter
+from lqglink.results.costs import RecordMeter
 from lqglink.results.recorded_run import RecordedRun
 from lqglink_common.errors import InputError
 from lqglink_common.packets import PacketFate, layout_of
@@ -18,6 +18,10 @@ from lqglink_common.transport.registry import transport_named
 from lqglink_plant.emulators import EMULATORS
 
 MAX_VALUES = 250_000_000
+
+# With no plant node, how the names of the columns begin that rest on one end's record.
+_NEED_THE_SENSOR = "x", "y", "cost", "estimated", "read"
+_NEED_THE_CONTROLLER = "u", "cost", "estimated", "reading", "latency", "apply", "input"
 
 Columns = dict[str, NDArray[Any]]
 
@@ -69,7 +73,7 @@ def column_blocks(recorded: RecordedRun) -> Iterator[tuple[NDArray[np.int64], Co
     makers: dict[str, Callable[[RecordedRun, Rows], Columns]] = {
         "sensor": _sensor_columns,
         "controller": _controller_columns,
-        "plant": partial(_plant_columns, CostMeter(recorded.design, recorded.info.set_point)),
+        "plant": partial(_plant_columns, RecordMeter(recorded.design, recorded.info)),
     }
     for role, columns_of in makers.items():
         for rows in recorded.blocks(role):
@@ -114,21 +118,28 @@ def _controller_columns(recorded: RecordedRun, rows: Rows) -> Columns:
     return columns
 
 
-def _plant_columns(meter: CostMeter, recorded: RecordedRun, rows: Rows) -> Columns:
-    info = recorded.info
+def _plant_columns(costs: RecordMeter, recorded: RecordedRun, rows: Rows) -> Columns:
+    info, model, set_points = recorded.info, recorded.design.model, costs.meter.set_points
     columns: Columns = {}
     letters = {"state": "x" if info.state_known else "y", "output": "y", "input": "u"}
     for key in filter(letters.__contains__, rows.dtype.names or ()):
         columns |= {f"{letters[key]}{index}": values for index, values in enumerate(rows[key].T)}
-    wanted = meter.set_points.values[meter.set_points.segments(rows["sample"])]
-    for state, values in zip(recorded.design.model.track or (), wanted.T, strict=True):
-        columns[f"set_point{state}"] = values
+    if model.tracked_C is not None:
+        outputs = model.tracked_C @ rows["state"].T
+        columns |= {f"y{index}": values for index, values in enumerate(outputs)}
+    wanted = set_points.values[set_points.segments(rows["sample"])]
+    for index, values in zip(model.track or (), wanted.T, strict=True):
+        ending = index if index < model.states else f"_y{index - model.states}"
+        columns[f"set_point{ending}"] = values
     if "load" in (rows.dtype.names or ()) and info.driver in EMULATORS:
         columns |= {f"load{index}": values for index, values in enumerate(rows["load"].T)}
-    if info.state_known:
-        columns["cost"], excess = meter.costs(rows)
-        if info.follows_model:
-            columns["excess_cost"] = excess
+    metered = costs.over(rows)
+    cost, excess = np.where(metered.is_measured, metered.costs, np.nan)
+    columns["cost" if info.state_known else "estimated_cost"] = cost
+    if info.follows_model:
+        columns["excess_cost"] = excess
+    if model.outlier_gate is not None:
+        columns["reading_rejected"] = metered.replayed.is_rejected
     if not info.simulated:
         columns |= {"plant_clock": rows["time"], "latency": rows["latency"]}
     if info.realtime:
@@ -137,7 +148,7 @@ def _plant_columns(meter: CostMeter, recorded: RecordedRun, rows: Rows) -> Colum
         columns["input_source"] = np.where(is_known, rows["status"], np.nan)
     if recorded.is_joined:
         del columns["plant_clock"], columns["overdue"]
-        unknown: tuple[str, ...] = () if recorded.of("sensor") else ("x", "y", "cost", "read_time")
-        unknown += () if recorded.of("controller") else ("u", "cost", "latency", "apply", "input")
+        unknown: tuple[str, ...] = () if recorded.of("sensor") else _NEED_THE_SENSOR
+        unknown += () if recorded.of("controller") else _NEED_THE_CONTROLLER
         return {name: values for name, values in columns.items() if not name.startswith(unknown)}
     return columns

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lqglink.results.replay import Block, Replay, plain
+from lqglink.results.replay import Block, Mask, Replay, Replayed, plain
 from lqglink.results.statistics import Average
 from lqglink_common.arrays import Floats, Ints, copy, multiply, row_times
 from lqglink_common.compiled import bind, kernel
@@ -16,6 +16,7 @@ from lqglink_common.design import Design, Model
 from lqglink_common.disturbances import augmented, disturbance_selector
 from lqglink_common.divergence import Divergence
 from lqglink_common.estimator import feedback
+from lqglink_common.records.format import RunInfo
 from lqglink_common.reference_tracking import (
     Schedule,
     Tracker,
@@ -83,7 +84,33 @@ class CostMeter:
         return costs
 
 
-def estimation_cost(design: Design) -> float:
+class Metered(NamedTuple):
+    states: Floats  # or the sensor's estimates of them, where only outputs are read
+    costs: Floats  # as from `CostMeter`
+    is_measured: Mask
+    replayed: Replayed
+
+
+class RecordMeter:
+    """The costs of a plant's recorded rows, in order. They may have gaps and glitches."""
+
+    def __init__(self, design: Design, info: RunInfo) -> None:
+        self._info, self._states = info, design.model.states
+        self.meter = CostMeter(design, info.set_point)
+        self.replay = Replay(design.model, design.sensor_gain, info.state_known)
+        self._estimation_cost = 0.0 if info.state_known else _estimation_cost(design)
+
+    def over(self, rows: Block) -> Metered:
+        replayed, is_measured = self.replay.over(rows), ~np.isnan(rows["state"][:, 0])
+        if not self._info.follows_model:  # A glitch says nothing of where the plant was.
+            is_measured &= ~replayed.is_rejected
+        states = rows["state"] if self._info.state_known else replayed.estimates[:, : self._states]
+        costs = self.meter.costs(rows, replayed.estimates, states)
+        costs[0] += self._estimation_cost
+        return Metered(states, costs, is_measured, replayed)
+
+
+def _estimation_cost(design: Design) -> float:
     """Tr(QP): what the error of the sensor's own estimate adds to the cost of that estimate."""
     model, gain = augmented(design.model), design.sensor_gain
     if model.C is None or model.V is None:

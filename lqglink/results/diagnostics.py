@@ -1,8 +1,9 @@
-"""Advice where the link, the driver or the schedule was not as the design needs."""
+"""Advice where the link, the driver, the schedule or the plant was not as the design needs."""
 
 import math
 from collections import Counter
 
+from lqglink.results.margins import margin_advice
 from lqglink.results.tally import Tally
 from lqglink_common.design import LATE_TO_MENTION, is_well_past
 from lqglink_common.serial_timing import line_room
@@ -86,3 +87,10 @@ def set_point_check(tally: Tally) -> list[str]:
         return []
     first = f"{schedule[0][0] * dt:g} s" if dt else f"sample {schedule[0][0]:.0f}"
     return [f"The run ended before the set-point's first change, which is at {first}."]
+
+
+def margin_check(tally: Tally) -> list[str]:
+    """For a plant that may differ from its model, and was lost for no cause that the run shows."""
+    loss = tally.control.loss
+    is_unexplained = loss.cause is None if loss else bool(tally.divergence.verdict)
+    return margin_advice(tally.design) if is_unexplained and not tally.info.follows_model else []

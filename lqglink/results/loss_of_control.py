@@ -56,10 +56,6 @@ class Control:
         with np.errstate(all="ignore"):
             return _loss_in(self.excursion) if self.excursion else None
 
-    @property
-    def lost_at(self) -> int | None:
-        return self.loss.sample if self.loss else None
-
 
 def final_errors(excursion: Excursion) -> list[float]:
     """The mean of each tracked value's, over the run's last tenth or since its last step."""

@@ -86,22 +86,13 @@ def margin_figures(design: Design) -> dict[str, Any]:
     return {"gain_margin": list(margins.gain), "delay_margin_samples": margins.delay_samples}
 
 
-def margin_lines(design: Design) -> list[tuple[str, str]]:
-    """Labels and texts for a summary."""
-    margins, dt = margins_of(design), design.model.dt
+def delay_words(margins: Margins, dt: float | None) -> str:
     if (samples := margins.delay_samples) is None:
-        delay = f"stable with any further delay up to {LONGEST_DELAY:,} samples, the most tried"
-    elif samples == 0:
-        delay = "none: unstable with one sample of further delay"
-    else:
-        time = f" ({1000 * samples * dt:,.6g} ms)" if dt else ""
-        delay = f"stable with up to {samples} sample{'s' * (samples != 1)}{time} of further delay"
-    lines = [("Gain margin", f"stable with {gain_words(margins)}"), ("Delay margin", delay)]
-    if design.rank and (design.heartbeat or design.loss):
-        loop = ["a packet in every sample, as after a large error"] * bool(design.heartbeat)
-        loop += ["no packet lost"] * bool(design.loss)
-        lines.append(("Margins are for", f"the loop with {', and '.join(loop)}"))
-    return lines
+        return f"stable with any further delay up to {LONGEST_DELAY:,} samples, the most tried"
+    if samples == 0:
+        return "none: unstable with one sample of further delay"
+    time = f" ({1000 * samples * dt:,.6g} ms)" if dt else ""
+    return f"stable with up to {samples} sample{'s' * (samples != 1)}{time} of further delay"
 
 
 def margin_cells(margins: Margins) -> tuple[str, str]:

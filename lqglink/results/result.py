@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from lqglink.results.diagnostics import link_check, set_point_check, wire_check
+from lqglink.results.diagnostics import link_check, margin_check, set_point_check, wire_check
 from lqglink.results.loss_of_control import final_errors
 from lqglink.results.margins import margin_figures
 from lqglink.results.model_check import model_check, model_figures
@@ -169,6 +169,7 @@ def result_of(
             *link_check(tally),
             *wire_check(tally, on_the_wire),
             *set_point_check(tally),
+            *margin_check(tally),
             *model_check(tally, has_failed=bool(error)),
         ],
         error=error,

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lqglink.results.margins import Margins, delay_words, gain_words, margins_of
 from lqglink.results.model_check import model_check_line
 from lqglink.results.result import Result
 from lqglink.results.traffic import part_label
@@ -47,7 +48,8 @@ def design_lines(design: Design, predicted_bits: float) -> list[Line]:
         lines.insert(-1, ("Packets", _flow(design.event_rate, design.event_rate * size, model.dt)))
     if design.rank:
         lines.insert(-1, ("Deviations", f"{numbers(design.sigmas.tolist())} quantizer steps"))
-    return lines + (_gain_lines(design) if design.K.size <= 24 else [])
+    gain = _gain_lines(design) if design.K.size <= 24 else []
+    return lines + gain + _margin_lines(design, margins_of(design))
 
 
 def table_words(size: int, cost_bits: float) -> str:
@@ -137,6 +139,8 @@ def result_lines(result: Result) -> list[Line]:
         rejected = f"{result.rejected_readings:,} rejected by the outlier gate"
         lines.append(("Readings", f"{rejected}, {result.missing_readings:,} missing"))
     lines += _link_lines(result)
+    low, high = result.gain_margin
+    lines += _margin_lines(result, Margins((low or 0.0, high), result.delay_margin_samples))
     if check := model_check_line(result):
         lines.append(("Model check", check))
     return lines + _timing_lines(result) + _fault_lines(result)
@@ -195,9 +199,17 @@ def _rig_lines(design: Design) -> list[Line]:
         lines.append(
             ("Load", f"changes with a variance of {numbers(model.load.tolist())} a sample")
         )
+    if model.operating_point is not None:
+        lines.append(("Operating point", numbers(model.operating_point.tolist())))
+    if model.operating_input is not None:
+        lines.append(("Operating input", numbers(model.operating_input.tolist())))
     if model.has_limits:
-        least, most = (numbers(each.tolist()) for each in model.input_range)
-        lines.append(("Input", f"from {least} to {most}"))
+        origin = 0.0 if model.operating_input is None else model.operating_input
+        least, most = (numbers((each + origin).tolist()) for each in model.input_range)
+        units = ", in the device's units" * (model.operating_input is not None)
+        lines.append(("Input", f"from {least} to {most}{units}"))
+    if model.outlier_gate is not None:
+        lines.append(("Outlier gate", f"{model.outlier_gate:g} standard deviations"))
     return lines
 
 
@@ -273,6 +285,19 @@ def _allowance_lines(of: Design | Result) -> list[Line]:
         parts.append(f"{100 * of.loss:g}% loss, with {counted(of.repeats, 'repeat')} in a packet")
     least = f"; the least cost is then {of.least_cost:.6g}"
     return [("Designed for", " and ".join(parts) + least)] if parts else []
+
+
+def _margin_lines(of: Design | Result, margins: Margins) -> list[Line]:
+    dt = of.model.dt if isinstance(of, Design) else of.dt
+    lines = [
+        ("Gain margin", f"stable with {gain_words(margins)}"),
+        ("Delay margin", delay_words(margins, dt)),
+    ]
+    if of.rank and (of.heartbeat or of.loss):
+        loop = ["a packet in every sample, as after a large error"] * bool(of.heartbeat)
+        loop += ["no packet lost"] * bool(of.loss)
+        lines.append(("Margins are for", f"the loop with {', and '.join(loop)}"))
+    return lines
 
 
 def _schedule(of: Design | Result) -> str:

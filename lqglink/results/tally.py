@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lqglink.results.costs import CostMeter, Tracking, estimation_cost, tracked_values
+from lqglink.results.costs import RecordMeter, Tracking, tracked_values
 from lqglink.results.history import Rows
 from lqglink.results.innovations import Innovations
 from lqglink.results.loss_of_control import Control
-from lqglink.results.replay import Block, Blocks, Replay
+from lqglink.results.replay import Block, Blocks
 from lqglink.results.residuals import Residuals
 from lqglink.results.statistics import Average, Durations
 from lqglink_common.arrays import Floats
@@ -75,10 +75,8 @@ class Tally:
         self.events: list[Event] = []
         self._last_sensor_sample = -1
         self.saturated_samples = 0
-        self._estimation_cost = 0.0 if info.state_known else estimation_cost(design)
-        self._meter = CostMeter(design, info.set_point)
+        self._costs = RecordMeter(design, info)
         self.tracking = Tracking(design, info.set_point) if design.model.track else None
-        self._replay = Replay(design.model, design.sensor_gain, info.state_known)
 
     @property
     def missed_deadlines(self) -> int:
@@ -107,8 +105,11 @@ class Tally:
         """Add every role's rows, up to where the loop runs away. Returns those."""
         model, rows = self.design.model, blocks["plant"]
         # An emulator's offset never changes, so the replay goes on only if the costs need it.
-        is_skipped = self.samples["plant"] > _ENOUGH_FOR_OFFSETS and augmented(model).C is None
-        costs = self._meter.costs(rows, None if is_skipped else self._follow(rows))
+        if self.samples["plant"] > _ENOUGH_FOR_OFFSETS and augmented(model).C is None:
+            costs = self._costs.meter.costs(rows)
+        else:
+            self.residuals.add(rows, replayed := self._costs.replay.over(rows))
+            costs = self._costs.meter.costs(rows, replayed.estimates)
         self._count_saturated(rows)
         kept = self.divergence.add(blocks["plant"]["sample"], costs[0])
         if self.divergence.runaway:
@@ -128,14 +129,11 @@ class Tally:
         unfresh = (rows["status"] != InputSource.FRESH) & (rows["status"] != InputSource.UNKNOWN)
         self._without_input += int(np.count_nonzero(unfresh))
         # A device is not read in a skipped sample, and with no plant node either may be missing.
-        measured, has_input = ~np.isnan(rows["state"][:, 0]), ~np.isnan(rows["input"][:, 0])
-        estimates = self._follow(rows)
+        states, costs, measured, replayed = self._costs.over(rows)
+        has_input = ~np.isnan(rows["input"][:, 0])
+        self.residuals.add(rows, replayed)
         self._count_saturated(rows)
-        states = (
-            rows["state"] if self.info.state_known else estimates[:, : self.design.model.states]
-        )
-        costs = self._meter.costs(rows, estimates, states)
-        self._add_costs(rows, states, costs + self._estimation_cost, measured & has_input)
+        self._add_costs(rows, states, costs, measured & has_input)
         if self.info.state_known and has_input.all():
             sizes = costs[0, measured]
         else:
@@ -157,11 +155,6 @@ class Tally:
             self._late_samples.append(rows["sample"][is_late])
             self.late_inputs += len(self._late_samples[-1])
             self.skipped_samples += int(np.count_nonzero(rows["status"] == InputSource.SKIPPED))
-
-    def _follow(self, rows: Block) -> Floats:
-        """Returns the sensor's own estimates."""
-        self.residuals.add(rows, replayed := self._replay.over(rows))
-        return replayed.estimates
 
     def _count_saturated(self, rows: Block) -> None:
         if self.design.model.has_limits:

@@ -7,7 +7,7 @@ import numpy as np
 
 from lqglink.results.diagnostics import slow_driver
 from lqglink.results.excursion import FAR, FEWEST_SAMPLES, Excursion
-from lqglink.results.loss_of_control import times
+from lqglink.results.loss_of_control import Loss, times
 from lqglink.results.statistics import Average
 from lqglink.results.tally import Tally
 
@@ -28,12 +28,19 @@ def failure_of(tally: Tally) -> str | None:
         if count > tally.samples[role] / 2:
             share = count / tally.samples[role]
             return f"the loop was open for {share:.0%} of its samples: {_why_open(tally, role)}"
-    if frozen := _frozen_sensor(tally):
-        return frozen
-    if loss := tally.control.loss:
+    if loss := _loss_of_control(tally):
         reason = "; ".join(filter(None, (loss.symptom, loss.cause)))
         return f"{_OUT_OF_CONTROL} {loss.sample:,}: {reason}"
     return None
+
+
+def lost_at(tally: Tally) -> int | None:
+    """The sample from which the loop was out of control until its end, if it was."""
+    if loss := _loss_of_control(tally):
+        return loss.sample
+    excursion = tally.control.excursion
+    has_diverged = tally.divergence.verdict and excursion and excursion.length
+    return excursion.first_sample if excursion and has_diverged else None
 
 
 def verdict_of(tally: Tally, error: str | None, cut_short: Sequence[str]) -> str:
@@ -57,14 +64,15 @@ def verdict_of(tally: Tally, error: str | None, cut_short: Sequence[str]) -> str
 
 def _lead_up(tally: Tally, error: str) -> str:
     """For a run that a limit, a driver or the check for divergence has ended."""
-    loss, excursion = tally.control.loss, tally.control.excursion
-    if error.startswith(_OUT_OF_CONTROL) or not excursion:
+    if error.startswith(_OUT_OF_CONTROL) or (sample := lost_at(tally)) is None:
         return ""
-    if loss:
-        return f" It was out of control from sample {loss.sample:,}: {loss.cause or loss.symptom}."
-    if tally.divergence.verdict and excursion.length:
-        return f" It was out of control from sample {excursion.first_sample:,}."
-    return ""
+    loss = _loss_of_control(tally)
+    reason = f": {loss.cause or loss.symptom}" if loss else ""
+    return f" It was out of control from sample {sample:,}{reason}."
+
+
+def _loss_of_control(tally: Tally) -> Loss | None:
+    return _frozen_sensor(tally) or tally.control.loss
 
 
 def _reservations(tally: Tally) -> list[str]:
@@ -84,7 +92,7 @@ def _reservations(tally: Tally) -> list[str]:
     return faults
 
 
-def _frozen_sensor(tally: Tally) -> str | None:
+def _frozen_sensor(tally: Tally) -> Loss | None:
     """A coarse sensor on a quiet plant gives equal readings too, and so does one at the end of a
     move. But those do not follow a steady stretch of lively readings all of a sudden."""
     stuck, excursion = tally.stuck_readings, tally.control.excursion
@@ -94,10 +102,8 @@ def _frozen_sensor(tally: Tally) -> str | None:
     earlier, later = course.cost(place - _STUCK_SAMPLES, place), course.cost(place - 10, place)
     if place < _STUCK_SAMPLES or earlier > FAR * max(1.0, later):
         return None
-    return (
-        f"{_OUT_OF_CONTROL} {course.sample_at(place):,}: the readings stopped changing, so the "
-        "sensor is stuck, or the plant is against a stop"
-    )
+    cause = "the sensor is stuck, or the plant is against a stop"
+    return Loss(course.sample_at(place), "the readings stopped changing", cause)
 
 
 def _overcost(tally: Tally) -> str | None:

@@ -12,6 +12,7 @@ from lqglink.results.recorded_run import RecordedRun
 from lqglink.results.replay import Block, Mask, Replay, plain, reading_column
 from lqglink.results.residuals import gate_deviations, gate_for
 from lqglink.results.screening import Screen, Screened, counted_outliers
+from lqglink.results.verdict import lost_at
 from lqglink.results.whiteness import Whiteness, colour_advice
 from lqglink.synthesis import linear
 from lqglink.synthesis.regulator import regulate
@@ -44,7 +45,13 @@ def fit_noise(recorded: RecordedRun) -> Fit:
     if tally.divergence.runaway:
         raise InputError(f"{tally.divergence.runaway}; fit needs a run that was under control")
     model, notices = design.model, recorded.gaps([])
-    rows = _first_rows(recorded, notices)
+    every, lost = _first_rows(recorded, notices), lost_at(tally)
+    rows = every if lost is None else every[every["sample"] < lost]
+    if lost is not None and len(rows) < FEWEST_SAMPLES:
+        raise InputError(
+            f"the loop was out of control from sample {lost:,}, and fit needs {FEWEST_SAMPLES} "
+            "samples that were under control; `lqglink report` says what went wrong"
+        )
     first = screened = Screen(model, design.sensor_gain, state_known).over(rows)
     if (samples := int(screened.is_usable.sum())) < FEWEST_SAMPLES:
         raise InputError(
@@ -70,6 +77,7 @@ def fit_noise(recorded: RecordedRun) -> Fit:
         "start_up": int(screened.is_start_up.sum()),
         "transients": int(screened.is_transient.sum()),
         "saturated": int(screened.is_saturated.sum()),
+        "out_of_control": len(every) - len(rows),
     }
     return Fit(fitted, int(screened.is_usable.sum()), notices, left_out)
 

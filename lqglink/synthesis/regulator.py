@@ -105,9 +105,10 @@ def _best_of_reductions(model: Model, outcome: _Outcome) -> tuple[_Outcome, str 
         try:
             other = _attempt(reduction.model)
         except InputError as error:
-            if isinstance(outcome, Regulator):
+            if isinstance(outcome, Regulator) or not model.Q.any():
                 continue
-            raise InputError(f"{error}. That is of what remains: {reduction.notice}") from None
+            remains = f"This is about the part of the plant that is kept. {reduction.notice}"
+            raise InputError(f"{error}. {remains}") from None
         if _is_sound(other):
             return other, reduction.notice
         if isinstance(outcome, _ModeAtFault):
@@ -132,7 +133,7 @@ def _is_sound(outcome: _Outcome) -> bool:
 
 def _regulate(model: Model) -> Regulator:
     if not model.W.any():
-        raise InputError("W is zero, so there is no noise to send news of; give a W above zero")
+        raise InputError("W is zero, so there is no noise for the link to report; give a W above zero")
     # With u = v − R⁻¹Nᵀx the cost has no cross term, and the plant is this much closed already.
     first_gain = (
         np.zeros_like(model.B.T) if model.N is None else -np.linalg.solve(model.R, model.N.T)

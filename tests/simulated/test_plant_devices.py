@@ -110,10 +110,14 @@ def test_a_run_that_diverges_fails_and_reports_why(options):
     assert "The run failed: the loop diverged" in invoke("report out").stdout.splitlines()[1]
 
 
-def test_outputs_alone_never_show_a_loop_to_be_under_control():
-    loop, _ = on_a_bench(solved("pendulum-outputs"), realtime=False, steps=30)
+def test_outputs_alone_give_a_verdict_and_an_estimated_cost():
+    loop = Loop(solved("pendulum-outputs"))
+    loop.start_all(driver=Rig(loop), realtime=True, steps=600)
     assert loop.finish() == statuses(0)
-    assert "whether the state was held is not known" in loop.report().verdict
+    result = loop.report()
+    assert (result.verdict, result.cost) == ("The loop was under control.", None)
+    assert result.estimated_cost == pytest.approx(loop.columns()["estimated_cost"].mean())
+    assert 0.2 < result.estimated_cost / result.target_cost < 5
 
 
 @pytest.mark.slow

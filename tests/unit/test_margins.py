@@ -12,7 +12,8 @@ from scipy.linalg import block_diag, expm
 
 import lqglink
 from commands import invoke
-from lqglink.results.margins import is_stable_with, margin_advice, margin_lines, margins_of
+from lqglink.results.margins import is_stable_with, margin_advice, margins_of
+from lqglink.results.summary import design_lines
 from lqglink_common.disturbances import augmented
 from support import SAMPLES, refusal, slow_but
 
@@ -179,7 +180,7 @@ def test_open_ends():
     gentle = solve(lqglink.Problem(0.9, 1, 1, 1, 1000), excess=0.01)
     assert gentle.rank == 1
     assert lqglink.delay_margin_samples(gentle) is None
-    assert "up to 1,000 samples" in dict(margin_lines(gentle))["Delay margin"]
+    assert "up to 1,000 samples" in dict(design_lines(gentle, 1))["Delay margin"]
 
 
 def test_the_longest_interval():
@@ -190,9 +191,12 @@ def test_the_longest_interval():
 
 
 def test_a_summary_says_which_loop_the_margins_are_of():
-    assert len(margin_lines(of_kind("state"))) == 2
-    assert margin_lines(of_kind("loss"))[2][1] == "the loop with no packet lost"
-    assert "a packet in every sample" in margin_lines(of_kind("events"))[2][1]
+    state, loss, events = (
+        dict(design_lines(of_kind(kind), 1)).get("Margins are for")
+        for kind in ("state", "loss", "events")
+    )
+    assert (state, loss) == (None, "the loop with no packet lost")
+    assert "a packet in every sample" in events
 
 
 def test_advice_names_only_a_small_margin():

@@ -8,7 +8,6 @@ import pytest
 
 import lqglink
 from commands import invoke, invoke_json
-from imperfect_rig import recorded_rig, stage
 from lqglink.results.innovations import Innovations
 from lqglink.results.model_check import model_check, model_check_line, model_figures
 from lqglink.results.replay import Replay
@@ -16,22 +15,23 @@ from lqglink.results.residuals import Residuals
 from lqglink.results.tally import Tally
 from lqglink.studies.noise_fit import fit_noise
 from lqglink_common.records.format import RunInfo
+from plants import closed_loop, stage
 
 stage = functools.cache(stage)
 both_sensors = pytest.mark.parametrize("outputs", [False, True], ids=["state", "outputs"])
 LIMITED = {"input_min": -3, "input_max": 3, "track": 0}
 
 
-def steps(sample):
-    return [2.0 * (sample // 150 % 2)]
+def steps(until):
+    return {sample: 2.0 * (sample // 150 % 2) for sample in range(150, until + 1, 150)}
 
 
-def check(recorded, has_failed=False):
-    return model_check(recorded.tally(), has_failed)
+def check(trace, has_failed=False):
+    return model_check(trace.recorded().tally(), has_failed)
 
 
-def gated(design):
-    return replace(design, model=replace(design.model, outlier_gate=6.0))
+def gated(design, gate=6.0):
+    return replace(design, model=replace(design.model, outlier_gate=gate))
 
 
 def assert_noise_is_the_models(fit, model):
@@ -43,30 +43,29 @@ def assert_noise_is_the_models(fit, model):
 @both_sensors
 @pytest.mark.parametrize("wild", [0.002, 0.08])
 def test_outliers_are_counted_and_the_gate_is_advised(outputs, wild):
-    recorded = recorded_rig(stage(outputs), wild=wild)
-    (notice,) = check(recorded)
-    assert f"had {recorded.glitches} outliers" in notice
+    trace = closed_loop(stage(outputs), wild=wild)
+    (notice,) = check(trace)
+    assert f"had {trace.glitches} outliers" in notice
     assert "`outlier_gate = 6`" in notice
     assert "noise is" not in notice
-    assert check(recorded, has_failed=True) == [notice]
+    assert check(trace, has_failed=True) == [notice]
 
 
 @both_sensors
 def test_a_gate_that_does_its_job_gets_no_notice(outputs):
-    recorded = recorded_rig(gated(stage(outputs)), wild=0.01, missing=0.05)
-    assert check(recorded) == []
-    assert model_figures(recorded.tally())["outliers"] == recorded.glitches
+    trace = closed_loop(gated(stage(outputs)), wild=0.01, missing=0.05)
+    assert check(trace) == []
+    assert model_figures(trace.recorded().tally())["outliers"] == trace.glitches
 
 
 def test_a_gate_that_rejects_ordinary_noise_is_named():
-    design = gated(stage(True))
-    (notice,) = check(recorded_rig(design, W=100 * design.model.W))
+    (notice,) = check(closed_loop(gated(stage(True), 1.5)))
     assert "do not look like glitches" in notice
 
 
 def test_a_V_that_stands_in_for_outliers_does_not_pass_the_check():
     design = stage(True, V=0.02)
-    tally = recorded_rig(design, V=1e-6, wild=0.01).tally()
+    tally = closed_loop(design, V=1e-6, wild=0.01).recorded().tally()
     # What the sensor quantized, glitches and all, may well have the design's variance.
     tally.innovations.add({"innovation": np.ones(3000)})
     assert model_figures(tally)["innovation_ratio"] < 0.05
@@ -75,10 +74,10 @@ def test_a_V_that_stands_in_for_outliers_does_not_pass_the_check():
 
 @both_sensors
 def test_an_offset_shows_through_outliers_unless_the_run_failed(outputs):
-    recorded = recorded_rig(stage(outputs), wild=0.005, force=lambda k, x, u: u + 0.5)
-    outliers, offset = check(recorded)
+    trace = closed_loop(stage(outputs), wild=0.005, force=lambda k, x, u: u + 0.5)
+    outliers, offset = check(trace)
     assert float(offset.split("a load of ")[1].split()[0]) == pytest.approx(0.5, rel=0.03)
-    assert check(recorded, has_failed=True) == [outliers]
+    assert check(trace, has_failed=True) == [outliers]
 
 
 @both_sensors
@@ -90,30 +89,30 @@ def test_an_offset_shows_through_outliers_unless_the_run_failed(outputs):
         ({}, {"count": 0.003}),
         ({}, {"count": 0.02}),
         ({}, {"missing": 0.05}),
-        (LIMITED, {"set_point": steps}),
+        (LIMITED, {"set_points": steps(2000)}),
     ],
     ids=["start-up", "knocks", "encoder", "coarse encoder", "missing", "saturation"],
 )
 def test_a_healthy_rig_gets_no_notice(outputs, keys, faults):
-    assert check(recorded_rig(stage(outputs, **keys), **{"samples": 2000} | faults)) == []
+    assert check(closed_loop(stage(outputs, **keys), **{"samples": 2000} | faults)) == []
 
 
 @both_sensors
 def test_a_load_that_comes_late_is_no_steady_offset(outputs):
-    (notice,) = check(recorded_rig(stage(outputs), force=lambda k, x, u: u + (k > 2000)))
+    (notice,) = check(closed_loop(stage(outputs), force=lambda k, x, u: u + (k > 2000)))
     assert "In 1,000 samples, the first near sample 2,000" in notice
 
 
 @both_sensors
 def test_colour_is_named_unless_noise_explains_it(outputs):
     design = stage(outputs)
-    (notice,) = check(recorded_rig(design, force=lambda k, x, u: u + 0.3 * np.sin(0.5 * k)))
+    (notice,) = check(closed_loop(design, force=lambda k, x, u: u + 0.3 * np.sin(0.5 * k)))
     assert "not white" in notice
-    assert check(recorded_rig(design, W=np.diag([3e-7, 1e-2]))) == []
+    assert check(closed_loop(design, W=np.diag([3e-7, 1e-2]))) == []
 
 
 def test_a_wrong_B_is_not_white_to_a_filter_on_outputs():
-    (notice,) = check(recorded_rig(stage(True), force=lambda k, x, u: 3 * u))
+    (notice,) = check(closed_loop(stage(True), force=lambda k, x, u: 3 * u))
     assert "not white" in notice
 
 
@@ -153,7 +152,7 @@ def test_with_events_the_rate_of_packets_is_the_check():
     tally = Tally(design, RunInfo("rig", 0))
     tally.innovations.add({"innovation": np.where(np.arange(5000) % 4, np.nan, 1.0)})
     figures = model_figures(tally)
-    assert figures == {"innovation_ratio": None, "packet_rate_ratio": 2.5, "outliers": None}
+    assert figures == {"innovation_ratio": None, "packet_rate_ratio": pytest.approx(2.5), "outliers": None}
     assert (
         model_check_line(type("Figures", (), figures)) == "rate of packets 2.5 times the design's"
     )
@@ -174,20 +173,19 @@ def test_fit_leaves_out_every_fault_and_says_so(outputs):
 
     design = stage(outputs, **LIMITED)
     faults = {"start": [-2, 0], "wild": 0.005, "missing": 0.01, "force": force}
-    recorded = recorded_rig(design, 5000, set_point=lambda k: steps(k * (k < 1200)), **faults)
-    fit = fit_noise(recorded)
+    trace = closed_loop(design, 5000, set_points=steps(1200), **faults)
+    fit = fit_noise(trace.recorded())
     assert_noise_is_the_models(fit, design.model)
     assert fit.model.outlier_gate == 6
-    assert fit.left_out["outliers"] == pytest.approx(recorded.glitches, abs=2)
+    assert fit.left_out["outliers"] == pytest.approx(trace.glitches, abs=2)
     assert all(fit.left_out[cause] for cause in ("missing", "start_up", "transients", "saturated"))
 
 
 def test_fit_trims_nothing_from_gaussian_noise():
-    recorded = recorded_rig(design := stage(False), 5000)
-    (rows,) = recorded.blocks("plant")
-    model, x, u = design.model, rows["state"], rows["input"]
+    trace = closed_loop(design := stage(False), 5000)
+    model, x, u = design.model, trace.rows["state"], trace.rows["input"]
     noise = x[1:] - x[:-1] @ model.A.T - u[:-1] @ model.B.T
-    fit = fit_noise(recorded)
+    fit = fit_noise(trace.recorded())
     assert pytest.approx(np.cov(noise.T), rel=1e-6) == fit.model.W
     assert (fit.samples, fit.notices, fit.model.outlier_gate) == (4999, [], None)
 
@@ -195,15 +193,15 @@ def test_fit_trims_nothing_from_gaussian_noise():
 @pytest.mark.slow
 def test_fit_finds_an_encoders_rounding_among_glitches():
     design, count = stage(True, V=1e-4), 0.001
-    fit = fit_noise(recorded_rig(design, V=0.0, count=count, wild=0.01))
+    fit = fit_noise(closed_loop(design, V=0.0, count=count, wild=0.01).recorded())
     assert fit.model.V[0, 0] == pytest.approx(count**2 / 12, rel=0.4)
     assert np.diag(fit.model.W) == pytest.approx(np.diag(design.model.W), rel=0.2)
 
 
 def test_the_command_writes_the_gate_and_lists_what_it_left_out():
-    recorded = recorded_rig(stage(False), wild=0.01)
-    command = f"fit {recorded.records[0].path} -o fitted.toml"
-    assert f"{recorded.glitches} with an outlier" in invoke(command).stdout
+    trace = closed_loop(stage(False), wild=0.01)
+    command = f"fit {trace.recorded().records[0].path} -o fitted.toml"
+    assert f"{trace.glitches} with an outlier" in invoke(command).stdout
     assert lqglink.load_problem("fitted.toml").outlier_gate == 6
     printed = invoke_json(command)
-    assert (printed["outlier_gate"], printed["left_out"]["outliers"]) == (6, recorded.glitches)
+    assert (printed["outlier_gate"], printed["left_out"]["outliers"]) == (6, trace.glitches)

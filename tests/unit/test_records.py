@@ -62,7 +62,10 @@ def test_a_design_stored_without_its_least_cost_gets_the_right_one():
 @pytest.mark.parametrize("name", ["run-v1", "run-v2", "run-v2-two-processes", "run-v2-rig"])
 def test_stored_records_open_whole(name):
     result = result_of(SAMPLES / name).as_dict()
-    for key, value in json.loads((SAMPLES / f"{name}.json").read_text()).items():
+    expected = json.loads((SAMPLES / f"{name}.json").read_text())
+    if name in ("run-v1", "run-v2"):  # Their releases counted two states, where one is read.
+        expected["raw_float32_bytes"] //= 2
+    for key, value in expected.items():
         is_inexact = isinstance(value, float) or (key.endswith("_ms") and value)
         assert result[key] == (pytest.approx(value) if is_inexact else value), key
 

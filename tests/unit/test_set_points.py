@@ -55,7 +55,7 @@ def test_states_go_by_name_or_number(track, states):
         (0.5, "whole number"),
         (True, "whole number"),
         ([0, "position"], "twice"),
-        ([[0]], "names or numbers"),
+        ([[0]], "names, or the numbers of states"),
         ("angle", "angle (rad) can only be 0"),
     ],
 )

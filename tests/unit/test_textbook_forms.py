@@ -73,7 +73,12 @@ def test_an_unstable_mode_that_costs_nothing_is_still_held(weights):
     design = solve(Problem(A, B, 1, weights, 1))
     assert_is_lqr(design, A, B, np.eye(2), np.diag(weights), np.eye(1))
     assert lqglink.simulate(design).cost == pytest.approx(design.target_cost, rel=0.02)
-    assert "Q puts no cost on" in refusal(solve, Problem(np.diag([1, 0.5]), B, 1, weights, 1))
+
+
+def test_a_marginal_mode_that_costs_nothing_is_left_out_unless_nothing_costs():
+    A, B = np.diag([1, 0.5]), np.ones((2, 1))
+    assert solve(Problem(A, B, 1, [0, 1], 1)).model.state_names == ("x1",)
+    assert "Q puts no cost on the mode of x0" in refusal(solve, Problem(A, B, 1, [0, 0], 1))
 
 
 @pytest.mark.parametrize("seed", range(20))
