@@ -23,6 +23,7 @@ from lqglink_common.node import Status
 out = Console(markup=False, highlight=False, emoji=False)
 err = Console(markup=False, highlight=False, emoji=False, stderr=True)
 
+_WIDEST = 10_000  # characters, for a table that is not to fold
 _LOG_PERIOD = 10.0  # between lines where standard error is no terminal
 
 
@@ -48,12 +49,22 @@ def print_lines(title: str, lines: Iterable[summary.Line]) -> None:
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], numeric: range) -> None:
+    """Text folds to fit a terminal. A number never does, since it would read as two."""
     table = Table(box=None, padding=(0, 0, 0, 2))
+    cells = [[printable(cell) for cell in row] for row in rows]
     for index, heading in enumerate(headings):
-        table.add_column(heading, justify="right" if index in numeric else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*map(printable, row))
-    out.print(table)
+        if index in numeric:
+            parts = [*heading.split(), *(row[index] for row in cells if index < len(row))]
+            width = max(map(len, parts))
+            table.add_column(heading, justify="right", min_width=width, max_width=max(width, 10))
+        else:
+            table.add_column(heading, overflow="fold")
+    for row in cells:
+        table.add_row(*row)
+    unbounded = out.options.update_width(_WIDEST)
+    if not out.is_terminal or len(numeric) == len(headings):
+        table.width = out.measure(table, options=unbounded).maximum
+    out.print(table, crop=False)
 
 
 def print_notices(notices: Iterable[str]) -> None:

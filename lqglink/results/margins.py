@@ -91,7 +91,8 @@ def delay_words(margins: Margins, dt: float | None) -> str:
         return f"stable with any further delay up to {LONGEST_DELAY:,} samples, the most tried"
     if samples == 0:
         return "none: unstable with one sample of further delay"
-    time = f" ({1000 * samples * dt:,.6g} ms)" if dt else ""
+    seconds = samples * (dt or 0.0)
+    time = f" ({seconds:,.6g} s)" if seconds >= 1 else f" ({1000 * seconds:.6g} ms)" * bool(dt)
     return f"stable with up to {samples} sample{'s' * (samples != 1)}{time} of further delay"
 
 

@@ -92,6 +92,7 @@ def _outlier_check(tally: Tally, findings: Findings) -> list[str]:
     gate, ratio = tally.design.model.outlier_gate, findings.offsets.noise_ratio()
     if gate is None:
         finding += ", which the sensor took for real."
+        finding += " They inflate the reported cost too." * (not tally.info.follows_model)
         advice = f"Put `outlier_gate = {findings.gate:g}` in the problem, and design again."
         if findings.outliers > 1.25 * findings.gated_outliers:
             advice = f"W or V is too large for `outlier_gate` to tell them from noise. {_FIT} that "

@@ -9,7 +9,7 @@ import pytest
 import lqglink
 from commands import invoke
 from rigs import SAFE
-from simulated_time import Loop
+from simulated_time import Loop, Rig
 from support import page_of, refusal, require_module
 from three_nodes import inputs_of, on_a_bench, run_to, solved, statuses
 
