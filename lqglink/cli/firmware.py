@@ -7,6 +7,7 @@ from lqglink.cli import terminal
 from lqglink.cli.nodes import DesignFile
 from lqglink.cli.options import Json, SetPoint, option, parse_set_point
 from lqglink.firmware.data import data_of, float_advice
+from lqglink.firmware.device_units import safe_input_advice
 from lqglink.firmware.folder import DEFAULT_PREFIX, SECRET_ENDING, firmware_files, write_folder
 from lqglink.results.summary import table_words
 from lqglink.synthesis.candidates import table_figures
@@ -37,7 +38,7 @@ def firmware(
     """Write the sensor and the controller as C for a microcontroller."""
     stored = load_design(design)
     data = data_of(stored, is_float, parse_set_point(stored, set_point))
-    notices = float_advice(stored) if is_float else []
+    notices = safe_input_advice(stored.model) + (float_advice(stored) if is_float else [])
     holds_sensor = keys is None or not (keys / "controller.secret").exists()
     secret = Security(keys).link_secret("sensor" if holds_sensor else "controller")
     files = firmware_files(stored, data, prefix, secret)

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lqglink_common.arrays import Floats, Ints
+from lqglink.firmware.device_units import operating_point_excess
+from lqglink_common.arrays import Floats, Ints, product
 from lqglink_common.coders.gaussian import GaussianCoder
 from lqglink_common.coders.gaussian_model import Plan, node_bytes, plan_within
 from lqglink_common.covariances import plant_loop, stationary_covariance, usable_age
-from lqglink_common.design import Design, is_open_loop_stable, longest_age
+from lqglink_common.design import Design, Model, is_open_loop_stable, longest_age
 from lqglink_common.disturbances import augmented, needs_consensus
 from lqglink_common.errors import InputError
 from lqglink_common.estimator import closed_loop_dc_gain, feedback, new_estimator
@@ -22,11 +23,14 @@ from lqglink_common.reference_tracking import (
     Schedule,
     equilibrium_gain,
     feedforward_gain,
+    set_point_origin,
     set_points_of,
+    tracked_rows,
 )
 from lqglink_common.serial_timing import DEFAULT_BAUD
 from lqglink_controller.decoder import max_missed_packets
 from lqglink_sensor.encoder import new_quantizer
+from lqglink_sensor.observer import AGES, gap_tables
 
 _LONGEST_OMEGA = 76  # bits, for ±2⁶²
 _SAMPLE_MICROS = range(50, 1_000_000_001)  # Below it, whole microseconds would be 1% off.
@@ -72,10 +76,10 @@ class Data:
         """The size of its struct on a 32-bit processor."""
         size, real = self.sizes, self.real.itemsize
         if end == "sensor":
-            reals = size["STATES"] * (1 + size["OBSERVES"]) + (size["DELAY"] + 1) * size["RANK"]
-            others = (
-                48 + size["REPEATS"] * _aligned(4 + size["MAX_CODEWORD"], 4) + 4 * size["OBSERVES"]
-            )
+            reals = 2 * size["STATES"] + (size["DELAY"] + 1) * size["RANK"]
+            reals += size["MODEL_OUTPUTS"] * size["GATES"] + size["INPUTS"] * (1 - size["OBSERVES"])
+            others = 48 + 8 * (size["HEARTBEAT"] > 0) + 4 * (size["OBSERVES"] + size["GATES"])
+            others += size["REPEATS"] * _aligned(4 + size["MAX_CODEWORD"], 4)
         else:
             reals = size["STATES"] + size["WAITING"] * size["RANK"]
             others = 41 + size["REMEMBERED"] // 8
@@ -108,7 +112,8 @@ def data_of(design: Design, is_float: bool, schedule: Schedule = ()) -> Data:
 
 
 def float_advice(design: Design) -> list[str]:
-    share = float_excess(design) / (design.target_cost - design.min_cost)
+    excess = design.target_cost - design.min_cost
+    share, origin_share = float_excess(design) / excess, operating_point_excess(design) / excess
     if share == math.inf:
         raise InputError(
             "in float this design's filter is not stable; leave out --float, or design with a "
@@ -118,7 +123,11 @@ def float_advice(design: Design) -> list[str]:
         f"Round-off in float may add about {share:.0%} to the excess cost; leave out --float, or "
         "design with a longer dt or a higher cost."
     )
-    return [advice] * (share > _WORTH_SAYING)
+    origin_advice = (
+        f"In float, round-off at the operating point may add about {origin_share:.0%} to the "
+        "excess cost; leave out --float, or count readings and inputs from a zero nearer to it."
+    )
+    return [advice] * (share > _WORTH_SAYING) + [origin_advice] * (origin_share > _WORTH_SAYING)
 
 
 def float_excess(design: Design) -> float:
@@ -148,8 +157,14 @@ def _sizes(design: Design, tables: Tables) -> dict[str, int]:
     return {
         "STATES": model.states,
         "INPUTS": model.inputs,
-        "OUTPUTS": model.outputs,
-        "OBSERVES": int(model.C is not None),
+        "OUTPUTS": design.model.readings,  # A program sizes its measurements by this name.
+        "MODEL_OUTPUTS": model.outputs,
+        "PROJECTS": int(model.projection is not None),
+        "HAS_OPERATING_POINT": int(model.operating_point is not None),
+        "HAS_OPERATING_INPUT": int(model.operating_input is not None),
+        "HAS_C": int(model.C is not None),
+        "GATES": int(model.outlier_gate is not None),
+        "OBSERVES": int(model.C is not None or model.outlier_gate is not None),
         "LOADS": model.states - design.model.states,
         "TRACKED": len(model.track or ()),
         "STEERS": int(model.steers),
@@ -191,11 +206,7 @@ def _matrices(
         matrices["impulse_response"] = Matrix(
             response, "channel A^j J, for j from 1 to the delay", sensor
         )
-    if model.C is not None:
-        own = {"A": model.A, "B": model.B, "C": model.C, "sensor_gain": design.sensor_gain}
-        matrices |= {
-            name: Matrix(each, "of the sensor's own filter", sensor) for name, each in own.items()
-        }
+    matrices |= _observer_matrices(design) | _unit_matrices(design.model)
     if needs_consensus(design):
         matrices |= {
             "consensus_gain": Matrix(
@@ -212,7 +223,7 @@ def _matrices(
         largest = np.finfo(real).max
         saturation = estimator.tracker.saturation.clip(-largest, largest)
         matrices |= {
-            "B": Matrix(model.B, "from an input to the state"),
+            "B": matrices["B"]._replace(ends=("sensor", "controller")),
             "saturation": Matrix(saturation, "the least inputs, and the greatest"),
         }
     if model.track:
@@ -224,9 +235,37 @@ def _matrices(
             "feedforward_gain": Matrix(feedforward_gain(design), "from a set-point to that"),
             "equilibrium_input": Matrix(gain[design.model.states :], "to the input that holds it"),
             "equilibrium_state": Matrix(
-                gain[list(model.track)], "to the tracked states at equilibrium"
+                product(tracked_rows(design.model), gain[: design.model.states]),
+                "to the tracked values at equilibrium",
             ),
         }
+    return matrices
+
+
+def _observer_matrices(design: Design) -> dict[str, Matrix]:
+    model, tables = augmented(design.model), gap_tables(design.model, design.sensor_gain)
+    own = {"A": (model.A, "from a state to the next"), "B": (model.B, "from an input to the state")}
+    if model.C is not None:
+        own["C"] = model.C, "from the state to the outputs"
+        own["sensor_gains"] = tables.gains, f"of the sensor's own filter, at the ages {AGES}"
+    if model.outlier_gate is not None:
+        own["gate_limits"] = tables.limits, f"on each residual, at the ages {AGES[:-1]}"
+    return {name: Matrix(*each, ("sensor",)) for name, each in own.items()}
+
+
+def _unit_matrices(model: Model) -> dict[str, Matrix]:
+    """Between the device's units and the model's."""
+    matrices, sensor = {}, ("sensor",)
+    if model.projection is not None:
+        matrices["projection"] = Matrix(model.projection, "to the states that are kept", sensor)
+    if model.operating_point is not None:
+        matrices["operating_point"] = Matrix(model.operating_point, "the reading at x = 0", sensor)
+        if model.track:
+            matrices["set_point_origin"] = Matrix(set_point_origin(model), "the set-point there")
+    if model.operating_input is not None:
+        matrices["operating_input"] = Matrix(
+            model.operating_input, "the input at u = 0", ("controller",)
+        )
     return matrices
 
 

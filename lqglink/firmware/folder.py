@@ -17,12 +17,13 @@ from typing import Any
 import numpy as np
 
 from lqglink.firmware.data import Data
-from lqglink.firmware.link_rules import link_rules
+from lqglink.firmware.link_rules import link_rules, observer_rules
 from lqglink.firmware.vectors import vectors_of
 from lqglink_common.design import Design
 from lqglink_common.design_file import fingerprint
 from lqglink_common.errors import InputError, printable
 from lqglink_common.files import replacing
+from lqglink_common.reference_tracking import tracked_labels
 
 DEFAULT_PREFIX = "lqglink"
 SECRET_ENDING = "_secret.h"
@@ -80,7 +81,8 @@ def firmware_files(
     facts = {
         "model": design.model,
         "data": data,
-        "rules": link_rules(design),
+        "tracked": tracked_labels(design.model),
+        "rules": link_rules(design) | observer_rules(design),
         "vectors": vectors_of(design, data),
         "fingerprint": fingerprint(design),
         "terms": b"".join(data.terms),

@@ -1,12 +1,16 @@
-"""The numbers in the link's rules, taken from the nodes so that the C has no copy of its own."""
+"""The numbers in the rules of the link and the observer, so that the C has no copy of its own."""
 
 from lqglink_common.design import Design
 from lqglink_common.node import DEFAULT_TIMEOUT
 from lqglink_common.packets import MAX_SAMPLE, PACKET_PATIENCE
 from lqglink_common.protocol import clock_recovery, datagram, frames, round_trip
+from lqglink_common.readings import MOST_REJECTIONS, bridged_samples
 from lqglink_common.serial_timing import SHORTEST_PACKET, framed_bytes
 from lqglink_common.transport.serial_line import SerialTransport
+from lqglink_sensor import observer
 from lqglink_sensor.node import SYNC_BYTES
+
+_LARGEST_COUNT = 2**31 - 1
 
 
 def link_rules(design: Design) -> dict[str, int]:
@@ -40,4 +44,16 @@ def link_rules(design: Design) -> dict[str, int]:
         "FEWEST_ECHOES": round_trip.FEWEST_TRIES,
         "MOST_ECHOES": round_trip.MOST_ECHOES,
         "MOST_DRIFT_ONE_IN": round(1 / clock_recovery.MOST_DRIFT),
+    }
+
+
+def observer_rules(design: Design) -> dict[str, float]:
+    """For glitches and missing readings. Each becomes a macro there too."""
+    return {
+        "BRIDGED_SAMPLES": min(bridged_samples(design), _LARGEST_COUNT),
+        "GAP_ROWS": len(observer.AGES),
+        "FIRST_READINGS": observer.gap_tables(design.model, design.sensor_gain).first_readings,
+        "MOST_REJECTIONS": MOST_REJECTIONS,
+        "WIDENING": observer.WIDENING,
+        "NARROWING": observer.NARROWING,
     }

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lqglink.firmware.device_units import reading_of
 from lqglink.firmware.emulated_board import emulator_command
 from lqglink_common.errors import RunError
 from lqglink_common.node import Node, NodeSettings, Status
@@ -22,7 +23,7 @@ from lqglink_common.protocol.link import Arrival
 from lqglink_common.transport.addresses import LinkAddress
 from lqglink_common.transport.serial_line import SerialAddress
 
-_FIGURE_BYTES, _FIGURES = 3, 3
+_FIGURE_BYTES, _FIGURES = 3, 4
 _REPORT_BYTES = _FIGURES * _FIGURE_BYTES
 _KEEPALIVE_PERIOD = 1.0
 
@@ -83,7 +84,7 @@ class BoardNode(Node):
         self._plant_address, self._line, self._image = plant, line, image
         self._link_name, self._total_bits = line.scheme, 0
         self._asked_at: float | None = None  # while the board owes a report
-        self._is_unread = False  # whether the sample at hand has no reading
+        self._rejected = 0  # the board's count of readings, as it last reported it
         self._held: deque[Arrival] = deque()  # The plant may answer before that report is in.
 
     def start(self, now: float) -> None:
@@ -97,9 +98,8 @@ class BoardNode(Node):
         while self._held and (self._asked_at is None or not self._plant.joined):
             measurement = self._plant.receive(self._held.popleft(), now)
             if measurement and measurement[0] == self.next_sample:
-                with np.errstate(over="ignore"):
-                    self._board.send(b"M" + np.array(measurement[1], "<f4").tobytes(), now)
-                self._asked_at, self._is_unread = now, math.isnan(measurement[1][0])
+                self._board.send(self._bench_message(measurement[1]), now)
+                self._asked_at = now
 
     def tend(self, now: float) -> None:
         if self._asked_at is not None and now - self._asked_at > self.settings.timeout:
@@ -115,15 +115,26 @@ class BoardNode(Node):
             self._plant_address, lambda arrival, now: self._held.append(arrival)
         )
 
+    def _bench_message(self, deviation: list[float]) -> bytes:
+        """The plant node sends the model's x or y, and the firmware takes what a device reads."""
+        if math.isnan(deviation[0]):
+            return b"N"
+        with np.errstate(over="ignore"):
+            reading = reading_of(self.settings.design.model, np.array(deviation))
+            return b"M" + reading.astype("<f4").tobytes()
+
     def _from_board(self, arrival: Arrival, now: float) -> None:
         report, self._asked_at = arrival[0], None
         if not self._plant.may_join:
             self._plant.may_join = True
             return
         parts = (report[at : at + _FIGURE_BYTES] for at in range(0, len(report), _FIGURE_BYTES))
-        bits, repeated, size = (int.from_bytes(part, "little") for part in parts)
+        bits, repeated, size, rejected = (int.from_bytes(part, "little") for part in parts)
+        if rejected != self._rejected:
+            self.recorder.count("rejected_readings")
+            self._rejected = rejected
         sample, at = self.next_sample, self._plant.heard_at - self.started
         self.recorder.rows += self.recorder.pack_row(sample, at, bits, repeated, size, math.nan)
         self.next_sample, self._total_bits = sample + 1, self._total_bits + bits
-        if (self.settings.design.heartbeat or self._is_unread) and not size:
+        if self.settings.design.heartbeat and not size:
             self._plant.send_silence(sample)

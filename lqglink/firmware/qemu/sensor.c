@@ -1,8 +1,8 @@
 /* The sensor, with the link on one serial port. The other stands in for its own instruments.
  *
- * On that bench port the host first sends a nonce. Then it sends M and a measurement, or any other
- * byte to show that it is there. The board sends a report once the controller has asked for
- * packets, and then one for each measurement.
+ * On that bench port the host first sends a nonce. Then it sends M and a measurement, N for a sample
+ * with no reading, or any other byte to show that it is there. The board sends a report once the
+ * controller has asked for packets, and then one for each sample.
  */
 #include <string.h>
 
@@ -17,6 +17,12 @@
 static const uint8_t secret[] = LQGLINK_SECRET;
 #else
 static const uint8_t *const secret = NULL;
+#endif
+
+#if LQGLINK_GATES
+#define REJECTED_READINGS link.sensor.rejected_readings
+#else
+#define REJECTED_READINGS 0
 #endif
 
 static lqglink_sensor_link link;
@@ -52,8 +58,8 @@ static bool read_bench(void *content, size_t size)
 static void report(size_t size)
 {
     const uint32_t bits = link.sensor.bits, repeated = link.sensor.repeated_bits;
-    const uint32_t figures[] = {bits, repeated, size};
-    for (int i = 0; i < 3; i++) {
+    const uint32_t figures[] = {bits, repeated, size, REJECTED_READINGS};
+    for (int i = 0; i < 4; i++) {
         board_write(BOARD_BENCH_PORT, &figures[i], REPORT_BYTES);
     }
 }
@@ -75,8 +81,8 @@ int main(void)
         }
         if (board_read(BOARD_BENCH_PORT, &byte)) {
             lqglink_real measurement[LQGLINK_OUTPUTS];
-            if (byte == 'M' && read_bench(measurement, sizeof measurement)) {
-                report(lqglink_sensor_link_step(&link, measurement));
+            if (byte == 'N' || (byte == 'M' && read_bench(measurement, sizeof measurement))) {
+                report(lqglink_sensor_link_step(&link, byte == 'M' ? measurement : NULL));
             }
             heard_at = board_micros();
         }

@@ -2,6 +2,7 @@
  *
  * Both count samples from 0, so call step or skip for every sample at each of them. Their packets
  * are the bytes that the Python ends exchange. Read the fields that have a comment, and write none.
+ * lqglink_design.h lists the entries of a measurement, an input and a set-point, and their origins.
  */
 #ifndef LQGLINK_H
 #define LQGLINK_H
@@ -30,21 +31,31 @@ typedef lqglink_tracker lqglink_aim; /* a released name */
 typedef struct {
     int64_t sample; /* the number of the next one */
     uint64_t seed;
-    int64_t next_heartbeat, last_number;
-    lqglink_real estimate[LQGLINK_STATES];
+    int64_t last_number;
+#if LQGLINK_HEARTBEAT
+    int64_t next_heartbeat;
+#endif
+    lqglink_real estimate[LQGLINK_STATES], state[LQGLINK_STATES];
     lqglink_real in_flight[LQGLINK_DELAY + 1][LQGLINK_RANK];
-#if LQGLINK_OBSERVES
-    lqglink_real state[LQGLINK_STATES];
+#if LQGLINK_GATES
+    lqglink_real widened[LQGLINK_MODEL_OUTPUTS];
+#elif !LQGLINK_OBSERVES
+    lqglink_real last_input[LQGLINK_INPUTS];
 #endif
 #if LQGLINK_TRACKED
     lqglink_tracker tracker;
 #endif
-    uint32_t bits;          /* of the codewords in the last step's packet */
-    uint32_t repeated_bits; /* those of them that earlier packets had too */
-    uint32_t not_finite;    /* how many measurements were passed over for that */
+    uint32_t bits;             /* of the codewords in the last step's packet */
+    uint32_t repeated_bits;    /* those of them that earlier packets had too */
+    uint32_t not_finite;       /* how many measurements were passed over for that; 0 with a gate */
+    uint32_t missing_readings; /* how many steps had no reading */
+#if LQGLINK_GATES
+    uint32_t rejected_readings; /* how many readings the outlier gate took for glitches */
+#endif
+    uint32_t unread;
     uint16_t newest, kept_count;
 #if LQGLINK_OBSERVES
-    uint32_t history;
+    uint8_t history, age, rejections, unchecked;
 #endif
 #if LQGLINK_REPEATS
     lqglink_codeword kept[LQGLINK_REPEATS];
@@ -54,7 +65,11 @@ typedef struct {
 void lqglink_sensor_init(lqglink_sensor *sensor, uint64_t seed);
 
 /* Writes this sample's packet and returns its size, or 0 when nothing is due. The measurement is
- * the state, or y where the design has C and V. One that is not finite counts as not taken. */
+ * the state, or y where the design has C and V.
+ *
+ * NULL stands for no reading, and the packet is then made from the prediction. If readings stay
+ * away the packets stop, so that the controller goes safe. With LQGLINK_GATES, a measurement that
+ * is not finite is no reading too. Without, it counts as a skipped sample. */
 size_t lqglink_sensor_step(lqglink_sensor *sensor, const lqglink_real measurement[LQGLINK_OUTPUTS],
                            uint8_t packet[LQGLINK_MAX_PACKET]);
 

@@ -208,6 +208,11 @@ bool lqglink_controller_step(lqglink_controller *controller, lqglink_real input[
 {
     pass(controller, 1, input);
     watch_for_overflow(controller, input, LQGLINK_INPUTS);
+#if LQGLINK_HAS_OPERATING_INPUT
+    for (int i = 0; i < LQGLINK_INPUTS; i++) {
+        input[i] += lqglink_operating_input[i];
+    }
+#endif
     return controller->age <= LQGLINK_LONGEST_AGE && !controller->has_overflowed;
 }
 

@@ -3,6 +3,7 @@
 #define LQGLINK_INTERNAL_H
 
 #include "lqglink.h"
+#include "lqglink_rules.h"
 
 /* An AVR copies ordinary constants into its little RAM. */
 #if defined(__FLASH) && !defined(__STRICT_ANSI__)
@@ -48,13 +49,15 @@ extern LQGLINK_ROM lqglink_real lqglink_carry[LQGLINK_STATES][LQGLINK_STATES];
 #if LQGLINK_DELAY
 extern LQGLINK_ROM lqglink_real lqglink_impulse_response[LQGLINK_DELAY][LQGLINK_RANK][LQGLINK_RANK];
 #endif
-#if LQGLINK_OBSERVES
 extern LQGLINK_ROM lqglink_real lqglink_A[LQGLINK_STATES][LQGLINK_STATES];
-extern LQGLINK_ROM lqglink_real lqglink_C[LQGLINK_OUTPUTS][LQGLINK_STATES];
-extern LQGLINK_ROM lqglink_real lqglink_sensor_gain[LQGLINK_STATES][LQGLINK_OUTPUTS];
-#endif
-/* Each of these is there only if the design needs it. */
 extern LQGLINK_ROM lqglink_real lqglink_B[LQGLINK_STATES][LQGLINK_INPUTS];
+/* Each of these is there only if the design needs it. */
+extern LQGLINK_ROM lqglink_real lqglink_C[LQGLINK_MODEL_OUTPUTS][LQGLINK_STATES];
+extern LQGLINK_ROM lqglink_real lqglink_sensor_gains[][LQGLINK_STATES][LQGLINK_MODEL_OUTPUTS];
+extern LQGLINK_ROM lqglink_real lqglink_gate_limits[][LQGLINK_MODEL_OUTPUTS];
+extern LQGLINK_ROM lqglink_real lqglink_projection[LQGLINK_MODEL_OUTPUTS][LQGLINK_OUTPUTS];
+extern LQGLINK_ROM lqglink_real lqglink_operating_point[LQGLINK_OUTPUTS];
+extern LQGLINK_ROM lqglink_real lqglink_operating_input[LQGLINK_INPUTS];
 extern LQGLINK_ROM lqglink_real lqglink_saturation[2][LQGLINK_INPUTS];
 #if LQGLINK_REMINDS
 extern LQGLINK_ROM lqglink_real lqglink_consensus_gain[LQGLINK_RANK][LQGLINK_LOADS];
@@ -67,6 +70,16 @@ extern LQGLINK_ROM lqglink_real lqglink_feedforward[LQGLINK_SET_POINTS][LQGLINK_
 extern LQGLINK_ROM lqglink_real lqglink_feedforward_gain[LQGLINK_INPUTS][LQGLINK_TRACKED];
 extern LQGLINK_ROM lqglink_real lqglink_equilibrium_input[LQGLINK_INPUTS][LQGLINK_TRACKED];
 extern LQGLINK_ROM lqglink_real lqglink_equilibrium_state[LQGLINK_TRACKED][LQGLINK_TRACKED];
+extern LQGLINK_ROM lqglink_real lqglink_set_point_origin[LQGLINK_TRACKED];
+#endif
+
+/* In the device's units, where the model's x and u are zero. */
+#if LQGLINK_HAS_OPERATING_POINT
+#define LQGLINK_OPERATING_POINT(i) lqglink_operating_point[i]
+#define LQGLINK_SET_POINT_ORIGIN(i) lqglink_set_point_origin[i]
+#else
+#define LQGLINK_OPERATING_POINT(i) 0
+#define LQGLINK_SET_POINT_ORIGIN(i) 0
 #endif
 
 /* lqglink_quantizer.c */
@@ -110,6 +123,11 @@ void lqglink_write_codeword(lqglink_writer *writer, const lqglink_component comp
 void lqglink_read_codeword(lqglink_reader *reader, lqglink_component components[]);
 
 /* lqglink_filter.c */
+
+static inline lqglink_real lqglink_absolute(lqglink_real value)
+{
+    return value < 0 ? -value : value;
+}
 
 lqglink_real lqglink_row_times(LQGLINK_ROM lqglink_real *row, const lqglink_real *vector, int size);
 void lqglink_correct(lqglink_real estimate[], const lqglink_real innovation[]);
@@ -155,6 +173,22 @@ static inline int64_t lqglink_read_header(const uint8_t *packet, int64_t least)
     return least + (int64_t)((header - (uint64_t)least) & LQGLINK_HEADER_MASK);
 }
 
+/* From what the device read to the model's x or y, for which it may use `room`. Returns NULL if
+ * that counts as no reading. */
+#if LQGLINK_GATES || LQGLINK_PROJECTS || LQGLINK_HAS_OPERATING_POINT
+const lqglink_real *lqglink_deviation_of(const lqglink_real reading[], lqglink_real room[]);
+#else
+#define lqglink_deviation_of(reading, room) ((void)(room), (reading))
+#endif
+
+/* Whether the last reading is recent enough for a packet to be made without a new one. `unread`
+ * counts the samples that have passed since. */
+static inline bool lqglink_bridges(const lqglink_sensor *sensor)
+{
+    return sensor->unread < LQGLINK_BRIDGED_SAMPLES;
+}
+
+/* This measurement is in the model's terms, or NULL. */
 size_t lqglink_sensor_take(lqglink_sensor *sensor, const lqglink_real measurement[],
                            uint8_t packet[], bool may_send);
 lqglink_fate lqglink_controller_take(lqglink_controller *controller, int64_t number,

@@ -38,7 +38,7 @@ typedef enum {
     LQGLINK_UNREADABLE, /* Its hellos fail their checksum, as they do with other keys. */
     LQGLINK_MISMATCH,   /* It has another design or seed, or only one end has a plant node. */
     LQGLINK_BUSY,       /* The controller has another sensor. */
-    LQGLINK_SILENT,     /* For too long it has not been heard, or no reading has been finite. */
+    LQGLINK_SILENT,     /* For too long it has not been heard, or there has been no reading. */
     LQGLINK_TOO_SLOW,   /* The line is too slow for the design's delay, or for its packets. */
     LQGLINK_ENDED,      /* One end has stopped the run. */
     LQGLINK_FAILED,     /* One end has stopped it on a fault. */
@@ -83,7 +83,8 @@ void lqglink_sensor_link_init(lqglink_sensor_link *link, const lqglink_link_setu
 bool lqglink_sensor_link_poll(lqglink_sensor_link *link, uint32_t micros, const uint8_t *bytes,
                               size_t size);
 
-/* Returns the size of the packet that it sent, or 0. */
+/* Returns the size of the packet that it sent, or 0. The measurement is as for lqglink_sensor_step,
+ * so NULL stands for no reading. The counts in `sensor` start again with each run. */
 size_t lqglink_sensor_link_step(lqglink_sensor_link *link,
                                 const lqglink_real measurement[LQGLINK_OUTPUTS]);
 
@@ -111,6 +112,7 @@ bool lqglink_controller_link_poll(lqglink_controller_link *link, uint32_t micros
                                   const uint8_t *bytes, size_t size);
 
 /* Returns false, with an input of zero, while the loop is not under control; `status` says why.
+ * That is the device's zero and not the operating input, so apply your own if it is not safe.
  * If LQGLINK_STOPS_ON_SILENCE, a loop that has lost its packets stays that way until init. */
 bool lqglink_controller_link_step(lqglink_controller_link *link,
                                   lqglink_real input[LQGLINK_INPUTS]);

@@ -1,4 +1,5 @@
 /* Whether this compiler and processor do what the Python ends did. A linker drops it if unused. */
+#include <math.h>
 #include <string.h>
 
 #include "lqglink_line.h"
@@ -12,8 +13,11 @@ typedef struct {
     uint8_t bytes[LQGLINK_MAX_CODEWORD];
 } word_vector;
 
+enum { AS_READ, NO_READING, NOT_A_NUMBER };
+
 typedef struct {
     lqglink_real measurement[LQGLINK_OUTPUTS], input[LQGLINK_INPUTS];
+    uint8_t given_as;
     bool arrives;
     uint16_t size;
     uint8_t packet[LQGLINK_MAX_PACKET];
@@ -70,7 +74,11 @@ static bool sensor_works(void)
         for (int i = 0; i < LQGLINK_OUTPUTS; i++) {
             measurement[i] = steps[k].measurement[i];
         }
-        size_t size = lqglink_sensor_step(&sensor, measurement, packet);
+        if (steps[k].given_as == NOT_A_NUMBER) {
+            measurement[LQGLINK_OUTPUTS - 1] = NAN;
+        }
+        bool is_read = steps[k].given_as != NO_READING;
+        size_t size = lqglink_sensor_step(&sensor, is_read ? measurement : NULL, packet);
         if (size != steps[k].size || !is_same(packet, steps[k].packet, size)) {
             return false;
         }
@@ -79,10 +87,22 @@ static bool sensor_works(void)
     return true;
 }
 
+/* As a square. An operating input adds only its own round-off, or it would hide a real error. */
+static lqglink_real allowed_error(lqglink_real input, int index)
+{
+    lqglink_real round_off = input * input * (lqglink_real)(IS_DOUBLE ? 1e-30 : 1e-13);
+#if LQGLINK_HAS_OPERATING_INPUT
+    input -= lqglink_operating_input[index];
+#else
+    (void)index;
+#endif
+    return round_off + input * input * (lqglink_real)(IS_DOUBLE ? 1e-18 : 1e-6);
+}
+
 static bool controller_works(void)
 {
     lqglink_controller controller;
-    lqglink_real errors = 0, inputs = 0; /* as sums of squares */
+    lqglink_real errors = 0, allowed = 0; /* as sums of squares */
     lqglink_controller_init(&controller, VECTOR_SEED);
 #if LQGLINK_TRACKED
     const lqglink_real set_point[] = VECTOR_SET_POINT;
@@ -100,11 +120,11 @@ static bool controller_works(void)
         lqglink_controller_step(&controller, input);
         for (int i = 0; i < LQGLINK_INPUTS; i++) {
             errors += (input[i] - steps[k].input[i]) * (input[i] - steps[k].input[i]);
-            inputs += steps[k].input[i] * steps[k].input[i];
+            allowed += allowed_error(steps[k].input[i], i);
         }
         lqglink_controller_skip(&controller, SPACING - 1);
     }
-    return errors <= inputs * (lqglink_real)(IS_DOUBLE ? 1e-18 : 1e-6);
+    return errors <= allowed;
 }
 
 /* Counts the bytes that are as expected, from the first on. */
@@ -129,13 +149,16 @@ static bool link_works(void)
     }
     size_t count = 0;
     const lqglink_link_setup setup = {VECTOR_SEED, compare, same_nonce, &count, secret, 0, true};
-    const lqglink_real zeros[LQGLINK_OUTPUTS] = {0};
+    lqglink_real at_rest[LQGLINK_OUTPUTS];
+    for (int i = 0; i < LQGLINK_OUTPUTS; i++) {
+        at_rest[i] = LQGLINK_OPERATING_POINT(i);
+    }
     lqglink_sensor_link link;
     lqglink_sensor_link_init(&link, &setup);
     for (size_t i = 0; i < sizeof heard; i++) {
         uint8_t byte = heard[i];
         if (lqglink_sensor_link_poll(&link, 0, &byte, 1)) {
-            lqglink_sensor_link_step(&link, zeros);
+            lqglink_sensor_link_step(&link, at_rest);
         }
     }
     return count == sizeof said;

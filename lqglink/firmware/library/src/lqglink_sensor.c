@@ -3,10 +3,9 @@
  * `estimate` is a copy of the controller's. `in_flight` is a ring of the innovations that have yet
  * to take effect there, with zeros where none was sent.
  */
-#include <math.h>
 #include <string.h>
 
-#include "lqglink_internal.h"
+#include "lqglink_observer.h"
 
 #define EVENT_THRESHOLD 4 /* in quantizer steps: the least innovation that triggers a packet */
 #define RING (LQGLINK_DELAY + 1)
@@ -15,36 +14,39 @@ void lqglink_sensor_init(lqglink_sensor *sensor, uint64_t seed)
 {
     memset(sensor, 0, sizeof *sensor);
     sensor->seed = seed;
+#if LQGLINK_OBSERVES
+    sensor->age = 1;
+    sensor->unchecked = LQGLINK_FIRST_READINGS;
+#endif
 }
 
-#if LQGLINK_OBSERVES
-enum { NO_MEASUREMENT, A_GAP, A_MEASUREMENT }; /* what has gone before a sample */
-
-/* The ordinary Kalman filter, for where y = Cx + v or there is an input disturbance. The residual
- * of the first sample, or of one after a gap, says nothing of the disturbances. */
-static const lqglink_real *observe(lqglink_sensor *sensor, const lqglink_real measurement[])
+#if LQGLINK_GATES || LQGLINK_PROJECTS || LQGLINK_HAS_OPERATING_POINT
+const lqglink_real *lqglink_deviation_of(const lqglink_real reading[], lqglink_real room[])
 {
-    lqglink_real residual[LQGLINK_OUTPUTS];
+    if (!reading) {
+        return NULL;
+    }
+    lqglink_real deviation[LQGLINK_OUTPUTS];
     for (int i = 0; i < LQGLINK_OUTPUTS; i++) {
-        lqglink_real predicted = lqglink_row_times(lqglink_C[i], sensor->state, LQGLINK_STATES);
-        residual[i] = measurement[i] - predicted;
+        deviation[i] = reading[i] - LQGLINK_OPERATING_POINT(i);
     }
-    int states = LQGLINK_STATES - LQGLINK_LOADS * (sensor->history != A_MEASUREMENT);
-    for (int i = 0; i < states; i++) {
-        sensor->state[i] += lqglink_row_times(lqglink_sensor_gain[i], residual, LQGLINK_OUTPUTS);
+#if LQGLINK_PROJECTS
+    for (int i = 0; i < LQGLINK_MODEL_OUTPUTS; i++) {
+        room[i] = lqglink_row_times(lqglink_projection[i], deviation, LQGLINK_OUTPUTS);
     }
-    sensor->history = A_MEASUREMENT;
-    return sensor->state;
+#else
+    memcpy(room, deviation, sizeof deviation);
+#endif
+    return LQGLINK_GATES && !is_finite(room) ? NULL : room;
 }
 #endif
 
 /* C (x - estimate), less the corrections in flight. Returns its squared length. */
-static lqglink_real find_innovation(const lqglink_sensor *sensor, const lqglink_real state[],
-                                    lqglink_real innovation[])
+static lqglink_real find_innovation(const lqglink_sensor *sensor, lqglink_real innovation[])
 {
     lqglink_real error[LQGLINK_STATES], length = 0;
     for (int i = 0; i < LQGLINK_STATES; i++) {
-        error[i] = state[i] - sensor->estimate[i];
+        error[i] = sensor->state[i] - sensor->estimate[i];
     }
     for (int i = 0; i < LQGLINK_RANK; i++) {
         innovation[i] = lqglink_row_times(lqglink_channel[i], error, LQGLINK_STATES);
@@ -72,11 +74,18 @@ static void predict(lqglink_sensor *sensor)
     lqglink_apply_tracking(LQGLINK_TRACKER_OF(sensor), sensor->sample, input, sensor->estimate);
 #endif
     sensor->sample++;
-#if LQGLINK_OBSERVES
-    lqglink_propagate(lqglink_A, sensor->state);
-    for (int i = 0; i < LQGLINK_STATES; i++) {
-        sensor->state[i] += lqglink_row_times(lqglink_B[i], input, LQGLINK_INPUTS);
-    }
+    predict_state(sensor, input);
+}
+
+/* Only an event-triggered design has a heartbeat, and may hold a packet back. */
+static bool is_triggered(const lqglink_sensor *sensor, lqglink_real squared_length)
+{
+#if LQGLINK_HEARTBEAT
+    bool is_below_threshold = squared_length < EVENT_THRESHOLD * EVENT_THRESHOLD;
+    return !is_below_threshold || sensor->sample >= sensor->next_heartbeat;
+#else
+    (void)sensor, (void)squared_length;
+    return true;
 #endif
 }
 
@@ -124,7 +133,9 @@ static size_t write_packet(lqglink_sensor *sensor, lqglink_real innovation[], ui
     sensor->bits = body.position;
     lqglink_write_bits(&body, 1, LQGLINK_REPEATS > 0);
     sensor->last_number = number;
+#if LQGLINK_HEARTBEAT
     sensor->next_heartbeat = sensor->sample + LQGLINK_HEARTBEAT;
+#endif
     return LQGLINK_HEADER_BYTES + (size_t)((body.position + 7) / 8);
 }
 
@@ -133,23 +144,21 @@ size_t lqglink_sensor_take(lqglink_sensor *sensor, const lqglink_real measuremen
 {
     size_t size = 0;
     sensor->bits = sensor->repeated_bits = 0;
-    for (int i = 0; i < LQGLINK_OUTPUTS; i++) {
-        if (!isfinite(measurement[i])) {
-            sensor->not_finite++;
-            lqglink_sensor_skip(sensor, 1);
-            return 0;
-        }
+    if (!LQGLINK_GATES && measurement && !is_finite(measurement)) {
+        sensor->not_finite++;
+        lqglink_sensor_skip(sensor, 1);
+        return 0;
     }
-#if LQGLINK_OBSERVES
-    const lqglink_real *state = observe(sensor, measurement);
-#else
-    const lqglink_real *state = measurement;
-#endif
+    observe(sensor, measurement);
+    if (measurement) {
+        sensor->unread = 0;
+    } else {
+        sensor->unread = count_on(sensor->unread, 1, UINT32_MAX);
+        sensor->missing_readings++;
+    }
     if (may_send && lqglink_is_due(sensor->sample)) {
         lqglink_real innovation[LQGLINK_RANK];
-        lqglink_real length = find_innovation(sensor, state, innovation);
-        bool is_below_threshold = length < EVENT_THRESHOLD * EVENT_THRESHOLD;
-        if (!is_below_threshold || sensor->sample >= sensor->next_heartbeat) {
+        if (is_triggered(sensor, find_innovation(sensor, innovation))) {
             size = write_packet(sensor, innovation, packet);
         }
     }
@@ -160,7 +169,9 @@ size_t lqglink_sensor_take(lqglink_sensor *sensor, const lqglink_real measuremen
 size_t lqglink_sensor_step(lqglink_sensor *sensor, const lqglink_real measurement[LQGLINK_OUTPUTS],
                            uint8_t packet[LQGLINK_MAX_PACKET])
 {
-    return lqglink_sensor_take(sensor, measurement, packet, true);
+    lqglink_real room[LQGLINK_MODEL_OUTPUTS];
+    const lqglink_real *deviation = lqglink_deviation_of(measurement, room);
+    return lqglink_sensor_take(sensor, deviation, packet, deviation || lqglink_bridges(sensor));
 }
 
 void lqglink_sensor_skip(lqglink_sensor *sensor, int64_t samples)
@@ -177,14 +188,8 @@ void lqglink_sensor_skip(lqglink_sensor *sensor, int64_t samples)
     while (sensor->sample < stop) {
         predict(sensor);
     }
-#if LQGLINK_OBSERVES
-    /* One that has seen nothing yet starts from the estimate, since its round-off grows by A. */
-    if (sensor->history == NO_MEASUREMENT) {
-        memcpy(sensor->state, sensor->estimate, sizeof sensor->state);
-    } else {
-        sensor->history = A_GAP;
-    }
-#endif
+    mark_gap(sensor, samples);
+    sensor->unread = count_on(sensor->unread, samples, UINT32_MAX);
 }
 
 #if LQGLINK_TRACKED
@@ -200,6 +205,7 @@ void lqglink_sensor_resync(lqglink_sensor *sensor)
     lqglink_reset_to_equilibrium(LQGLINK_TRACKER_OF(sensor), sensor->sample, sensor->estimate);
     memset(sensor->in_flight, 0, sizeof sensor->in_flight);
     memset(sensor->state + LQGLINK_STATES - LQGLINK_LOADS, 0, LQGLINK_LOADS * sizeof(lqglink_real));
+    sensor->unchecked = LQGLINK_FIRST_READINGS;
     sensor->kept_count = 0;
 }
 #endif

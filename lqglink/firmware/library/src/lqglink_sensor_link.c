@@ -209,6 +209,15 @@ static bool has_room(lqglink_sensor_link *link, int64_t number)
     return number >= link->announced;
 }
 
+/* Only a silence can tell the controller's watchdog that there are no readings, or have never been
+ * any. A plant node sees that for itself. */
+static bool may_predict(const lqglink_sensor_link *link)
+{
+    const lqglink_sensor *sensor = &link->sensor;
+    return link->line.setup.with_plant ||
+           (lqglink_bridges(sensor) && sensor->unread < sensor->sample);
+}
+
 size_t lqglink_sensor_link_step(lqglink_sensor_link *link,
                                 const lqglink_real measurement[LQGLINK_OUTPUTS])
 {
@@ -217,13 +226,17 @@ size_t lqglink_sensor_link_step(lqglink_sensor_link *link,
     if (!link->has_clock && !link->is_asked) {
         return 0;
     }
-    bool may_send = lqglink_is_due(link->sensor.sample) && has_room(link, number);
+    lqglink_real room[LQGLINK_MODEL_OUTPUTS];
+    const lqglink_real *deviation = lqglink_deviation_of(measurement, room);
+    bool is_informed = deviation || may_predict(link);
+    bool may_send = is_informed && lqglink_is_due(link->sensor.sample) && has_room(link, number);
     uint32_t not_finite = link->sensor.not_finite;
-    size_t size = lqglink_sensor_take(&link->sensor, measurement, packet, may_send);
+    size_t size = lqglink_sensor_take(&link->sensor, deviation, packet, may_send);
     bool is_finite = link->sensor.not_finite == not_finite;
     /* Past this age the controller's watchdog has expired, which no keep-alive shows. */
     int64_t age = link->sensor.sample + LQGLINK_DELAY - link->sensor.last_number * LQGLINK_INTERVAL;
-    link->lacks_readings = (link->lacks_readings || !is_finite) && age > LQGLINK_LONGEST_AGE;
+    link->lacks_readings =
+        (link->lacks_readings || link->sensor.unread) && age > LQGLINK_LONGEST_AGE;
     link->due_at += LQGLINK_PERIOD;
     if (may_send && is_finite) {
         link->announced = number + 1;

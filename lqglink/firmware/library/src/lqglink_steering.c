@@ -5,27 +5,24 @@
 #define TOLERANCE ((lqglink_real)1e-5) /* of a set-point's size */
 #define LARGEST ((lqglink_real)1e30)
 
-static lqglink_real magnitude(lqglink_real value)
-{
-    return value < 0 ? -value : value;
-}
-
-static bool can_hold(const lqglink_real set_point[])
+/* `set_point` is as it was given, and `deviation` counts from the operating point. */
+static bool can_hold(const lqglink_real set_point[], const lqglink_real deviation[])
 {
     lqglink_real size = 0;
     bool can = true;
     for (int i = 0; i < LQGLINK_TRACKED; i++) {
-        size += magnitude(set_point[i]);
-        can &= magnitude(set_point[i]) <= LARGEST;
+        lqglink_real given = lqglink_absolute(set_point[i]), away = lqglink_absolute(deviation[i]);
+        size += given > away ? given : away;
+        can &= away <= LARGEST;
     }
     for (int i = 0; i < LQGLINK_TRACKED; i++) {
         lqglink_real reached =
-            lqglink_row_times(lqglink_equilibrium_state[i], set_point, LQGLINK_TRACKED);
-        can &= magnitude(reached - set_point[i]) <= TOLERANCE * size;
+            lqglink_row_times(lqglink_equilibrium_state[i], deviation, LQGLINK_TRACKED);
+        can &= lqglink_absolute(reached - deviation[i]) <= TOLERANCE * size;
     }
     for (int i = 0; i < LQGLINK_INPUTS; i++) {
         lqglink_real input =
-            lqglink_row_times(lqglink_equilibrium_input[i], set_point, LQGLINK_TRACKED);
+            lqglink_row_times(lqglink_equilibrium_input[i], deviation, LQGLINK_TRACKED);
         can &= lqglink_saturation[0][i] <= input && input <= lqglink_saturation[1][i];
     }
     return can;
@@ -33,12 +30,16 @@ static bool can_hold(const lqglink_real set_point[])
 
 bool lqglink_command_set_point(lqglink_tracker *tracker, const lqglink_real set_point[])
 {
-    if (!can_hold(set_point)) {
+    lqglink_real deviation[LQGLINK_TRACKED];
+    for (int i = 0; i < LQGLINK_TRACKED; i++) {
+        deviation[i] = set_point[i] - LQGLINK_SET_POINT_ORIGIN(i);
+    }
+    if (!can_hold(set_point, deviation)) {
         return false;
     }
     for (int i = 0; i < LQGLINK_INPUTS; i++) {
         tracker->feedforward[i] =
-            lqglink_row_times(lqglink_feedforward_gain[i], set_point, LQGLINK_TRACKED);
+            lqglink_row_times(lqglink_feedforward_gain[i], deviation, LQGLINK_TRACKED);
     }
     tracker->next_change = LQGLINK_COMMANDED;
     return true;
@@ -71,7 +72,7 @@ void lqglink_apply_tracking(lqglink_tracker *tracker, int64_t sample, lqglink_re
     follow_the_schedule(tracker, sample);
 #endif
     for (int i = 0; i < LQGLINK_INPUTS; i++) {
-        /* No input takes effect clamp the first delay, so no set-point does either. */
+        /* No input takes effect within the first delay, so no set-point does either. */
         lqglink_real feedback = input[i];
         bool is_tracking = tracker && sample >= LQGLINK_DELAY;
         lqglink_real wanted = is_tracking ? feedback + tracker->feedforward[i] : feedback;
