@@ -42,6 +42,24 @@ def with_repeats(solve):
     return lambda: replace(solve(), loss=0.05, repeats=3, carry=0.75)
 
 
+def heater():
+    """Its sensor reads degrees, and glitches."""
+    A, B = [[0.98, 0.05], [0, 0.9]], [0, 0.2]
+    keys = {"C": [40, 0], "V": 0.01, "track": "y0", "load": 1e-4, "input_min": -30, "input_max": 70}
+    keys |= {"operating_point": 55, "operating_input": 30, "outlier_gate": 6}
+    problem = lqglink.Problem(A, B, 1e-4, [50, 0], 0.1, dt=0.01, **keys)
+    return lqglink.solve(problem, excess=40, interval=2)
+
+
+def drive():
+    """Its sensor reads the shaft's angle too, which the model leaves out."""
+    A, B = [[1, 0.01, 0], [0, 0.99, 0.3], [0, -0.02, 0.7]], [0, 0, 0.1]
+    keys = {"track": 1, "operating_point": [0, 150, 2], "operating_input": 12, "outlier_gate": 5}
+    design = lqglink.solve(lqglink.Problem(A, B, [0, 0.01, 1e-3], [0, 1, 0], 0.1, dt=0.01, **keys))
+    assert design.model.states == 2
+    return design
+
+
 DESIGNS = {
     "rank 1": example(cost=23),
     "rank 4": of_rank(4),
@@ -56,6 +74,8 @@ DESIGNS = {
     "long header": example("spring", excess=60, interval="events", heartbeat=100),
     "set-points, a load, limits": example("motor", excess=120, interval=2, delay_ms=20, loss=0.2),
     "a line": lambda: lqglink.load_design(SAMPLES / "design-v2-baud.json"),
+    "a gate, outputs, an operating point": heater,
+    "a gate, a mode left out": drive,
 }
 
 
@@ -105,21 +125,27 @@ class _Struct:
     def _call(self, name, *arguments, result=None):
         return self._firmware.function(name, result)(self._memory, *arguments)
 
+    def _measured(self, measurement):
+        if measurement is None:
+            return None
+        self._values[:] = measurement
+        return self._pointer
+
     def _aim(self, name, values):
         return self._call(name, np.array(values, self._values.dtype).tobytes(), result=c_bool)
 
 
 class CSensor(_Struct):
     def __init__(self, firmware, seed):
-        super().__init__(firmware, firmware.sizes[0], firmware.design.model.outputs)
+        super().__init__(firmware, firmware.sizes[0], firmware.design.model.readings)
         self._packet = ctypes.create_string_buffer(firmware.data.sizes["MAX_PACKET"])
         self._step = firmware.function("lqglink_sensor_step", c_size_t)
         self._bits = firmware.function("sensor_bits", c_int64)
         self._call("lqglink_sensor_init", c_int64(seed))
 
     def step(self, measurement):
-        self._values[:] = measurement
-        return self._packet[: self._step(self._memory, self._pointer, self._packet)] or None
+        size = self._step(self._memory, self._measured(measurement), self._packet)
+        return self._packet[:size] or None
 
     def set_point(self, values):
         return self._aim("lqglink_sensor_set_point", values)
@@ -130,6 +156,14 @@ class CSensor(_Struct):
     @property
     def bits(self):
         return self._bits(self._memory)
+
+    @property
+    def missing_readings(self):
+        return self._call("sensor_missing", result=c_int64)
+
+    @property
+    def rejected_readings(self):
+        return self._call("sensor_rejected", result=c_int64)
 
 
 class CController(_Struct):
@@ -173,7 +207,7 @@ class CLink(_Struct):
     def __init__(self, firmware, role, write, random_bytes, seed, secret, baud, with_plant=False):
         model, is_sensor = firmware.design.model, role == "sensor"
         size = firmware.sizes[2 if is_sensor else 3]
-        super().__init__(firmware, size, model.outputs if is_sensor else model.inputs)
+        super().__init__(firmware, size, model.readings if is_sensor else model.inputs)
         self._role, self._poll = role, firmware.function(f"lqglink_{role}_link_poll", c_bool)
         put = _WRITE(lambda _, content, size: write(content[:size]))
         draw = _NONCE(lambda _, nonce: ctypes.memmove(nonce, random_bytes(8), 8) and None)
@@ -185,8 +219,7 @@ class CLink(_Struct):
         return self._poll(self._memory, micros, received, c_size_t(len(received)))
 
     def send(self, measurement):
-        self._values[:] = measurement
-        return self._call("lqglink_sensor_link_step", self._pointer, result=c_size_t)
+        return self._call("lqglink_sensor_link_step", self._measured(measurement), result=c_size_t)
 
     def act(self):
         """Whether the loop is under control, and the input."""

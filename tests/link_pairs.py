@@ -32,6 +32,7 @@ from support import SAMPLES
 KINDS = ("node", "board")
 RUNNING = ("running", "running")
 PACKET = 0  # in place of a frame's kind
+NO_READING = object()
 
 every_pair = pytest.mark.parametrize("kinds", list(product(KINDS, KINDS)), ids="-".join)
 # Between them, these two have each kind of end in each role.
@@ -88,6 +89,8 @@ class Instrument(lqglink.Driver):
     def read(self):
         self._note_call()
         reading = self._pair.rig.read()
+        if self.reading is NO_READING:
+            return None
         return reading if self.reading is None else self.reading
 
     def apply(self, u):

@@ -133,7 +133,9 @@ def _is_sound(outcome: _Outcome) -> bool:
 
 def _regulate(model: Model) -> Regulator:
     if not model.W.any():
-        raise InputError("W is zero, so there is no noise for the link to report; give a W above zero")
+        raise InputError(
+            "W is zero, so there is no noise for the link to report; give a W above zero"
+        )
     # With u = v − R⁻¹Nᵀx the cost has no cross term, and the plant is this much closed already.
     first_gain = (
         np.zeros_like(model.B.T) if model.N is None else -np.linalg.solve(model.R, model.N.T)

@@ -6,6 +6,12 @@ const size_t sizes[] = {sizeof(lqglink_sensor), sizeof(lqglink_controller),
 
 int64_t sensor_bits(const lqglink_sensor *sensor) { return sensor->bits; }
 int64_t sensor_sample(const lqglink_sensor *sensor) { return sensor->sample; }
+#ifdef LQGLINK_GATES /* Released firmware has neither count. */
+int64_t sensor_missing(const lqglink_sensor *sensor) { return sensor->missing_readings; }
+#if LQGLINK_GATES
+int64_t sensor_rejected(const lqglink_sensor *sensor) { return sensor->rejected_readings; }
+#endif
+#endif
 int64_t controller_age(const lqglink_controller *controller) { return controller->age; }
 int64_t controller_sample(const lqglink_controller *controller) { return controller->sample; }
 int64_t sensor_status(const lqglink_sensor_link *link) { return link->status; }

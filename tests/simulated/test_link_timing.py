@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from cobs import cobs
 
-from link_pairs import PACKET, RUNNING, every_pair, mixed_pairs
+from link_pairs import NO_READING, PACKET, RUNNING, every_pair, mixed_pairs
 from lqglink_common.protocol.frames import Kind
 
 QUEUED = 0.0005  # seconds of error in the latency, from an echo that has waited behind a packet
@@ -206,6 +206,18 @@ def test_with_saturation_a_cut_resets_both_estimators(pairs, kinds, seconds):
 
 
 @pytest.mark.slow
+@mixed_pairs
+def test_a_sensor_bridges_ten_missing_readings_and_then_lets_the_watchdog_trip(pairs, kinds):
+    pair = pairs(kinds)
+    pair.run(0.305)
+    pair.sensor.reading, since = NO_READING, pair.loop.now
+    assert pair.run(0.4) == RUNNING
+    assert pair.run(0.4) == ("silent", "silent")
+    assert len(pair.sent("sensor", PACKET, since)) == 10
+    pair.sensor.reading = None
+    assert pair.run(0.3) == RUNNING
+
+
 def test_frames_of_many_blocks_are_cobs(pairs):
     pair, noise = pairs(("board", "board"), "wide", baud=10**7), np.random.default_rng(0)
     for _ in range(100):

@@ -90,6 +90,7 @@ def test_qemu_names_what_it_lacks(spawn, design_file):
         ("noisy outputs, interval, delay", False),
         ("rank 4, repeats, interval", True),
         ("set-points, a load, limits", False),
+        ("a gate, a mode left out", True),
     ],
 )
 def test_the_printed_memory_is_what_the_compiler_takes(name, is_float):

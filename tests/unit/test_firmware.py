@@ -9,8 +9,11 @@ import pytest
 import lqglink
 from boards import DESIGNS, PROGRAMS, CController, CSensor, Firmware, example, gcc, tool, write
 from lqglink.firmware.data import float_advice, float_excess
+from lqglink.firmware.device_units import reading_of, safe_input_advice
 from lqglink.problems.schedules import schedule_of
+from lqglink_common.reference_tracking import set_point_origin
 from lqglink_plant.emulators import LinearEmulator
+from plants import stage
 from support import slow_but
 
 SEED = 2**62 + 12345
@@ -34,7 +37,19 @@ class BadLink:
         return self._due.pop(sample, [])
 
 
-@pytest.mark.parametrize("name", slow_but(["rank 1", "set-points, a load, limits"], DESIGNS))
+def reading_at(sample, plant, model, error):
+    """Now and then there is none, for up to 70 samples in a row."""
+    if sample % 97 == 5 or (sample > 5000 and sample % 1300 < sample // 1300 * 10 % 80):
+        return None
+    if model.outlier_gate and sample % 89 == 0:
+        error = np.nan
+    return reading_of(model, plant.read()) + error
+
+
+QUICK = ["rank 1", "set-points, a load, limits", "a gate, outputs, an operating point"]
+
+
+@pytest.mark.parametrize("name", slow_but(QUICK, DESIGNS))
 def test_the_c_ends_give_the_same_packets_and_inputs(name):
     design = DESIGNS[name]()
     firmware = Firmware(design, "folder")
@@ -45,11 +60,11 @@ def test_the_c_ends_give_the_same_packets_and_inputs(name):
     samples = 35_000 if name == "long header" else 10_000  # so that the header comes round
     outliers = {k: (-1) ** k * 10.0 ** (k % 9) for k in range(1000, samples, 1001)}
     outliers |= {samples - 100 + k: (-10.0) ** (10 + k // 4) for k in range(100)}
-    longest = 0
+    model, longest = design.model, 0
     for sample in range(samples):
-        measurement = plant.read() + outliers.get(sample, 0.0)
-        set_point = sample % 17 - 5 if design.model.track and sample % 500 == 0 else None
-        if set_point is not None:
+        measurement, set_point = reading_at(sample, plant, model, outliers.get(sample, 0.0)), None
+        if model.track and sample % 500 == 0:
+            set_point = sample % 17 - 5 + set_point_origin(model)
             assert all(end.set_point(set_point) for end in (sensors[1], controllers[1]))
         packet = sensors[0].step(measurement, set_point)
         assert sensors[1].step(measurement) == packet, sample
@@ -61,9 +76,12 @@ def test_the_c_ends_give_the_same_packets_and_inputs(name):
         if sample % 3000 == 2999:
             for end in (*sensors, *controllers):
                 end.skip(design.stride * 128)
-        plant.apply(u)
+        plant.apply(u if model.operating_input is None else u - model.operating_input)
         longest = max(longest, len(packet or b""))
     assert longest >= 10 * bool(design.rank)  # That takes a symbol near the limit.
+    assert sensors[1].missing_readings == sensors[0].missing_readings > 100
+    if model.outlier_gate:
+        assert sensors[1].rejected_readings == sensors[0].rejected_readings > 5
 
 
 @pytest.mark.slow
@@ -146,6 +164,21 @@ def test_float_that_is_too_coarse_is_warned_of(pendulum):
     added = excess_cost(design, *ends, 20_000) - (design.target_cost - design.min_cost)
     assert 0.2 < added / float_excess(design) < 5
     assert "leave out --float" in float_advice(design)[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in DESIGNS if "gate" in name])
+def test_the_self_test_passes_in_float_at_an_operating_point(name):
+    assert Firmware(DESIGNS[name](), "folder", is_float=True).self_test() is None
+
+
+def test_an_operating_point_that_a_board_cannot_serve_is_warned_of():
+    near, far = (stage(outputs=True, operating_point=origin) for origin in (1, 1e6))
+    assert not float_advice(near)
+    assert "round-off at the operating point" in float_advice(far)[0]
+    limits = {"input_min": -1, "input_max": 1}
+    assert not safe_input_advice(stage(outputs=True, operating_input=1, **limits).model)
+    assert safe_input_advice(stage(outputs=True, operating_input=2, **limits).model)
 
 
 @pytest.mark.parametrize(

@@ -152,7 +152,11 @@ def test_with_events_the_rate_of_packets_is_the_check():
     tally = Tally(design, RunInfo("rig", 0))
     tally.innovations.add({"innovation": np.where(np.arange(5000) % 4, np.nan, 1.0)})
     figures = model_figures(tally)
-    assert figures == {"innovation_ratio": None, "packet_rate_ratio": pytest.approx(2.5), "outliers": None}
+    assert figures == {
+        "innovation_ratio": None,
+        "packet_rate_ratio": pytest.approx(2.5),
+        "outliers": None,
+    }
     assert (
         model_check_line(type("Figures", (), figures)) == "rate of packets 2.5 times the design's"
     )
