@@ -196,7 +196,7 @@ def _is_out_of_reach(model: Model, shared: DesignSpec, target: str, easiest: Any
     if target == "cost":
         return easiest < least_cost(model, shared) * (1 + 1e-12)
     try:
-        design_for(model, replace(shared, **{target: easiest}), warns_of_margin=False)
+        design_for(model, replace(shared, **{target: easiest}), gives_advice=False)
     except InputError:
         return True
     return False

@@ -179,10 +179,10 @@ def _refuse_tracked_feedthrough(problem: Problem, feedthrough: Any) -> None:
         return
     model, D = model_of(problem), matrices.numbers("D", feedthrough)
     shape = len(problem.tracked_C), model.inputs
-    has_feedthrough = D.reshape(shape).any(axis=1) if D.size == math.prod(shape) else None
+    D = D.reshape(shape) if D.size == math.prod(shape) else np.full(shape, D.any())
     for index, name in zip(model.track or (), tracked_labels(model), strict=True):
         output = index - model.states
-        if output >= 0 and (D.any() if has_feedthrough is None else has_feedthrough[output]):
+        if output >= 0 and D[output].any():
             raise InputError(
                 f"D must be zero for the tracked output {name}, since a set-point commands Cx and "
                 "not Cx + Du; give the model the lag of its actuator or sensor, which makes D zero"

@@ -31,7 +31,8 @@ class Excursion:
     def __init__(self, design: Design, info: RunInfo, course: Course) -> None:
         self.design, self.course, self._info = design, course, info
         end, places = course.end, course.places[1:]
-        self.window = window = int(np.clip(_correlation_time(design), 10, max(10, end // 20)))
+        self._correlation_time = _correlation_time(design)
+        self.window = window = int(np.clip(self._correlation_time, 10, max(10, end // 20)))
         self._levels = course.level(places - window, places)  # of the window up to each place
         self.last_level = float(self._levels[-1])
         # A plant that is noisier than its model has a range of its own.
@@ -44,6 +45,14 @@ class Excursion:
         self.schedule = [row for row in info.set_point if row[0] <= course.tail.sample[-1]]
         # The sample of the set-point's last change, or else the run's first.
         self.last_change = int(self.schedule[-1][0]) if self.schedule else course.sample_at(0)
+
+    def chance_level(self, rows: float) -> float:
+        """The level that a healthy loop's mean over this many rows passes once in 100 runs.
+
+        That mean is close to a χ² variable, and this is Wilson and Hilferty's form of its quantile.
+        """
+        variance = 2 / 9 / max(1.0, rows / self._correlation_time)
+        return (1 - variance + 2.33 * math.sqrt(variance)) ** 3
 
     @property
     def cost(self) -> float:

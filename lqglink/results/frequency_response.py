@@ -18,7 +18,7 @@ from lqglink_common.arrays import Floats, Ints
 from lqglink_common.design import Design
 from lqglink_common.disturbances import augmented
 
-Complexes = NDArray[np.complex128]
+Complexes = NDArray[np.complexfloating]
 
 _ROUND_OFF = 1e-9  # in the size of a pole
 _STEP = 0.1  # from one angle to the next, as a share of the distance to the nearest pole

@@ -59,7 +59,8 @@ class Screen:
         """Each call stands alone."""
         resolution = self._resolution(rows[self._replay.column])
         least, most = self._model.input_range
-        at_a_limit = self._after(((rows["input"] <= least) | (rows["input"] >= most)).any(axis=1))
+        is_clipped = (rows["input"] <= least) | (rows["input"] >= most)
+        at_a_limit = self._after(np.asarray(is_clipped.any(axis=1)))
         replayed, spread = self._without_outliers(rows, resolution, at_a_limit)
         squares = ((replayed.residuals - spread.centre) / spread.deviation) ** 2
         rounding = (2 * resolution / spread.deviation) ** 2  # what an encoder alone can cause

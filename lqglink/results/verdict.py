@@ -112,7 +112,11 @@ def _overcost(tally: Tally) -> str | None:
     ratio, where = _well_over(costs, target + ((tracking and tracking.steps_cost) or 0.0)), ""
     if tracking and not ratio:
         ratio, where = _well_over(tracking.settled, target), " between the set-point's steps"
-    if not ratio or (excursion and _is_only_transients(excursion)):
+    if not ratio:
+        return None
+    if excursion and (
+        ratio < excursion.chance_level(excursion.course.end) or _is_only_transients(excursion)
+    ):
         return None
     return _cost_words(tally, ratio) + where
 

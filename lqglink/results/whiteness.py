@@ -34,7 +34,7 @@ class Whiteness:
         centred = np.where(is_usable[:, None], residuals - residuals[is_usable].mean(0), 0.0)
         for lag in range(_LAGS + 1):
             end = len(centred) - lag
-            pairs = max(FEWEST, np.count_nonzero(is_usable[lag:] & is_usable[:end]))
+            pairs = max(FEWEST, int(np.sum(is_usable[lag:] & is_usable[:end])))
             self._products[lag] += centred[lag:].T @ centred[:end] * (count / pairs)
         self._count += count
         self._resolution = screened.resolution

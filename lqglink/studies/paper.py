@@ -57,7 +57,7 @@ def _draw_running_averages(model: Model, seed: int, path: Path) -> None:
     with new_figure(10, 6.5) as figure:
         rate_axes, cost_axes = figure.subplots(2, 1, sharex=True)
         for colour, (label, spec) in zip(COLOURS, _SERIES.items(), strict=False):
-            design = design_for(model, replace(spec, cost=_RUNNING_COST), warns_of_margin=False)
+            design = design_for(model, replace(spec, cost=_RUNNING_COST), gives_advice=False)
             blocks = list(Loop(design, seed, 0.0).blocks(_STEPS))
             bits = [block["sensor"]["bits"] for block in blocks]
             meter = CostMeter(design)

@@ -189,6 +189,6 @@ def _start_worker() -> None:
 
 
 def _measure(job: Job) -> Point:
-    design = design_for(job.model, job.spec, warns_of_margin=False)  # Each point has its margins.
+    design = design_for(job.model, job.spec, gives_advice=False)  # Each point has its margins.
     steps, seed = job.steps, job.seed
     return simulate(design, steps, seed, drop=job.drop, latency_ms=job.latency_ms).as_dict()

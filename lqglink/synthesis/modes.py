@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lqglink.synthesis import linear
-from lqglink_common.arrays import Floats
+from lqglink_common.arrays import Floats, covariance_root
 from lqglink_common.design import Model
 from lqglink_common.reference_tracking import tracked_rows
 
@@ -114,7 +114,7 @@ def unobservable_modes(
     while len(A) and (unseen := _unseen_eigenvectors(A, rows, is_wanted)):
         parts = np.hstack([part for _, vectors in unseen for part in (vectors.real, vectors.imag)])
         basis, sizes, _ = np.linalg.svd(parts)
-        taken, others = np.hsplit(basis, [np.sum(sizes > _SAME_MODE)])
+        taken, others = np.hsplit(basis, [int(np.sum(sizes > _SAME_MODE))])
         found.append(rest @ taken)
         modes += [z for z, _ in unseen]
         A, rows, rest = others.T @ A @ others, rows @ others, rest @ others
@@ -152,7 +152,7 @@ def _null_vectors(A: Floats, rows: Floats, z: complex, at_least: int = 0) -> Any
     """The Hautus test: columns v with Av = zv and rows·v = 0."""
     pencil = np.vstack([A - (z if z.imag else z.real) * np.eye(len(A)), rows])
     _, sizes, vectors = np.linalg.svd(pencil, full_matrices=False)
-    return vectors[len(A) - max(at_least, np.sum(sizes < _UNSEEN)) :].conj().T
+    return vectors[len(A) - max(at_least, int(np.sum(sizes < _UNSEEN))) :].conj().T
 
 
 def _unit_rows(rows: Floats) -> Floats:
@@ -217,7 +217,7 @@ def _combination_name(names: Sequence[str], state: int, row: Floats) -> str:
     def bare(name: str) -> str:
         return re.sub(r"(?<=\S)\s+[(\[].*", "", name)
 
-    others = [other for other in np.flatnonzero(row) if other != state]
+    others = [other for other in np.flatnonzero(row).tolist() if other != state]
     terms = [
         f" {'+' if row[other] > 0 else '-'} {abs(row[other]):.4g} {bare(names[other])}"
         for other in others
@@ -248,6 +248,17 @@ def _notice(model: Model, smaller: Model, kept: list[int], modes: list[complex])
             "run is called under control."
         )
     return text + f" A device still reads all {model.readings} states." * (model.C is None)
+
+
+def noise_free_modes(model: Model) -> Iterator[str]:
+    """The marginal ones that no noise reaches. A steady-state filter has next to no gain there."""
+    if model.load is not None:  # Its noise reaches all that the inputs do.
+        return iter(())
+    scale = linear.state_scale(model, model.A, model.Q)
+    A, root = model.A * scale / scale[:, None], covariance_root(model.W / np.outer(scale, scale))
+    quiet = linear.quiet_rows(A, root)
+    modes = [complex(z) for z in np.linalg.eigvals(quiet @ A @ quiet.T) if abs(z) < CLEARLY_GROWING]
+    return described_modes(model, A.T, root.T, modes) if modes else iter(())
 
 
 def weakest_mode(A: Floats, rows: Floats) -> complex:

@@ -5,6 +5,7 @@ import math
 import sys
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any, Literal
 
 from lqglink.problems.problem import Problem, model_of
@@ -13,6 +14,7 @@ from lqglink.synthesis.candidates import Candidates, predicted_bits
 from lqglink.synthesis.event_trigger import EventSearch, default_heartbeat, least_excess_of_events
 from lqglink.synthesis.intervals import ENOUGH_SAVING, Planner
 from lqglink.synthesis.packet_loss import LossSearch
+from lqglink.synthesis.modes import noise_free_modes
 from lqglink.synthesis.regulator import regulate
 from lqglink.synthesis.robustness import warn_of_gain_margin
 from lqglink.synthesis.serial_design import best_for_line
@@ -26,6 +28,11 @@ from lqglink_common.errors import InputError
 log = logging.getLogger("lqglink")
 
 DEFAULT_EXCESS_PERCENT = 5.0
+
+_NOISE_FREE = (
+    "W gives no noise to %s, so the filter takes that mode as known. If the real plant starts or "
+    "drifts off in it, the loop will hardly correct that. Give its states a little noise in W."
+)
 
 # Closer to the minimum than this share, a target is lost in the round-off of the minimum.
 _LEAST_SHARE = 1e-13
@@ -55,11 +62,13 @@ def solve(problem: Problem, cost: float | None = None, **options: Any) -> Design
 
 
 @linear.on_one_thread()
-def design_for(model: Model, spec: DesignSpec, *, warns_of_margin: bool = True) -> Design:
+def design_for(model: Model, spec: DesignSpec, *, gives_advice: bool = True) -> Design:
     design = _for_target(model, spec)
     if model.has_limits:
         _warn_of_saturation(design)
-    if warns_of_margin:
+    if gives_advice:
+        for mode in islice(noise_free_modes(model), 1):
+            log.warning(_NOISE_FREE, mode)
         warn_of_gain_margin(design, spec, partial(_for_target, model))
     return design
 
