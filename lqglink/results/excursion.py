@@ -86,6 +86,10 @@ class Excursion:
         return self._trend(self._start) == -1
 
     @property
+    def is_rising(self) -> bool:
+        return self._trend(self._start) == 1
+
+    @property
     def is_approaching(self) -> bool:
         """Whether the cost has been coming down ever since a far start or a step."""
         change = float(self.course.place_of(self.last_change))
@@ -102,6 +106,13 @@ class Excursion:
             lag += 1 / max(1e-9, 1 - abs(np.linalg.eigvals(error)).max())
         allowed = self.length / _SETTLING_TIMES
         return allowed > lag and allowed > lag + self.recovery_time
+
+    @property
+    def had_settled(self) -> bool:
+        """Whether the cost was low at some time since the set-point's last change."""
+        places = self.course.places
+        ends = places[places >= self.course.place_of(self.last_change) + self.window]
+        return bool((self.course.cost(ends - self.window, ends) < FAR).any())
 
     @property
     def has_risen(self) -> bool:
@@ -129,7 +140,7 @@ class Excursion:
     def outruns_model(self) -> bool:
         """Whether the cost went on rising, where the model has it fall or rise far less."""
         rows = self.late_rows
-        if len(rows) < FEWEST_SAMPLES or self._trend(self._start) != 1:
+        if len(rows) < FEWEST_SAMPLES or not self.is_rising:
             return False
         return bool(rows.cost[-5:].min() > 2 * self._modelled_costs(rows, len(rows))[-5:].max())
 

@@ -75,6 +75,19 @@ def _loss_in(excursion: Excursion) -> Loss | None:
         response = _dead_input(excursion) or _unstable_response(excursion)
     if response is None:
         return loss
+    # Once it has fallen, a plant is far from its model, and its input only sits at a limit.
+    is_pinned = _has_fallen(excursion) and excursion.saturated_share > 0.9
+    if loss and is_pinned and response.first_sample >= loss.sample - 2:
+        return loss
+    return _explained(excursion, loss, response)
+
+
+def _has_fallen(excursion: Excursion) -> bool:
+    is_limited = excursion.last_level > FAR and excursion.saturated_share > 0
+    return is_limited and excursion.recovery_time == math.inf
+
+
+def _explained(excursion: Excursion, loss: Loss | None, response: Response) -> Loss:
     course, cause = excursion.course, _response_words(excursion.design, response)
     first = min(loss.sample if loss else excursion.first_sample, response.first_sample)
     cost = course.cost(course.place_of(first), course.end)
@@ -87,7 +100,7 @@ def _symptom(excursion: Excursion) -> Loss | None:
     is_saturated = (share := excursion.saturated_share) > 0.5
     at_limit = f"an input was at its limit for {share:.0%} of the last samples"
     check = "check the load, the limits and the sign of B" if is_saturated else None
-    if excursion.last_level > FAR and share and excursion.recovery_time == math.inf:
+    if _has_fallen(excursion):
         return Loss(
             first, f"the plant fell past what its limited input can recover, and {ended}", None
         )
@@ -97,9 +110,12 @@ def _symptom(excursion: Excursion) -> Loss | None:
         seconds = f" ({period * dt:.3g} s)" if (dt := excursion.design.model.dt) else ""
         swing = f"it swung in a limit cycle with a period of {period} samples{seconds}"
         return Loss(first, f"{swing}, and {ended}", _causes_of_a_cycle(excursion.design))
-    if excursion.is_lasting and (unreached := _unreached_set_point(excursion)):
-        symptom = unreached + f", and {at_limit}" * is_saturated
-        return Loss(min(first, excursion.last_change), symptom, check)
+    if excursion.is_lasting and (offsets := _offsets_from_set_point(excursion)):
+        offsets += f", and {at_limit}" * is_saturated
+        if excursion.had_settled:
+            return Loss(first, f"it lost the set-point, as {offsets}", check)
+        first = min(first, excursion.last_change)
+        return Loss(first, f"the set-point was never reached, as {offsets}", check)
     if is_saturated and (excursion.is_lasting or (is_far and excursion.outruns_model)):
         return Loss(first, f"{at_limit}, and {ended}", check)
     is_gone = is_far and excursion.has_risen and (excursion.is_lasting or excursion.is_growing)
@@ -113,8 +129,8 @@ def _errors(excursion: Excursion, rows: Rows) -> Floats:
     return rows.tracked - set_points.values[set_points.segments(rows.sample)]
 
 
-def _unreached_set_point(excursion: Excursion) -> str | None:
-    """A tracked value that stays a good part of the way from where it was sent."""
+def _offsets_from_set_point(excursion: Excursion) -> str | None:
+    """Of the tracked values that stay a good part of the way from where they were sent."""
     design, rows = excursion.design, tracked_rows(excursion.design.model)
     if design.model.track is None:
         return None
@@ -129,7 +145,7 @@ def _unreached_set_point(excursion: Excursion) -> str | None:
         for name, value, counts in zip(tracked_names(design), error, is_short, strict=True)
         if counts
     ]
-    return f"the set-point was never reached, as {' and '.join(each[:4])}" if each else None
+    return " and ".join(each[:4]) or None
 
 
 def _dead_input(excursion: Excursion) -> Response | None:
@@ -153,7 +169,10 @@ def _unstable_response(excursion: Excursion) -> Response | None:
     """A gain or delay that is beyond doubt, and with which the loop is not stable."""
     if excursion.last_level < FAR or (excursion.is_falling and not excursion.is_lasting):
         return None
-    found = excursion.response.best_fit(max(FEWEST_SAMPLES, excursion.length * 2 // 3))
+    # The excursion may have begun with a knock, or else some time after the fault.
+    lengths = excursion.length * 2 // 3, excursion.length + excursion.window // 2
+    fits = (excursion.response.best_fit(max(FEWEST_SAMPLES, length)) for length in lengths)
+    found = max(fits, key=lambda fit: fit.evidence)
     if found.evidence < 2 * CLEAR or is_stable_with(excursion.design, found.gain, found.delay):
         return None
     return found

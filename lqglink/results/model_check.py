@@ -56,7 +56,8 @@ def model_check_line(result: ModelFigures) -> str | None:
 
 def model_check(tally: Tally, has_failed: bool) -> list[str]:
     findings = tally.residuals.findings()
-    notices = _outlier_check(tally, findings)
+    is_explained = (loss := tally.control.loss) and loss.cause
+    notices = [] if is_explained else _outlier_check(tally, findings)
     # In these cases the verdict has the likelier cause.
     is_stuck = tally.stuck_readings.samples > tally.samples["plant"] / 2
     if has_failed or is_stuck or tally.divergence.runaway:

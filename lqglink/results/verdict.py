@@ -22,7 +22,7 @@ _OUT_OF_CONTROL = "the loop was out of control from sample"
 
 def failure_of(tally: Tally) -> str | None:
     """Why a run that came to its end without an error has failed all the same."""
-    if tally.divergence.verdict:
+    if tally.divergence.runaway or (tally.divergence.verdict and not _has_levelled_off(tally)):
         return tally.divergence.verdict
     for role, count in tally.open_samples.items():
         if count > tally.samples[role] / 2:
@@ -69,6 +69,12 @@ def _lead_up(tally: Tally, error: str) -> str:
     loss = _loss_of_control(tally)
     reason = f": {loss.cause or loss.symptom}" if loss else ""
     return f" It was out of control from sample {sample:,}{reason}."
+
+
+def _has_levelled_off(tally: Tally) -> bool:
+    """A limit cycle or a fallen plant may be far out, but has not diverged."""
+    excursion = tally.control.excursion
+    return bool(excursion and tally.control.loss and not excursion.is_rising)
 
 
 def _loss_of_control(tally: Tally) -> Loss | None:

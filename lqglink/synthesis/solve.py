@@ -13,8 +13,8 @@ from lqglink.synthesis import linear
 from lqglink.synthesis.candidates import Candidates, predicted_bits
 from lqglink.synthesis.event_trigger import EventSearch, default_heartbeat, least_excess_of_events
 from lqglink.synthesis.intervals import ENOUGH_SAVING, Planner
-from lqglink.synthesis.packet_loss import LossSearch
 from lqglink.synthesis.modes import noise_free_modes
+from lqglink.synthesis.packet_loss import LossSearch
 from lqglink.synthesis.regulator import regulate
 from lqglink.synthesis.robustness import warn_of_gain_margin
 from lqglink.synthesis.serial_design import best_for_line

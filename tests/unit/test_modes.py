@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from lqglink import Problem
+from lqglink import Problem, solve
 from lqglink.problems.problem import model_of
 from lqglink.synthesis.linear import on_one_thread
 from lqglink.synthesis.regulator import regulate
@@ -144,3 +144,10 @@ def test_a_refusal_tells_the_mode_at_fault_from_its_twins():
 def test_nothing_is_designed_for_what_has_no_noise_left():
     assert "W is zero" in (message := refusal(regulated, **conveyor(W=[1, 0])))
     assert "leaves out travel" in message
+
+
+@pytest.mark.parametrize(("W", "is_warned"), [([1, 0], True), ([1, 1e-6], False), ([0, 1], False)])
+def test_an_integrator_without_noise_is_warned_of(caplog, W, is_warned):
+    names = ["angle", "speed"]
+    solve(Problem([[1, 0.1], [0, 1]], [0, 1], W, 1, 1, state_names=names))
+    assert ("W gives no noise to the mode of speed" in caplog.text) == is_warned
