@@ -304,7 +304,7 @@ def _schedule(of: Design | Result) -> str:
     if of.rank == 0:
         return "the target needs no packets"
     if of.heartbeat:
-        return f"a packet with news, or after {counted(of.heartbeat, 'sample')}"
+        return f"a packet on a large innovation, or after {counted(of.heartbeat, 'sample')}"
     return "a packet every sample" if of.interval == 1 else f"a packet every {of.interval} samples"
 
 

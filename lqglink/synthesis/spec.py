@@ -157,7 +157,7 @@ class DesignSpec:
         Interval,
         Option(
             "Send every N-th sample; auto picks the N with the fewest bits; events sends only "
-            "news. Default 1.",
+            "on a large innovation. Default 1.",
             "N|auto|events",
             parse=_parse_interval,
             check=_interval,

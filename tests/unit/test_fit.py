@@ -133,15 +133,27 @@ def test_a_wrong_model_is_named():
     assert "A, B or dt is off" in fit_noise(recorded).notices[0]
 
 
-def test_a_reversed_actuator_is_not_taken_for_a_load():
+def misread(change):
+    """The record of a spring at its set-point, with its readings changed."""
     design = solved("spring", track=0, input_min=-5, input_max=5)
     lqglink.simulate(design, 3000, set_point=1, out="true")
     rows = np.concatenate(list(RecordedRun(["true"]).blocks("plant")))
     recorder = Recorder("plant")
     recorder.begin(Path("out"), design, RunInfo("rig", 0, simulated=True, set_point=[[0, 1]]))
-    recorder.add_block({"sample": rows["sample"], "state": -rows["state"], "input": rows["input"]})
+    recorder.add_block(
+        {"sample": rows["sample"], "state": change(rows["state"]), "input": rows["input"]}
+    )
     recorder.close("done", None, {})
-    fit = fit_noise(RecordedRun(["out"]))
+    return RecordedRun(["out"])
+
+
+def test_a_reversed_actuator_is_not_taken_for_a_load():
+    assert "out of control from sample 0" in refusal(fit_noise, misread(np.negative))
+    assert "the set-point was never reached" in invoke("report out").stdout
+
+
+def test_a_biased_sensor_is_not_taken_for_a_load():
+    fit = fit_noise(misread(lambda state: state + np.array([0, 0.2])))
     assert fit.model.load is None
     assert "the sign and size of B" in fit.notices[-1]
 
