@@ -77,10 +77,12 @@ def closed_loop(
     wild=0.0,
     missing=0.0,
     count=None,
+    drift=0.0,
     force=lambda sample, x, u: u,
 ):
     """`wild` and `missing` are shares of the readings, and `count` is an encoder's step.
 
+    `drift` adds to every next state.
     `set_points` has one for each sample of a change, and `force` gives what the plant really gets
     for an input. The link has the design's delay and loss.
     """
@@ -109,7 +111,7 @@ def closed_loop(
         in_flight.append(None if is_lost[k] else packet)
         inputs[k] = controller.step([in_flight.pop(0)], set_points.get(k))
         u = force(k, x, inputs[max(0, k - now.delay)] * now.gain + now.load)
-        x = model.A @ x + model.B @ u + pushes[k]
+        x = model.A @ x + model.B @ u + pushes[k] + drift
     schedule = [[sample, *np.ravel(value).tolist()] for sample, value in set_points.items()]
     facts = {"simulated": True, "state_known": model.C is None, "follows_model": False}
     rows = {"sample": np.arange(samples), "state": readings[:samples], "input": inputs[:samples]}

@@ -40,7 +40,8 @@ class Excursion:
         calmest = max(1.0, float(np.quantile(course.level(grid - window, grid), 0.05)))
         in_range = IN_RANGE * (calmest if self.last_level > FAR * calmest else 1.0)
         self._start = int(places[self._levels <= in_range].max(initial=0))
-        self.length, self.first_sample = end - self._start, course.sample_at(self._start)
+        self.length = end - self._start
+        self.first_sample = course.sample_at(self._onset(in_range))
         self._middle = end - (math.ceil(self.length / 2) or window)
         self.schedule = [row for row in info.set_point if row[0] <= course.tail.sample[-1]]
         # The sample of the set-point's last change, or else the run's first.
@@ -117,8 +118,11 @@ class Excursion:
     @property
     def has_risen(self) -> bool:
         """Whether the loop had been far calmer, for a good while."""
-        before = self._levels[self.course.places[1:] <= self._start]
-        return self._start > 3 * self.window and self.late_level > FAR * float(np.median(before))
+        ends = self.course.places[1:][self.course.places[1:] <= self._start]
+        if self._start <= 3 * self.window:
+            return False
+        # Not their levels, since a loop that is on its way to a set-point is not calm yet.
+        return self.late_level > FAR * float(np.median(self.course.cost(ends - self.window, ends)))
 
     @property
     def is_growing(self) -> bool:
@@ -154,6 +158,8 @@ class Excursion:
         for row in (0, len(last) // 2, len(last) - 1):
             costs = self._modelled_costs(last[row:], _LOOK_AHEAD)
             settled = max(self.design.target_cost, costs[0] / 100)
+            if 0.99 * costs[_LOOK_AHEAD // 2] < costs[-1] < costs[0] / 2:  # A limit holds it there.
+                settled = max(settled, 1.5 * costs[-1])
             is_lost = not costs[-1] < 1e4 * max(settled, costs[0])
             times.append(math.inf if is_lost else np.flatnonzero(costs > settled).max(initial=0))
         return float(np.median(times))
@@ -179,6 +185,15 @@ class Excursion:
             # Under a steady disturbance, each packet makes a ripple.
             return period if period > design.stride and len(swing) >= FEWEST_SAMPLES else None
         return None
+
+    def _onset(self, in_range: float) -> int:
+        """The start, or a later place if the loop had often been past its range before that."""
+        places = self.course.places[1:]
+        before = self._levels[places <= self._start]
+        usual = np.quantile(before, 0.95) if len(before) > 3 * self.window else 0.0
+        if not in_range < usual < self.last_level / FAR:
+            return self._start
+        return int(places[self._levels <= 2 * usual].max())
 
     def _trend(self, start: float, factor: float = 1.4) -> int:
         """1 if the cost rose by this factor from each third to the next, or -1 if it fell so."""

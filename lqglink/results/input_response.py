@@ -115,13 +115,24 @@ class InputResponse:
         return values[-min(rows, self.rows) :]
 
     def _first_sample(self, errors: Floats) -> int:
-        """Where the errors of another response become smaller than the model's, for good."""
-        ours, theirs = (
-            np.sum(each**2, 1) + self._modelled_power for each in (self._of_model, errors)
-        )
+        """Where the errors of another response become smaller than the model's, for good.
+
+        An input that only counters a steady disturbance looks as if it had no effect. Its changes
+        then show until when it worked.
+        """
+        first = int(np.argmax(self._advantage(self._of_model, errors)))
+        changes = (np.diff(each, axis=0, prepend=each[:1]) for each in (self._of_model, errors))
+        advantage = self._advantage(*changes)[first:]
+        if advantage.max() > advantage[0] + 2 * CLEAR:
+            first += int(np.argmax(advantage))
+        return int(self._samples[first])
+
+    def _advantage(self, of_model: Floats, errors: Floats) -> Floats:
+        """Of the other errors from each row on, roughly as twice a log-likelihood."""
+        ours, theirs = (np.sum(each**2, 1) + self._modelled_power for each in (of_model, errors))
         gains = np.log(ours / theirs)
         gains[: len(gains) - self.rows] = 0.0
-        return int(self._samples[np.argmax(np.cumsum(gains[::-1])[::-1])])
+        return np.cumsum(gains[::-1])[::-1]
 
 
 def _without_gaps(rows: Rows) -> tuple[Ints, Floats, Floats]:

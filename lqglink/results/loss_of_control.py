@@ -23,6 +23,7 @@ from lqglink_common.reference_tracking import set_points_of, tracked_names, trac
 _RAISED = 2.0  # times the expected cost
 _UNREACHED = 0.25  # of the way to a set-point
 _DEVIATIONS = 6.0
+_NO_EFFECT = 0.1  # times the modelled gain
 
 
 class Loss(NamedTuple):
@@ -166,21 +167,22 @@ def _dead_input(excursion: Excursion) -> Response | None:
 
 
 def _unstable_response(excursion: Excursion) -> Response | None:
-    """A gain or delay that is beyond doubt, and with which the loop is not stable."""
+    """A gain or delay that is beyond doubt, and with which the loop cannot work."""
     if excursion.last_level < FAR or (excursion.is_falling and not excursion.is_lasting):
         return None
     # The excursion may have begun with a knock, or else some time after the fault.
-    lengths = excursion.length * 2 // 3, excursion.length + excursion.window // 2
+    lengths = excursion.length * 2 // 3, excursion.length * 3 // 2 + excursion.window // 4
     fits = (excursion.response.best_fit(max(FEWEST_SAMPLES, length)) for length in lengths)
     found = max(fits, key=lambda fit: fit.evidence)
-    if found.evidence < 2 * CLEAR or is_stable_with(excursion.design, found.gain, found.delay):
+    if found.evidence < 2 * CLEAR:
         return None
-    return found
+    can_work = found.gain > _NO_EFFECT and is_stable_with(excursion.design, found.gain, found.delay)
+    return None if can_work else found
 
 
 def _response_words(design: Design, response: Response) -> str:
     names, margins = design.model.input_names, margins_of(design)
-    if abs(response.gain) < 0.05:
+    if abs(response.gain) < _NO_EFFECT:
         which = (
             names[response.input or 0]
             if len(names) == 1 or response.input is not None

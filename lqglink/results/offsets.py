@@ -13,7 +13,8 @@ from lqglink_sensor.observer import new_observer
 
 UNEXPLAINED_OFFSET = (
     "The plant has a steady offset that `load` would not remove. Check the sign and size of B, the "
-    "wiring, the operating point and the limits, and any input whose `load` is 0."
+    "wiring, the operating point and the limits, and any input whose `load` is 0. For a force that "
+    "does not act where the inputs do, use `load` with a `C` that has no more outputs than inputs."
 )
 
 _CLEAR = 6.0  # standard errors
@@ -72,11 +73,13 @@ class Offsets:
         noise, observer = self.covariance, new_observer(model, design.sensor_gain)
         own = slice(model.states)
         drift = np.eye(model.states) - feedback(design, 1.0)[own, own]
-        state = np.linalg.solve(drift, observer.gain[own] @ mean)
+        shift = np.linalg.solve(drift, observer.gain[own])
+        weight = shift.T @ model.Q @ shift  # from a steady residual to its cost
+        cost, negligible = mean @ weight @ mean, _WORTH_SAYING * design.target_cost
         # A mean that wanders or dies away differs from part to part.
         wander = (self._part_squares - self.count * mean**2) / (self._parts - 1)
         is_clear = (self.count * mean**2 > _CLEAR**2 * np.maximum(np.diag(noise), wander)).any()
-        if not (is_clear and state @ model.Q @ state > _WORTH_SAYING * design.target_cost):
+        if not (is_clear and cost > negligible):
             return None
         if model.load is not None:
             return Offset(None, model.load)
@@ -84,12 +87,15 @@ class Offsets:
         lasting = np.eye(model.states) - model.A + model.A @ observer.gain @ observer.C
         modelled = residual_covariance(model, design.sensor_gain)
         units = whitener(noise + 1e-6 * (modelled + np.diag(mean**2)))
-        effect = units @ observer.C @ np.linalg.solve(lasting, model.B)
+        residuals = observer.C @ np.linalg.solve(lasting, model.B)
+        effect = units @ residuals
         distinct = _distinct_columns(effect)  # Of inputs that act alike, the first counts.
         inverse = np.zeros_like(effect.T)
         inverse[distinct] = np.linalg.pinv(effect[:, distinct])
         disturbance = inverse @ units @ mean
         explains = np.sum((effect @ disturbance) ** 2) > _EXPLAINED * np.sum((units @ mean) ** 2)
+        left = mean - residuals @ disturbance  # It may be small, and yet cost the most.
+        explains &= left @ weight @ left < max(negligible, (1 - _EXPLAINED) * cost)
         least, most = model.input_range
         explains &= (least <= -disturbance).all() & (-disturbance <= most).all()
         return Offset(disturbance if explains else None, np.sum(inverse**2, 1) / _FOLLOWING**2)

@@ -88,7 +88,8 @@ def _reservations(tally: Tally) -> list[str]:
         faults.append("ended with its watchdog tripped")
     if count := max(tally.open_samples.values()):
         faults.append(f"was open for {count:,} of {max(tally.samples.values()):,} samples")
-    if cost := _overcost(tally) or (excursion and _unsettled(tally, excursion)):
+    unsettled = _unsettled(tally, excursion) if excursion else None
+    if cost := (excursion and excursion.has_risen and unsettled) or _overcost(tally) or unsettled:
         faults.append(cost)
     share = tally.saturated_samples / tally.samples["plant"]
     if share > 0.5 and (excursion is None or excursion.saturated_share > 0.5):
@@ -115,7 +116,9 @@ def _frozen_sensor(tally: Tally) -> Loss | None:
 def _overcost(tally: Tally) -> str | None:
     tracking, target, excursion = tally.tracking, tally.design.target_cost, tally.control.excursion
     costs = tally.cost if tally.info.state_known else tally.estimated_cost
-    ratio, where = _well_over(costs, target + ((tracking and tracking.steps_cost) or 0.0)), ""
+    steps = (tracking and tracking.steps_cost) or 0.0
+    ratio = _well_over(costs, target + steps)
+    where = " (with the set-point's steps allowed for)" * (steps > target / 100)
     if tracking and not ratio:
         ratio, where = _well_over(tracking.settled, target), " between the set-point's steps"
     if not ratio:

@@ -67,6 +67,17 @@ class _ModeAtFault(Exception):
         return InputError(f"the plant {complaint.format(first)}{also}")
 
 
+class _Untrackable(Exception):
+    """An integrator that does not matter, such as a longitude, may be what rules out a steady
+    speed. So leaving out a mode may cure this refusal too."""
+
+    def explained(self) -> InputError:
+        return InputError(
+            f"track: at rest, {self} can only be 0, whatever the steady input; track another "
+            "state or output"
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Regulator:
     """Those before `scale` are in the user's units, and those after it for the state x / scale."""
@@ -83,7 +94,7 @@ class Regulator:
     weight_root: Floats  # of Θ = KᵀGK
 
 
-_Outcome = Regulator | _ModeAtFault
+_Outcome = Regulator | _ModeAtFault | _Untrackable
 
 
 def regulate(model: Model) -> Regulator:
@@ -91,7 +102,7 @@ def regulate(model: Model) -> Regulator:
     outcome, notice = _attempt(model), None
     if not _is_sound(outcome):
         outcome, notice = _best_of_reductions(model, outcome)
-    if isinstance(outcome, _ModeAtFault):
+    if not isinstance(outcome, Regulator):
         raise outcome.explained()
     if notice:
         log.warning("%s", notice)
@@ -111,7 +122,7 @@ def _best_of_reductions(model: Model, outcome: _Outcome) -> tuple[_Outcome, str 
             raise InputError(f"{error}. {remains}") from None
         if _is_sound(other):
             return other, reduction.notice
-        if isinstance(outcome, _ModeAtFault):
+        if not isinstance(outcome, Regulator):
             outcome, notice = other, reduction.notice
     return outcome, notice
 
@@ -119,12 +130,12 @@ def _best_of_reductions(model: Model, outcome: _Outcome) -> tuple[_Outcome, str 
 def _attempt(model: Model) -> _Outcome:
     try:
         return _regulate(model)
-    except _ModeAtFault as fault:
+    except (_ModeAtFault, _Untrackable) as fault:
         return fault
 
 
 def _is_sound(outcome: _Outcome) -> bool:
-    if isinstance(outcome, _ModeAtFault):
+    if not isinstance(outcome, Regulator):
         return False
     model = outcome.model
     closed_loop = model.A + model.B @ outcome.K[:, : model.states]
@@ -174,7 +185,7 @@ def _regulate(model: Model) -> Regulator:
     change = (scale / rough_scale)[:, None]
     A, noise_root, weight_root = A * change.T / change, noise_root / change, weight_root * change
 
-    equilibrium = None if model.track is None else equilibrium_gain(model, K, G_root, scale)
+    equilibrium = None if model.track is None else _equilibrium_gain(model, K, G_root, scale)
     if model.load is not None:
         # K becomes [K, −I]. In its units a disturbance weighs about as much as the state.
         inlet, whole = disturbance_selector(model), augmented(model)
@@ -205,7 +216,7 @@ def _unweighted(model: Model, A: Floats, state_root: Floats, modes: list[complex
     return _ModeAtFault(_UNWEIGHTED + advice, model, A, state_root.T, modes)
 
 
-def equilibrium_gain(model: Model, K: Floats, G_root: Floats, scale: Floats) -> Floats:
+def _equilibrium_gain(model: Model, K: Floats, G_root: Floats, scale: Floats) -> Floats:
     """From a set-point r to the x and u with (A − I)x + Bu = 0 and Hx = r, at the least cost.
 
     Each equilibrium is that of u = Kx + v for a steady v, and costs vᵀGv.
@@ -220,11 +231,7 @@ def equilibrium_gain(model: Model, K: Floats, G_root: Floats, scale: Floats) -> 
     states[abs(states) < least] = 0.0
     tracked = rows / units[:, None] @ states
     if not (size := np.linalg.norm(tracked, 2)) > least:
-        names = " and ".join(tracked_labels(model))
-        raise InputError(
-            f"track: at rest, {names} can only be 0, whatever the steady input; track another "
-            "state or output"
-        )
+        raise _Untrackable(" and ".join(tracked_labels(model)))
     choice = np.linalg.pinv(tracked, least / size) / units
     states = scale[:, None] * states @ choice
     held = K @ states + inputs @ choice

@@ -15,7 +15,7 @@ from lqglink.results.residuals import Residuals
 from lqglink.results.tally import Tally
 from lqglink.studies.noise_fit import fit_noise
 from lqglink_common.records.format import RunInfo
-from plants import closed_loop, stage
+from plants import Fault, closed_loop, stage
 
 stage = functools.cache(stage)
 both_sensors = pytest.mark.parametrize("outputs", [False, True], ids=["state", "outputs"])
@@ -209,3 +209,11 @@ def test_the_command_writes_the_gate_and_lists_what_it_left_out():
     assert lqglink.load_problem("fitted.toml").outlier_gate == 6
     printed = invoke_json(command)
     assert (printed["outlier_gate"], printed["left_out"]["outliers"]) == (6, trace.glitches)
+
+
+def test_load_is_not_advised_for_a_force_that_acts_away_from_the_inputs():
+    """The current's offset is far larger than the speed's, but costs far less."""
+    model = lqglink.Problem([[0.5, 0], [0.01, 0.99]], [1, 0], 1e-4, [1e-6, 1], 1, dt=0.01)
+    design = lqglink.solve(model, excess=1)
+    run = closed_loop(design, fault=Fault(load=0.1), drift=[0, -0.02])
+    assert "`load` would not remove" in run.result().notices[-1]

@@ -151,3 +151,9 @@ def test_an_integrator_without_noise_is_warned_of(caplog, W, is_warned):
     names = ["angle", "speed"]
     solve(Problem([[1, 0.1], [0, 1]], [0, 1], W, 1, 1, state_names=names))
     assert ("W gives no noise to the mode of speed" in caplog.text) == is_warned
+
+
+def test_a_speed_can_be_tracked_where_its_integral_has_a_trace_of_an_effect():
+    A, B = [[-0.05, 0.3, 0], [0, -0.5, -1.8], [7e-8, 0, 0]], [0, 100, 0]
+    keys = {"dt": 0.05, "time": "continuous", "track": 0}
+    assert solve(Problem(A, B, [0.1, 1, 0], [1, 0, 0], 100, **keys)).model.states == 2

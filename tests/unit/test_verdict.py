@@ -145,3 +145,21 @@ def test_open_samples_do_not_depend_on_how_the_record_was_cut(design, blocks):
     assert counter.open_samples == sum(
         not any(arrivals[k - 2 : k + 1]) for k in range(3, len(arrivals))
     )
+
+
+def test_an_actuator_that_dies_under_an_unknown_load_fails():
+    design = stage(outputs=False, track=0)
+    for dies_at, has_failed in ((2850, True), (3000, False)):
+
+        def force(sample, x, u, dies_at=dies_at):
+            return u * (sample < dies_at) - 3
+
+        result = closed_loop(design, set_points={0: 2}, force=force).result()
+        assert bool(result.error) == has_failed, result.verdict
+        assert not has_failed or abs(lost_at(result) - dies_at) < 20
+
+
+def test_a_set_point_that_the_model_nearly_reaches_at_its_limit_fails_on_a_weaker_plant():
+    design = stage(outputs=False, track=0, input_max=0.4)
+    result = closed_loop(design, fault=Fault(gain=0.5), set_points={0: 1}).result()
+    assert "the set-point was never reached" in result.error
