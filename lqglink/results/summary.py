@@ -67,7 +67,11 @@ def setup_lines(design: Design, info: RunInfo) -> list[Line]:
         load = f", under a load of {numbers(info.plant_load)}" if info.plant_load else ""
         lines.append(("Driver", info.driver + noise + load))
     if info.limits is not None:
-        given = [f"{key.replace('_', ' ')} {numbers(value)}" for key, value in info.limits.items()]
+        given = [
+            f"{key.replace('_', ' ')} {numbers(value)}"
+            for key, value in info.limits.items()
+            if not (key.startswith("operating") and getattr(design.model, key, None) is not None)
+        ]
         lines.append(("Device limits", "; ".join(given) or "none were given; the safe input is 0"))
     if info.watchdog is not None:
         lines.append(

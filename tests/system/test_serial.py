@@ -22,7 +22,7 @@ def serve(requests):
             kind, sequence, _ = frame
             if kind == b"R":
                 answered.add(sequence)
-                os.write(ours, pack_frame(b"M", sequence, [0.01, 0.0]))
+                os.write(ours, pack_frame(b"M", sequence, [0.0, 0.0]))
         else:
             assert select.select([ours], [], [], PATIENCE)[0]
             received += os.read(ours, 4096)

@@ -94,6 +94,8 @@ def test_an_output_with_feedthrough_cannot_be_tracked():
     np.savez("rig.npz", A=0.5, B=1, C=2, D=3)
     assert "D must be zero" in refusal(load_problem, "rig.npz", track="y0")
     assert load_problem("rig.npz", track=0).track == (0,)
+    np.savez("rig.npz", A=0.5, B=1, C=[[2], [3]], D=0)
+    assert load_problem("rig.npz", track="y1").track == (2,)
 
 
 @pytest.mark.parametrize("variable", [None, "output_names", "OutputName"])
