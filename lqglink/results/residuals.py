@@ -19,7 +19,7 @@ from lqglink_common.records.format import RunInfo
 from lqglink_sensor.observer import gap_tables
 
 _WINDOW_VALUES, _SHORTEST_WINDOW, _LONGEST_WINDOW = 2**17, 2048, 2**14
-_ENOUGH_OF_AN_EMULATOR = 2**15  # samples; its noise and its offset never change
+_ENOUGH_OF_AN_EMULATOR = 2**14  # samples; its noise and its offset never change
 
 Columns = dict[str, NDArray[Any]]
 
@@ -77,6 +77,10 @@ class Residuals:
         window = _WINDOW_VALUES // (model.states + model.inputs)
         self._window = min(max(window, _SHORTEST_WINDOW), _LONGEST_WINDOW)
         self._wanted = _ENOUGH_OF_AN_EMULATOR if info.follows_model else math.inf
+
+    @property
+    def has_enough(self) -> bool:
+        return not self._wanted
 
     def add(self, rows: Block, replayed: Replayed) -> None:
         if not (count := int(min(len(rows["sample"]), self._wanted))):

@@ -22,7 +22,6 @@ from lqglink_common.packets import PacketFate
 from lqglink_common.records.format import InputSource, RunInfo
 from lqglink_common.records.reader import Event
 
-_ENOUGH_FOR_OFFSETS = 50_000  # samples
 
 # Prediction bridges a lost packet or two. From the third in a row, the loop counts as open.
 _BRIDGED_SILENCES = 3
@@ -105,7 +104,7 @@ class Tally:
         """Add every role's rows, up to where the loop runs away. Returns those."""
         model, rows = self.design.model, blocks["plant"]
         # An emulator's offset never changes, so the replay goes on only if the costs need it.
-        if self.samples["plant"] > _ENOUGH_FOR_OFFSETS and augmented(model).C is None:
+        if self.residuals.has_enough and augmented(model).C is None:
             costs = self._costs.meter.costs(rows)
         else:
             self.residuals.add(rows, replayed := self._costs.replay.over(rows))
