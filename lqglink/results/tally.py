@@ -22,7 +22,6 @@ from lqglink_common.packets import PacketFate
 from lqglink_common.records.format import InputSource, RunInfo
 from lqglink_common.records.reader import Event
 
-
 # Prediction bridges a lost packet or two. From the third in a row, the loop counts as open.
 _BRIDGED_SILENCES = 3
 _RARITY = 0.01  # A design for loss also bridges any run of losses that is more common than this.

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lqglink.blas_threads import on_one_thread
 from lqglink.results.offsets import UNEXPLAINED_OFFSET, Offsets
 from lqglink.results.recorded_run import RecordedRun
 from lqglink.results.replay import Block, Mask, Replay, plain, reading_column
@@ -14,7 +15,6 @@ from lqglink.results.residuals import gate_deviations, gate_for
 from lqglink.results.screening import Screen, Screened, counted_outliers
 from lqglink.results.verdict import lost_at
 from lqglink.results.whiteness import Whiteness, colour_advice
-from lqglink.synthesis import linear
 from lqglink.synthesis.regulator import regulate
 from lqglink_common.arrays import Floats, covariance_root
 from lqglink_common.covariances import residual_covariance
@@ -39,7 +39,7 @@ class Fit:
     left_out: dict[str, int]  # samples, by cause
 
 
-@linear.on_one_thread()
+@on_one_thread()
 def fit_noise(recorded: RecordedRun) -> Fit:
     design, tally, state_known = recorded.design, recorded.tally(), recorded.info.state_known
     if tally.divergence.runaway:

@@ -1,11 +1,7 @@
 """Lyapunov and Riccati equations that hold up on stiff, singular and badly scaled plants."""
 
 import math
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,24 +19,6 @@ _TRACE = 1e-7  # of the strongest noise's deviation
 
 class Unsolved(ArithmeticError):
     """A numerical method gave no answer that can be trusted."""
-
-
-@contextmanager
-def on_one_thread() -> Iterator[None]:
-    """On matrices this small, BLAS's threads gain nothing, and on a busy machine cost 20 times."""
-    if threading.current_thread() is not threading.main_thread():
-        yield  # The setting is the whole process's, so only one thread may change it.
-        return
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        yield
-
-
-@cache
-def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  # It has a BLAS of its own.
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
 
 
 def spectral_radius(A: Floats) -> float:

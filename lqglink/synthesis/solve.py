@@ -8,6 +8,7 @@ from functools import partial
 from itertools import islice
 from typing import Any, Literal
 
+from lqglink.blas_threads import on_one_thread
 from lqglink.problems.problem import Problem, model_of
 from lqglink.synthesis import linear
 from lqglink.synthesis.candidates import Candidates, predicted_bits
@@ -61,7 +62,7 @@ def solve(problem: Problem, cost: float | None = None, **options: Any) -> Design
     return design_for(model_of(problem), DesignSpec(cost, **options))
 
 
-@linear.on_one_thread()
+@on_one_thread()
 def design_for(model: Model, spec: DesignSpec, *, gives_advice: bool = True) -> Design:
     design = _for_target(model, spec)
     if model.has_limits:
@@ -124,7 +125,7 @@ def _for_target(model: Model, spec: DesignSpec) -> Design:
     )
 
 
-@linear.on_one_thread()
+@on_one_thread()
 def interval_advice(design: Design, bits_per_sample: float) -> list[str]:
     """A sentence for a design that sends every sample, where sending less often would save much."""
     room = design.lower_bound_bits < (1 - _MUCH) * bits_per_sample

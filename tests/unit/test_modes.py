@@ -5,8 +5,8 @@ import pytest
 from scipy.linalg import block_diag
 
 from lqglink import Problem, solve
+from lqglink.blas_threads import on_one_thread
 from lqglink.problems.problem import model_of
-from lqglink.synthesis.linear import on_one_thread
 from lqglink.synthesis.regulator import regulate
 from support import refusal
 
