@@ -36,6 +36,10 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     return InputError(f"unknown {kind} {name!r};{hint} Choose from {', '.join(spellings.values())}")
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def option_name(field: str) -> str:
     return f"--{field.replace('_', '-')}"
 

@@ -10,6 +10,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lqglink_common.arrays import Floats, Ints, product
 from lqglink_common.compiled import portable
@@ -234,3 +235,8 @@ def saturated_input(tracker: Tracker, segment: int, index: int, feedback: float)
     if wanted < tracker.saturation[0, index]:
         return tracker.saturation[0, index]
     return tracker.saturation[1, index] if wanted > tracker.saturation[1, index] else wanted
+
+
+def is_at_a_limit(inputs: Floats, least: Floats, most: Floats) -> NDArray[np.bool]:
+    """For each row of inputs, whether any of them is."""
+    return np.asarray(((inputs <= least) | (inputs >= most)).any(axis=1))

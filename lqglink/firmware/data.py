@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lqglink.firmware.device_units import operating_point_excess
+from lqglink.firmware.device_units import FLOAT_EPSILON, operating_point_excess
 from lqglink_common.arrays import Floats, Ints, product
 from lqglink_common.coders.gaussian import GaussianCoder
 from lqglink_common.coders.gaussian_model import Plan, node_bytes, plan_within
@@ -139,7 +139,7 @@ def float_excess(design: Design) -> float:
     rounded, zeros = exact.astype(np.float32).astype(np.float64), np.zeros_like(exact)
     if (spread := stationary_covariance(exact, corrections)) is None:
         return math.inf
-    sums = np.diag(np.diag(spread)) * float(np.finfo(np.float32).eps) ** 2 / 12
+    sums = np.diag(np.diag(spread)) * FLOAT_EPSILON**2 / 12
     both = stationary_covariance(
         np.block([[exact, zeros], [rounded - exact, rounded]]),
         np.block([[corrections, zeros], [zeros, sums]]),

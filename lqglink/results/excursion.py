@@ -13,6 +13,7 @@ from lqglink_common.covariances import plant_loop, stationary_covariance
 from lqglink_common.design import Design
 from lqglink_common.disturbances import augmented
 from lqglink_common.records.format import RunInfo
+from lqglink_common.reference_tracking import is_at_a_limit
 
 FEWEST_SAMPLES = 20
 
@@ -47,12 +48,13 @@ class Excursion:
         # The sample of the set-point's last change, or else the run's first.
         self.last_change = int(self.schedule[-1][0]) if self.schedule else course.sample_at(0)
 
-    def chance_level(self, rows: float) -> float:
-        """The level that a healthy loop's mean over this many rows passes once in 100 runs.
+    @property
+    def chance_level(self) -> float:
+        """The level that a healthy loop's mean over a run of this length passes once in 100 runs.
 
         That mean is close to a χ² variable, and this is Wilson and Hilferty's form of its quantile.
         """
-        variance = 2 / 9 / max(1.0, rows / self._correlation_time)
+        variance = 2 / 9 / max(1.0, self.course.end / self._correlation_time)
         return (1 - variance + 2.33 * math.sqrt(variance)) ** 3
 
     @property
@@ -79,8 +81,7 @@ class Excursion:
     @property
     def saturated_share(self) -> float:
         """Of the late samples."""
-        inputs, (least, most) = self.late_rows.input, self._limits
-        return float(np.mean(((inputs <= least) | (inputs >= most)).any(axis=1)))
+        return float(np.mean(is_at_a_limit(self.late_rows.input, *self._limits)))
 
     @property
     def is_falling(self) -> bool:

@@ -17,6 +17,7 @@ from lqglink.results.input_response import CLEAR, Response
 from lqglink.results.margins import gain_words, is_stable_with, margins_of
 from lqglink_common.arrays import Floats
 from lqglink_common.design import Design
+from lqglink_common.errors import counted
 from lqglink_common.records.format import RunInfo
 from lqglink_common.reference_tracking import set_points_of, tracked_names, tracked_rows
 
@@ -221,4 +222,4 @@ def _causes_of_a_cycle(design: Design) -> str:
 
 
 def _samples(count: int | None) -> str:
-    return "unlimited" if count is None else f"{count:,} sample{'s' * (count != 1)}"
+    return "unlimited" if count is None else counted(count, "sample")

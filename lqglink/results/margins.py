@@ -17,6 +17,7 @@ from lqglink.blas_threads import on_one_thread
 from lqglink.results.frequency_response import Complexes, OpenLoop, Response
 from lqglink_common.arrays import Floats, Ints
 from lqglink_common.design import MAX_INTERVAL, Design, checked_design
+from lqglink_common.errors import counted
 
 LONGEST_DELAY = MAX_INTERVAL  # samples: the search for a delay margin ends here.
 GAIN_ERROR = 2.0  # A model is easily this far off, so a smaller margin is worth a word.
@@ -93,7 +94,7 @@ def delay_words(margins: Margins, dt: float | None) -> str:
         return "none: unstable with one sample of further delay"
     seconds = samples * (dt or 0.0)
     time = f" ({seconds:,.6g} s)" if seconds >= 1 else f" ({1000 * seconds:.6g} ms)" * bool(dt)
-    return f"stable with up to {samples} sample{'s' * (samples != 1)}{time} of further delay"
+    return f"stable with up to {counted(samples, 'sample')}{time} of further delay"
 
 
 def margin_cells(margins: Margins) -> tuple[str, str]:

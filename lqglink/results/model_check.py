@@ -7,9 +7,10 @@ from typing import Any, Protocol
 from lqglink.results.innovations import Ratio
 from lqglink.results.offsets import UNEXPLAINED_OFFSET, Offset
 from lqglink.results.residuals import Findings
-from lqglink.results.screening import FEWEST, counted_outliers
+from lqglink.results.screening import FEWEST
 from lqglink.results.tally import Tally
 from lqglink.results.whiteness import colour_advice
+from lqglink_common.errors import counted
 
 _FIT = "From the run's records, `lqglink fit` writes a problem file"
 _MISMATCH_FACTOR = 2.0
@@ -44,7 +45,7 @@ def model_figures(tally: Tally) -> dict[str, Any]:
 
 
 def model_check_line(result: ModelFigures) -> str | None:
-    outliers = counted_outliers(result.outliers) if result.outliers else None
+    outliers = counted(result.outliers, "outlier") if result.outliers else None
     if result.innovation_ratio is not None:
         line = f"innovation variance {result.innovation_ratio:.3g} times the design's"
         return f"{line}, apart from {outliers}" if outliers else line
@@ -89,7 +90,7 @@ def _screened_ratio(tally: Tally) -> Ratio | None:
 def _outlier_check(tally: Tally, findings: Findings) -> list[str]:
     if not _has_ungated_outliers(tally):
         return []
-    finding = f"The readings had {counted_outliers(findings.outliers)}"
+    finding = f"The readings had {counted(findings.outliers, 'outlier')}"
     gate, ratio = tally.design.model.outlier_gate, findings.offsets.noise_ratio()
     if gate is None:
         finding += ", which the sensor took for real."

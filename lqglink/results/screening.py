@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from lqglink.results.replay import OUTLYING, Block, Mask, Replay, Replayed, Spread
 from lqglink_common.arrays import Floats
 from lqglink_common.design import Model
+from lqglink_common.reference_tracking import is_at_a_limit
 
 BATCH = 16  # samples
 FEWEST = 100  # samples, for any statistic
@@ -58,9 +59,7 @@ class Screen:
     def over(self, rows: Block) -> Screened:
         """Each call stands alone."""
         resolution = self._resolution(rows[self._replay.column])
-        least, most = self._model.input_range
-        is_clipped = (rows["input"] <= least) | (rows["input"] >= most)
-        at_a_limit = self._after(np.asarray(is_clipped.any(axis=1)))
+        at_a_limit = self._after(is_at_a_limit(rows["input"], *self._model.input_range))
         replayed, spread = self._without_outliers(rows, resolution, at_a_limit)
         squares = ((replayed.residuals - spread.centre) / spread.deviation) ** 2
         rounding = (2 * resolution / spread.deviation) ** 2  # what an encoder alone can cause
@@ -148,10 +147,6 @@ class Screen:
             return is_cause
         reach = np.append(0, np.ones(max(1, self._replay.recovery)))
         return np.convolve(is_cause, reach)[: len(is_cause)] > 0
-
-
-def counted_outliers(count: int) -> str:
-    return f"{count:,} outlier{'s' * (count != 1)}"
 
 
 def unusual_batches(means: Floats, is_whole: Mask, least: Floats | float) -> Mask:

@@ -11,6 +11,7 @@ from lqglink.results.model_check import model_check_line
 from lqglink.results.result import Result
 from lqglink.results.traffic import part_label
 from lqglink_common.design import Design
+from lqglink_common.errors import counted
 from lqglink_common.packets import layout_of
 from lqglink_common.records.format import RunInfo
 from lqglink_common.reference_tracking import tracked_names
@@ -189,10 +190,6 @@ def traffic_remark(result: Result) -> str | None:
 
 def with_interval(value: float, half_width: float | None, digits: int) -> str:
     return f"{value:.{digits}g}" + (f" ± {float(f'{half_width:.2g}'):g}" if half_width else "")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _rig_lines(design: Design) -> list[Line]:

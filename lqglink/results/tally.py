@@ -21,6 +21,7 @@ from lqglink_common.divergence import Divergence
 from lqglink_common.packets import PacketFate
 from lqglink_common.records.format import InputSource, RunInfo
 from lqglink_common.records.reader import Event
+from lqglink_common.reference_tracking import is_at_a_limit
 
 # Prediction bridges a lost packet or two. From the third in a row, the loop counts as open.
 _BRIDGED_SILENCES = 3
@@ -156,9 +157,8 @@ class Tally:
 
     def _count_saturated(self, rows: Block) -> None:
         if self.design.model.has_limits:
-            least, most = self.design.model.input_range
-            is_saturated = (rows["input"] <= least) | (rows["input"] >= most)
-            self.saturated_samples += int(np.count_nonzero(is_saturated.any(axis=1)))
+            is_saturated = is_at_a_limit(rows["input"], *self.design.model.input_range)
+            self.saturated_samples += int(np.count_nonzero(is_saturated))
 
     def _add_costs(
         self, rows: Block, states: Floats, costs: Floats, whole: NDArray[np.bool] | slice

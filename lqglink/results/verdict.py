@@ -123,9 +123,7 @@ def _overcost(tally: Tally) -> str | None:
         ratio, where = _well_over(tracking.settled, target), " between the set-point's steps"
     if not ratio:
         return None
-    if excursion and (
-        ratio < excursion.chance_level(excursion.course.end) or _is_only_transients(excursion)
-    ):
+    if excursion and (ratio < excursion.chance_level or _is_only_transients(excursion)):
         return None
     return _cost_words(tally, ratio) + where
 

@@ -12,14 +12,14 @@ from lqglink.results.offsets import UNEXPLAINED_OFFSET, Offsets
 from lqglink.results.recorded_run import RecordedRun
 from lqglink.results.replay import Block, Mask, Replay, plain, reading_column
 from lqglink.results.residuals import gate_deviations, gate_for
-from lqglink.results.screening import Screen, Screened, counted_outliers
+from lqglink.results.screening import Screen, Screened
 from lqglink.results.verdict import lost_at
 from lqglink.results.whiteness import Whiteness, colour_advice
 from lqglink.synthesis.regulator import regulate
 from lqglink_common.arrays import Floats, covariance_root
 from lqglink_common.covariances import residual_covariance
 from lqglink_common.design import Design, Model
-from lqglink_common.errors import InputError
+from lqglink_common.errors import InputError, counted
 from lqglink_common.records.reader import Rows
 
 FEWEST_SAMPLES, MOST_VALUES = 200, 2_000_000
@@ -86,7 +86,7 @@ def _with_a_gate(fitted: Model, screened: Screened, notices: list[str]) -> Model
     if (gain := _sensor_gain(fitted)) is None:
         return fitted
     gate = gate_for(screened, gate_deviations(fitted, gain))
-    outliers = counted_outliers(screened.outliers)
+    outliers = counted(screened.outliers, "outlier")
     notices.append(f"The readings had {outliers}, so `outlier_gate = {gate:g}` is added.")
     return replace(fitted, outlier_gate=gate)
 
