@@ -1,119 +1,24 @@
 """The report's charts. Each draws on a figure, and returns False if its data is missing."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lqglink.plotting import BOUND_COLOUR, COLOURS, label_text, legend_above
-from lqglink.results.columns import column_blocks, sample_span
-from lqglink.results.recorded_run import RecordedRun
+from lqglink.reports.binning import BinnedRun, Bins
+from lqglink.reports.fault_marks import Faults
 from lqglink.results.result import Result
-from lqglink.results.tally import Tally, is_input_late
+from lqglink.results.tally import Tally
 from lqglink.results.traffic import part_label
-from lqglink.results.verdict import lost_at
-from lqglink_common.arrays import Floats, Ints
 from lqglink_common.design import Model
 from lqglink_common.readings import projected
-from lqglink_common.records.format import InputSource
 from lqglink_common.reference_tracking import set_points_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_STATES, MOST_INPUTS = 8, 4
-
-_MOST_BARS = 50
-_FEWEST_PACKETS_A_BAR = 20
-_PACKETS = "Packets (%)"
-_RED = "#C0392B"
-
-_EVENT_MARKS = {
-    "rejoined": ("restart", "^", COLOURS[2]),
-    "left": ("lost a peer", "x", COLOURS[1]),
-    "skipped": ("stall", "s", COLOURS[4]),
-    "watchdog": ("watchdog tripped", "v", _RED),
-    "resumed": ("control resumed", "o", COLOURS[0]),
-    "failed": ("failed", "X", "black"),
-}
-_COLOURS = {
-    "packets lost or never sent": COLOURS[3],
-    "packets late": COLOURS[5],
-    "input held": COLOURS[4],
-    "safe input": _RED,
-}
-
-_MOST_BINS = 600
-
-
-@dataclass(frozen=True)
-class Bins:
-    """One column, over equal stretches of samples. NaN marks a stretch without any value."""
-
-    total: Floats
-    count: Floats
-    least: Floats
-    most: Floats
-
-    @property
-    def mean(self) -> Floats:
-        return self.total / np.where(self.count > 0, self.count, np.nan)
-
-    @property
-    def running_mean(self) -> Floats:
-        counts = np.cumsum(self.count)
-        return np.cumsum(self.total) / np.where(counts > 0, counts, np.nan)
-
-
-class BinnedRun:
-    """A run of any length, reduced to as many points as a plot can show."""
-
-    def __init__(self, recorded: RecordedRun, by_packets: bool = True) -> None:
-        first, stop = sample_span(recorded)
-        # A whole number of packets to a bin, or their count would beat against its width.
-        interval = recorded.design.stride
-        self.width = finest = -(-(stop - first) // _MOST_BINS)
-        if recorded.design.heartbeat:  # Events come at random, so a bin needs a good few.
-            interval = min(math.ceil(5 / recorded.design.event_rate), max(1, (stop - first) // 21))
-        if by_packets and stop - first > 20 * interval:
-            self.width = -(-self.width // interval) * interval
-        self.edges = np.append(np.arange(first, stop, self.width), stop)
-        self.dt = recorded.design.model.dt
-        self.unit = self.dt or 1.0
-        self.columns: dict[str, Bins] = {}
-        for samples, block in column_blocks(recorded):
-            places = (samples - first) // self.width
-            starts = np.flatnonzero(np.diff(places, prepend=-1))
-            if (source := block.get("input_source")) is not None:
-                block["input_held"] = np.isin(source, (InputSource.HELD, InputSource.SKIPPED))
-                block["input_safe"] = source == InputSource.SAFE
-                block["input_late"] = is_input_late(source, block["latency"], recorded.is_joined)
-            if "payload_bytes" in block:
-                block["packets"] = block["payload_bytes"] > 0
-            for name, values in block.items():
-                self._add(name, places[starts], starts, values.astype(np.float64))
-
-        # A response needs all the detail that a plot can show.
-        self.fine: BinnedRun = BinnedRun(recorded, False) if self.width > 2 * finest else self
-
-    @property
-    def times(self) -> Floats:
-        return (self.edges[:-1] + self.edges[1:] - 1) / 2 * self.unit
-
-    def label_time(self, axes: Any) -> None:
-        axes.set_xlabel("Plant time (s)" if self.dt else "Sample")
-        axes.set_xlim(self.edges[0] * self.unit, self.edges[-1] * self.unit)
-
-    def _add(self, name: str, places: Ints, starts: Ints, values: Floats) -> None:
-        size = len(self.edges) - 1
-        if name not in self.columns:
-            self.columns[name] = Bins(np.zeros(size), np.zeros(size), *np.full((2, size), np.nan))
-        bins, known = self.columns[name], ~np.isnan(values)
-        np.add.at(bins.total, places, np.add.reduceat(np.where(known, values, 0.0), starts))
-        np.add.at(bins.count, places, np.add.reduceat(known, starts, dtype=np.float64))
-        np.fmin.at(bins.least, places, np.fmin.reduceat(values, starts))
-        np.fmax.at(bins.most, places, np.fmax.reduceat(values, starts))
 
 
 class Charts:
@@ -327,104 +232,3 @@ def _origin(model: Model, column: str) -> float | None:
     elif letter == "x":
         return None
     return None if point is None else float(point[index])
-
-
-class Faults:
-    """What went wrong and when: a chart of its own, and marks on the others."""
-
-    def __init__(self, binned: BinnedRun, tally: Tally) -> None:
-        self._binned, self._events, self._lost_at = binned, tally.events, lost_at(tally)
-        columns, design = binned.columns, tally.design
-        # For each panel, how many chances each stretch had, and how many went wrong in each way.
-        self._panels: dict[str, tuple[Floats, dict[str, Floats]]] = {}
-        # With events, only the sensor's record tells a loss from silence.
-        if "packet_used" in columns and (tally.samples["sensor"] or not design.heartbeat):
-            due = np.diff(-(-binned.edges // design.stride)) * float(design.rank > 0)
-            if design.heartbeat:
-                due = columns["packets"].total
-            late = columns["packet_late"].total
-            kinds = {
-                "packets lost or never sent": np.maximum(
-                    due - columns["packet_used"].total - late, 0
-                )
-            }
-            self._panels[_PACKETS] = (
-                due,
-                kinds | ({"packets late": late} if late.any() else {}),
-            )
-        if "input_held" in columns:
-            kinds = {
-                "input held": columns["input_held"].total,
-                "safe input": columns["input_safe"].total,
-            }
-            self._panels["Samples (%)"] = np.diff(binned.edges).astype(float), kinds
-
-    def mark(self, axes: Any) -> None:
-        """Shade the stretches that were mostly faulty, and draw a line at each event."""
-        edges = self._binned.edges * self._binned.unit
-        for panel, (chances, kinds) in self._panels.items():
-            # Packets get a strip of their own, since colours that overlap would match no legend.
-            band, alpha = ((0, 0.1), 1.0) if panel == _PACKETS else ((0.1, 0.9), 0.25)
-            for label, counts in kinds.items():
-                changes = np.flatnonzero(np.diff(counts > chances / 2, prepend=False, append=False))
-                if spans := [(edges[a], edges[b] - edges[a]) for a, b in changes.reshape(-1, 2)]:
-                    style = {"color": _COLOURS[label], "alpha": alpha, "linewidth": 0, "zorder": 0}
-                    transform = axes.get_xaxis_transform()
-                    axes.broken_barh(spans, band, transform=transform, label=label, **style)
-        for kind, (label, _, colour) in _EVENT_MARKS.items():
-            if times := self._times(kind):
-                style = {"color": colour, "linewidth": 1.2, "linestyle": "--", "clip_on": False}
-                axes.vlines(times, 0, 1, transform=axes.get_xaxis_transform(), label=label, **style)
-        self.mark_loss_of_control(axes)
-
-    def mark_loss_of_control(self, axes: Any) -> None:
-        if self._lost_at is not None:
-            span = np.array([self._lost_at, self._binned.edges[-1]]) * self._binned.unit
-            axes.axvspan(*span, color=_RED, alpha=0.12, linewidth=0, label="out of control")
-
-    def timeline(self, figure: "Figure") -> bool:
-        if not self._panels:
-            return False
-        figure.set_figheight(1.5 + 1.7 * len(self._panels))
-        *panels, events = figure.subplots(
-            len(self._panels) + 1, sharex=True, height_ratios=[3] * len(self._panels) + [2]
-        )
-        for axes, (label, counts) in zip(panels, self._panels.items(), strict=True):
-            self._shares(axes, *counts)
-            axes.set_ylabel(label)
-        roles = ["controller", "sensor", "plant"]
-        for kind, (label, marker, colour) in _EVENT_MARKS.items():
-            if lanes := [roles.index(event.role) for event in self._events if event.kind == kind]:
-                events.plot(
-                    self._times(kind), lanes, marker, color=colour, label=label, clip_on=False
-                )
-        events.set(yticks=range(len(roles)), yticklabels=roles, ylim=(-0.6, 2.6))
-        if events.lines:
-            legend_above(events, columns=6)
-        else:
-            events.set_title("No restarts, stalls or watchdog trips", fontsize=10, loc="left")
-        self._binned.label_time(events)
-        return True
-
-    def _shares(self, axes: Any, chances: Floats, kinds: dict[str, Floats]) -> None:
-        """Stacked bars, each over enough samples that a share means something."""
-        bars = int(
-            np.clip(chances.sum() // _FEWEST_PACKETS_A_BAR, 1, min(_MOST_BARS, len(chances)))
-        )
-        starts = np.arange(bars) * len(chances) // bars
-        edges = self._binned.edges[[*starts, -1]] * self._binned.unit
-        top = np.zeros(bars)
-        for label, counts in kinds.items():
-            share = 100 * np.add.reduceat(counts, starts) / np.add.reduceat(chances, starts).clip(1)
-            whole = f"{label}: {counts.sum():,.0f} of {chances.sum():,.0f}"
-            style = {"color": _COLOURS[label], "edgecolor": "white", "linewidth": 0.5}
-            axes.bar(edges[:-1], share, np.diff(edges), top, align="edge", label=whole, **style)
-            top = top + share
-        axes.set_ylim(0, max(1.0, 1.05 * top.max()))
-        legend_above(axes)
-
-    def _times(self, kind: str) -> list[float]:
-        """A node that was not there for the run's end may put an event past it."""
-        first, *_, last = self._binned.edges
-        samples = (event.sample for event in self._events if event.kind == kind)
-        return [min(max(sample, first), last) * self._binned.unit for sample in samples]

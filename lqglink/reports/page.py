@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lqglink.plotting import new_figure
-from lqglink.reports.charts import MOST_INPUTS, MOST_STATES, BinnedRun, Charts
+from lqglink.reports.binning import BinnedRun
+from lqglink.reports.charts import MOST_INPUTS, MOST_STATES, Charts
 from lqglink.results import summary
 from lqglink.results.recorded_run import RecordedRun
 from lqglink.results.result import Result
