@@ -161,7 +161,7 @@ class Loop:
             options.pop("seed", self.seed),
             Path(options.pop("out", "out")),
             Security(options.pop("keys", self.keys)),
-            options.pop("timeout", 30.0),
+            options.pop("timeout", None),
             schedule_of(design, options.pop("set_point", None)),
         )
         name = driver if isinstance(driver, str) else driver and f"tests:{type(driver).__name__}"

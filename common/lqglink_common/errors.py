@@ -5,6 +5,14 @@ from difflib import get_close_matches
 from numbers import Integral
 
 
+class Interrupted(KeyboardInterrupt):
+    """What a signal handler raises.
+
+    If a plain KeyboardInterrupt passes through `exec`, as it can while a library loads, Python
+    kills itself with SIGINT on its way out, even though the exception was caught.
+    """
+
+
 class InputError(ValueError):
     """A file, option or argument is wrong. The message says what to change."""
 

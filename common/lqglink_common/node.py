@@ -45,13 +45,22 @@ class NodeSettings:
     seed: int = 0
     out: Path | None = None  # by default, a folder named after the run
     security: Security = field(default_factory=Security)
-    timeout: float = DEFAULT_TIMEOUT
+    own_timeout: float | None = None  # if the user gave one
     set_point: Schedule = ()
 
     def __post_init__(self) -> None:
         checked_seed(self.seed)
         if not self.timeout > 0:
             raise InputError(f"the timeout must be above 0 seconds, not {self.timeout}")
+
+    @property
+    def timeout(self) -> float:
+        return DEFAULT_TIMEOUT if self.own_timeout is None else self.own_timeout
+
+    @property
+    def has_own_timeout(self) -> bool:
+        """Then it holds even where a node would see reason to wait longer."""
+        return self.own_timeout is not None
 
     @property
     def quiet_seconds(self) -> float:

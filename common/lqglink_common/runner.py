@@ -19,7 +19,7 @@ from typing import Any, NoReturn, Self
 from lqglink_common.devices.device import Device
 from lqglink_common.devices.driver import Driver
 from lqglink_common.devices.hang_alarm import HangAlarm
-from lqglink_common.errors import NotYet, RunError, Tripped
+from lqglink_common.errors import Interrupted, NotYet, RunError, Tripped
 from lqglink_common.node import Host, Node, Outcome, Receiver, Status
 from lqglink_common.priority import Priority
 from lqglink_common.protocol.messages import ROLES
@@ -210,7 +210,7 @@ class ProcessRunner(Runner):
     def _on_signal(self, number: int, _frame: object) -> None:
         self.request_stop(number)
         if self._may_break_in:
-            raise KeyboardInterrupt
+            raise Interrupted
 
     def _handle(self, name: str, handler: Any) -> None:
         """A signal that the system lacks, or that the user has had ignored, is left alone."""

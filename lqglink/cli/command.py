@@ -14,7 +14,7 @@ import typer
 
 from lqglink.cli.terminal import say
 from lqglink.results.result import Result
-from lqglink_common.errors import InputError, RunError
+from lqglink_common.errors import InputError, Interrupted, RunError
 
 FAILED, BAD_INPUT = 1, 2
 
@@ -80,7 +80,7 @@ def quiet_interrupts() -> Iterator[None]:
 
     def strike(number: int, _frame: object) -> None:
         struck.append(number)
-        raise KeyboardInterrupt
+        raise Interrupted
 
     def on_unraisable(unraisable: Any) -> None:
         if struck:

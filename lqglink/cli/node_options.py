@@ -20,8 +20,12 @@ Keys = Annotated[
     ),
 ]
 Timeout = Annotated[
-    float,
-    option("Network", "Give up on a peer that is absent or quiet this long.", metavar="SECONDS"),
+    float | None,
+    option(
+        "Network",
+        f"Give up on a peer that is absent or quiet this long; {DEFAULT_TIMEOUT:g} s by default.",
+        metavar="SECONDS",
+    ),
 ]
 Out = Annotated[
     Path | None,
@@ -35,7 +39,7 @@ class NetworkOptions:
     insecure: Annotated[
         bool, option("Network", "Allow addresses beyond loopback without keys.", "--insecure")
     ] = False
-    timeout: Timeout = DEFAULT_TIMEOUT
+    timeout: Timeout = None
 
 
 def _vector(text: str) -> Any:

@@ -31,7 +31,7 @@ from lqglink.results.result import Result
 from lqglink.simulation.simulate import DEFAULT_STEPS, simulate_watched
 from lqglink.synthesis.solve import interval_advice
 from lqglink_common.design import Design
-from lqglink_common.node import DEFAULT_TIMEOUT, NodeSettings
+from lqglink_common.node import NodeSettings
 from lqglink_common.nonblocking_output import unblocked_output
 from lqglink_common.transport.keys import Security
 from lqglink_common.transport.registry import user_transports
@@ -60,7 +60,7 @@ def run(
         bool, option("Device", "Run the sensor as firmware, on an emulated Cortex-M4.", "--qemu")
     ] = False,
     keys: Keys = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
+    timeout: Timeout = None,
     as_json: Json = False,
 ) -> None:
     """Run the plant, sensor and controller as three processes here, and print what it cost.

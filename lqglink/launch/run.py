@@ -20,7 +20,7 @@ from lqglink_common.design import Design, checked_design
 from lqglink_common.devices.driver import Driver
 from lqglink_common.devices.limits import Limits, SafetySettings
 from lqglink_common.errors import InputError, RunError, whole_number
-from lqglink_common.node import DEFAULT_TIMEOUT, NodeSettings
+from lqglink_common.node import NodeSettings
 from lqglink_common.packets import MAX_SAMPLE
 from lqglink_common.transport.keys import Security
 from lqglink_plant.node import PlantSettings
@@ -51,7 +51,7 @@ def run(
     noise_scale: ArrayLike = 1.0,
     plant_load: ArrayLike | None = None,
     keys: str | PathLike[str] | None = None,
-    timeout: float = DEFAULT_TIMEOUT,
+    timeout: float | None = None,
     out: str | PathLike[str] | None = None,
 ) -> Result:
     """Run the plant, the sensor and the controller as three processes, and wait for their end.
@@ -64,7 +64,7 @@ def run(
     checked_design("run", design)
     numbers = {"timeout": timeout, "watchdog": watchdog, "drop": drop, "latency_ms": latency_ms}
     for name, value in numbers.items():
-        if not isinstance(value, Real) and (value is not None or name == "timeout"):
+        if not isinstance(value, Real) and value is not None:
             raise InputError(f"{name} must be a number, not {value!r:.40}")
     if not isinstance(driver_options, Mapping | None):
         raise InputError('driver_options is a dict, such as {"port": "/dev/ttyUSB0"}')

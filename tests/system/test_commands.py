@@ -51,6 +51,17 @@ def test_ctrl_c_while_a_library_loads_prints_no_traceback(spawn, module):
     command.finish(130)
 
 
+def test_ctrl_c_inside_exec_ends_in_the_usual_status():
+    """Libraries run text in this way as they load, for each named tuple and dataclass."""
+    Path("loading.py").write_text(
+        "import signal\n"
+        "from lqglink.cli.command import quiet_interrupts\n"
+        "with quiet_interrupts():\n"
+        "    exec('signal.raise_signal(signal.SIGINT)')\n"
+    )
+    assert subprocess.run([sys.executable, "-m", "loading"], check=False).returncode == 130
+
+
 @pytest.mark.slow
 def test_a_kernel_that_is_cached_does_not_wait_for_the_lock(design_file):
     script = (
