@@ -6,6 +6,7 @@ from typing import Final, Literal
 
 import numpy as np
 
+from lqglink_common.airtime import DutyCycle
 from lqglink_common.arrays import Floats
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.errors import InputError
@@ -147,6 +148,7 @@ class Design:
     event_rate: float = 0.0  # when event-triggered, the packets per sample
     baud: int = 0  # the speed of the serial line that it was fitted to
     code_spread: float = 1.0  # A code for wider deviations is flatter, and so fits a frame better.
+    duty_cycle: DutyCycle | None = None  # that of the radio, which its packets fit
     rest: Floats | None = None  # from a set-point to its equilibrium: state, and then input
 
     def __post_init__(self) -> None:

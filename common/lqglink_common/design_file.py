@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from lqglink_common.airtime import DutyCycle
 from lqglink_common.arrays import Floats
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.covariances import sensed_noise
@@ -38,6 +39,7 @@ _OPTIONAL = [("coder", "table_bytes")]
 _OPTIONAL += [("model", f.name) for f in fields(Model) if f.default is None]
 _VERSION_2_KEYS = {"N", "track", "load", "input_min", "input_max"}
 _VERSION_3_KEYS = {key for part, key in _OPTIONAL if part == "model"} - _VERSION_2_KEYS
+_VERSION_3_LINK_KEYS = {"duty_cycle"}
 _HOW_TO_MAKE = "; make a design file with `lqglink design SOURCE -o FILE`"
 
 
@@ -80,6 +82,8 @@ def to_document(design: Design) -> dict[str, Any]:
 
 def _least_version(model: Model, body: dict[str, Any]) -> int:
     if body["model"].keys() & _VERSION_3_KEYS or max(model.track or [0]) >= model.states:
+        return 3
+    if body.keys() & _VERSION_3_LINK_KEYS:
         return 3
     is_new = body.keys() & _DEFAULTS.keys() or any(key in body[p] for p, key in _OPTIONAL)
     return 2 if is_new else 1
@@ -149,6 +153,8 @@ def _read_design(body: dict[str, Any]) -> Design:
         raise ValueError("loss and event_rate must be shares")
     if not 1 <= numbers["code_spread"] <= 100:
         raise ValueError("code_spread must be from 1 to 100")
+    if body["duty_cycle"] is not None and model.dt is None:
+        raise ValueError("duty_cycle needs dt")
     design = Design(
         model=model,
         K=_array(body, "K", inputs, states),
@@ -166,6 +172,7 @@ def _read_design(body: dict[str, Any]) -> Design:
         baud=whole_number("baud", body["baud"], 0, MAX_BAUD),
         solver=str(body["solver"]),
         coder=CoderSettings(**body["coder"]),
+        duty_cycle=None if body["duty_cycle"] is None else DutyCycle(**body["duty_cycle"]),
         rest=_array(body, "rest", model.states + inputs, len(model.track)) if model.track else None,
         **numbers,
     )

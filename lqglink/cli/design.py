@@ -13,6 +13,7 @@ from lqglink.cli.terminal import working
 from lqglink.problems.examples import DESCRIPTIONS, example_file
 from lqglink.problems.problem import model_of
 from lqglink.problems.sources import naming
+from lqglink.results.predicted_airtime import airtime_share
 from lqglink.results.result import design_figures
 from lqglink.results.summary import design_lines, table_words
 from lqglink.synthesis.candidates import predicted_bits, table_figures
@@ -61,7 +62,7 @@ def design(
     if output:
         check_replaceable(output, is_design_file, "a design file")
     solved = obtain_design(source, model, options)
-    bits, dt = predicted_bits(solved), solved.model.dt
+    bits, dt, radio = predicted_bits(solved), solved.model.dt, solved.duty_cycle
     tables = table_figures(solved) if solved.coder.name == "gaussian" else (None, None)
     if output:
         save_design(solved, output)
@@ -73,6 +74,9 @@ def design(
             "predicted_bits_per_sample": bits,
             "predicted_bits_per_second": bits / dt if dt else None,
             "predicted_packets_per_second": solved.packets_per_sample / dt if dt else None,
+            "predicted_airtime": radio and airtime_share(solved, bits),
+            "air_rate": radio and radio.air_rate,
+            "preamble_ms": radio and 1000 * radio.preamble_seconds,
             "sigmas": solved.sigmas.tolist(),
             "table_bytes": tables[0],
             "table_cost_bits": tables[1],

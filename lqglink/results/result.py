@@ -37,6 +37,7 @@ class Result:
     repeats: int = field(repr=False)
     heartbeat: int | None = field(repr=False)
     baud: int | None = field(repr=False)
+    duty_cycle: float | None = field(repr=False)
     solver: str
     gain_margin: list[float | None] = field(repr=False)
     delay_margin_samples: int | None = field(repr=False)
@@ -116,6 +117,7 @@ def design_figures(design: Design) -> dict[str, Any]:
         figures[key] = None if design.heartbeat else getattr(design, key)
     figures |= {"heartbeat": design.heartbeat or None, "coder": design.coder.name}
     figures["baud"] = design.baud or None
+    figures["duty_cycle"] = design.duty_cycle and design.duty_cycle.share
     return {"name": design.model.name, "dt": design.model.dt, **figures, **margin_figures(design)}
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from lqglink.results.margins import Margins, delay_words, gain_words, margins_of
 from lqglink.results.model_check import model_check_line
+from lqglink.results.predicted_airtime import airtime_share
 from lqglink.results.result import Result
 from lqglink.results.traffic import part_label
 from lqglink_common.design import Design
@@ -47,6 +48,10 @@ def design_lines(design: Design, predicted_bits: float) -> list[Line]:
         lines = [line for line in lines if not line[0].endswith("bound")]
         size = layout_of(design).header_bytes + math.ceil(predicted_bits / design.event_rate / 8)
         lines.insert(-1, ("Packets", _flow(design.event_rate, design.event_rate * size, model.dt)))
+    if radio := design.duty_cycle:
+        use = f"packets are on air for {100 * airtime_share(design, predicted_bits):.3g}%"
+        lines.insert(-1, ("Duty cycle", f"{100 * radio.share:g}% of the time; {use}"))
+        lines.insert(-1, ("Radio", f"assumed to have {radio.radio}"))
     if design.rank:
         lines.insert(-1, ("Deviations", f"{numbers(design.sigmas.tolist())} quantizer steps"))
     gain = _gain_lines(design) if design.K.size <= 24 else []

@@ -15,8 +15,7 @@ import numpy as np
 
 from lqglink.problems.problem import Problem, model_of
 from lqglink.simulation.simulate import DEFAULT_STEPS, simulate
-from lqglink.synthesis.candidates import Candidates
-from lqglink.synthesis.regulator import regulate
+from lqglink.synthesis.candidates import candidates_for
 from lqglink.synthesis.solve import design_for
 from lqglink.synthesis.spec import (
     CODER_OPTIONS,
@@ -131,10 +130,7 @@ def _as_list(value: Any) -> list[Any]:
 
 def least_cost(model: Model, spec: DesignSpec) -> float:
     """What the delay and the loss allow. It may be infinite."""
-    candidates = Candidates(
-        regulate(model), spec.coder_settings, spec.delay_samples(model.dt), spec.loss
-    )
-    return candidates.least_cost(1)
+    return candidates_for(model, spec).least_cost(1)
 
 
 def default_costs(model: Model, spec: DesignSpec, count: int) -> list[float]:

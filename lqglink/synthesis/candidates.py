@@ -15,13 +15,15 @@ from lqglink.results.statistics import Average
 from lqglink.simulation.loop import Loop
 from lqglink.simulation.simulate import DEFAULT_STEPS
 from lqglink.synthesis.rate_problem import Quantizer, RateProblem, packet_to_packet
-from lqglink.synthesis.regulator import Regulator
+from lqglink.synthesis.regulator import Regulator, regulate
 from lqglink.synthesis.solvers import QUICKEST_FIRST, best_quantizer, solver_order
+from lqglink.synthesis.spec import DesignSpec
+from lqglink_common.airtime import DutyCycle
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.gaussian import length_shares
 from lqglink_common.coders.gaussian_model import bytes_of, plan_within
 from lqglink_common.coders.registry import make_coder
-from lqglink_common.design import Design
+from lqglink_common.design import Design, Model
 from lqglink_common.errors import InputError
 
 log = logging.getLogger("lqglink")
@@ -43,6 +45,7 @@ class Candidates:
     coder: CoderSettings
     delay: int = 0
     loss: float = 0.0
+    duty_cycle: DutyCycle | None = None
     solver: str = QUICK
     _problems: dict[tuple[int, float], RateProblem] = field(default_factory=dict, init=False)
     _answers: dict[tuple[int, float, float], _Answer] = field(default_factory=dict, init=False)
@@ -108,6 +111,7 @@ class Candidates:
             least_cost=least_cost,
             delay_samples=self.delay,
             loss=self.loss,
+            duty_cycle=self.duty_cycle,
             rest=regulator.equilibrium,
         )
 
@@ -123,6 +127,13 @@ class Candidates:
             )
         except InputError:
             return None
+
+
+def candidates_for(model: Model, spec: DesignSpec) -> Candidates:
+    if spec.radio and model.dt is None:
+        raise InputError("a duty cycle needs dt, the sample time (--dt)")
+    delay = spec.delay_samples(model.dt)
+    return Candidates(regulate(model), spec.coder_settings, delay, spec.loss, spec.radio)
 
 
 def predicted_bits(design: Design) -> float:

@@ -1,11 +1,9 @@
 """The warning for a design whose savings leave little gain margin, with a remedy that was tried."""
 
 import logging
-import math
-import threading
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from itertools import islice
@@ -13,14 +11,14 @@ from itertools import islice
 import numpy as np
 
 from lqglink.results.margins import GAIN_ERROR, gain_words, margins_of
-from lqglink.synthesis.candidates import Candidates, predicted_bits
+from lqglink.synthesis.candidates import candidates_for, predicted_bits
 from lqglink.synthesis.linear import spectral_radius
-from lqglink.synthesis.regulator import regulate
-from lqglink.synthesis.spec import TARGETS, DesignSpec
+from lqglink.synthesis.remedies import changed_options, rounded_up, unlogged, with_cost
+from lqglink.synthesis.spec import DesignSpec
 from lqglink_common.arrays import Floats
 from lqglink_common.design import Design
 from lqglink_common.disturbances import augmented
-from lqglink_common.errors import InputError, option_name
+from lqglink_common.errors import InputError
 
 log = logging.getLogger("lqglink")
 
@@ -40,7 +38,7 @@ def warn_of_gain_margin(
         return
     if design.model.states > _QUICK_STATES and not _is_robust_without_link(design):
         return
-    with _unlogged():
+    with unlogged():
         remedy = _remedy(design, spec, solve)
     if remedy is not None:
         log.warning(
@@ -48,7 +46,7 @@ def warn_of_gain_margin(
             "%s. Fewer savings avoid that: %s makes it stable with %s.",
             GAIN_ERROR,
             gain_words(margins_of(design)),
-            _changed_options(spec, remedy[0]),
+            changed_options(spec, remedy[0]),
             gain_words(margins_of(remedy[1])),
         )
 
@@ -92,14 +90,14 @@ def _remedy(
         first = bisect_left(range(len(faster)), True, key=lambda place: remedy(place) is not None)
         return remedy(first) if first < len(faster) else None
     guesses = _robust_by_formula(design, spec)
-    if not (spec.bitrate or spec.loss):
+    if not (spec.bitrate or spec.loss or spec.radio):
         return next(guesses, None)
     return next(filter(None, (tried(other) for other, _ in islice(guesses, _MOST_SEARCHES))), None)
 
 
 def _robust_by_formula(design: Design, spec: DesignSpec) -> Iterator[Remedy]:
     """Shorter intervals at the same cost, and then lower costs with a packet in every sample."""
-    candidates = Candidates(regulate(design.model), design.coder, design.delay_samples, spec.loss)
+    candidates = candidates_for(design.model, spec)
     cost, least = design.target_cost, candidates.least_cost(1)
     longest = 1 if design.heartbeat else design.stride // 2
     tries = [(longest >> halvings, cost) for halvings in range(longest.bit_length())]
@@ -107,49 +105,11 @@ def _robust_by_formula(design: Design, spec: DesignSpec) -> Iterator[Remedy]:
     for interval, aim in tries:
         other = replace(spec, interval=interval, heartbeat=None)
         if aim < cost and not spec.bitrate:
-            other, aim = _with_cost(other, aim, least, design.min_cost)
+            other, aim = with_cost(other, aim, least, design.min_cost)
         guess = candidates.attempt(interval, aim - candidates.least_cost(interval))
         if guess is None or not _is_robust(guess):
             continue
         if spec.bitrate:
             bits = predicted_bits(replace(guess, repeats=design.repeats)) / (design.model.dt or 1.0)
-            other = replace(other, bitrate=max(spec.bitrate, _rounded_up(bits, bits)))
+            other = replace(other, bitrate=max(spec.bitrate, rounded_up(bits, bits)))
         yield other, guess
-
-
-def _with_cost(
-    spec: DesignSpec, cost: float, least: float, min_cost: float
-) -> tuple[DesignSpec, float]:
-    """With a round target near this cost, of the kind that the user gave; and that cost."""
-    if spec.cost is not None:
-        cost = _rounded_up(cost, cost - least)
-        return replace(spec, cost=cost), cost
-    percent = _rounded_up(100 * (cost / min_cost - 1), 100 * (cost - least) / min_cost)
-    return replace(spec, excess=percent), min_cost * (1 + percent / 100)
-
-
-def _rounded_up(value: float, scale: float) -> float:
-    """To the second digit of `scale`."""
-    digits = 1 - math.floor(math.log10(scale)) if scale > 0 else 0
-    return round(math.ceil(value * 10**digits * (1 - 1e-12)) / 10**digits, digits)
-
-
-def _changed_options(spec: DesignSpec, other: DesignSpec) -> str:
-    changed = [name for name in ("interval", *TARGETS) if vars(spec)[name] != vars(other)[name]]
-    words = " ".join(f"{option_name(name)} {vars(other)[name]:.15g}" for name in changed)
-    return words + " without --heartbeat" * (spec.heartbeat is not None)
-
-
-@contextmanager
-def _unlogged() -> Iterator[None]:
-    """What the solver has to say of a design that is only tried would confuse."""
-    thread = threading.get_ident()
-
-    def is_of_another_thread(record: logging.LogRecord) -> bool:
-        return record.thread != thread
-
-    log.addFilter(is_of_another_thread)
-    try:
-        yield
-    finally:
-        log.removeFilter(is_of_another_thread)

@@ -11,7 +11,8 @@ from typing import Any, Literal
 from lqglink.blas_threads import on_one_thread
 from lqglink.problems.problem import Problem, model_of
 from lqglink.synthesis import linear
-from lqglink.synthesis.candidates import Candidates, predicted_bits
+from lqglink.synthesis.candidates import Candidates, candidates_for, predicted_bits
+from lqglink.synthesis.duty_cycle import warn_of_airtime, within_duty_cycle
 from lqglink.synthesis.event_trigger import EventSearch, default_heartbeat, least_excess_of_events
 from lqglink.synthesis.intervals import ENOUGH_SAVING, Planner
 from lqglink.synthesis.modes import noise_free_modes
@@ -53,7 +54,9 @@ def solve(problem: Problem, cost: float | None = None, **options: Any) -> Design
     picks the best for `coder`, which the design remembers.
     With "events", one goes out only on a large innovation, or after `heartbeat` silent samples.
     The design allows for `delay_ms` from a measurement to its input, and for the share `loss` of
-    its packets being lost. `table_bytes` bounds the gaussian coder's tables, for a small board.
+    its packets being lost. Its packets fit `duty_cycle`, on a radio with `air_rate` bits per second
+    and `preamble_ms` before each frame.
+    `table_bytes` bounds the gaussian coder's tables, for a small board.
     `cutoffs` and `precision` (32 or 64) are for the adaptive and markov coders, and `sorted` picks
     the adaptive coder's form of SFE code.
     """
@@ -64,13 +67,14 @@ def solve(problem: Problem, cost: float | None = None, **options: Any) -> Design
 
 @on_one_thread()
 def design_for(model: Model, spec: DesignSpec, *, gives_advice: bool = True) -> Design:
-    design = _for_target(model, spec)
+    design = _for_link(model, spec)
     if model.has_limits:
         _warn_of_saturation(design)
     if gives_advice:
         for mode in islice(noise_free_modes(model), 1):
             log.warning(_NOISE_FREE, mode)
-        warn_of_gain_margin(design, spec, partial(_for_target, model))
+        warn_of_gain_margin(design, spec, partial(_for_link, model))
+        warn_of_airtime(design)
     return design
 
 
@@ -90,9 +94,15 @@ def _warn_of_saturation(design: Design) -> None:
             )
 
 
+def _for_link(model: Model, spec: DesignSpec) -> Design:
+    if spec.radio:
+        return within_duty_cycle(spec, spec.radio, partial(_for_target, model))
+    return _for_target(model, spec)
+
+
 def _for_target(model: Model, spec: DesignSpec) -> Design:
-    regulator = regulate(model)
-    candidates = Candidates(regulator, spec.coder_settings, spec.delay_samples(model.dt), spec.loss)
+    candidates = candidates_for(model, spec)
+    regulator = candidates.regulator
     if spec.baud is not None:
         searched = candidates if spec.solver == "auto" else replace(candidates, solver=spec.solver)
         return best_for_line(searched, spec, spec.baud)

@@ -14,6 +14,7 @@ from typing import Annotated, Any, Literal, ParamSpec, TypeVar, get_args
 
 from lqglink.problems.matrices import number_list
 from lqglink.synthesis.solvers import check_solver
+from lqglink_common.airtime import DEFAULT_AIR_RATE, DEFAULT_PREAMBLE_SECONDS, DutyCycle
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.registry import CODERS, choose_coder
 from lqglink_common.design import EVENTS, MAX_INTERVAL, Design, check_coder_suits
@@ -198,6 +199,42 @@ class DesignSpec:
             stored=lambda design: design.heartbeat or None,
         ),
     ] = None
+    # A design keeps the next three as its `DutyCycle`, which also checks their values.
+    duty_cycle: Annotated[
+        float | None,
+        Option(
+            "The greatest share of time for which either end may transmit, such as 0.01.",
+            "P",
+            _LINK_PANEL,
+            reads=float,
+            check=_finite,
+            stored=lambda design: design.duty_cycle and design.duty_cycle.share,
+        ),
+    ] = None
+    air_rate: Annotated[
+        float | None,
+        Option(
+            f"With --duty-cycle: the radio's rate on air. Default {DEFAULT_AIR_RATE:g}.",
+            "BITS_PER_SECOND",
+            _LINK_PANEL,
+            reads=float,
+            check=_finite,
+            stored=lambda design: design.duty_cycle and design.duty_cycle.air_rate,
+        ),
+    ] = None
+    preamble_ms: Annotated[
+        float | None,
+        Option(
+            "With --duty-cycle: the radio's time on air before each frame. "
+            f"Default {1000 * DEFAULT_PREAMBLE_SECONDS:g}.",
+            "MS",
+            _LINK_PANEL,
+            flag="--preamble",
+            reads=float,
+            check=_finite,
+            stored=lambda design: design.duty_cycle and 1000 * design.duty_cycle.preamble_seconds,
+        ),
+    ] = None
     solver: Annotated[
         str,
         Option(
@@ -258,6 +295,8 @@ class DesignSpec:
                 object.__setattr__(self, field.name, OPTIONS[field.name].check(field.name, value))
         if self.heartbeat is not None and self.interval != EVENTS:
             raise InputError("a heartbeat is for --interval events")
+        if self.radio is None and (self.air_rate, self.preamble_ms) != (None, None):
+            raise InputError("--air-rate and --preamble count only with --duty-cycle")
         if self.baud is not None and self.interval == EVENTS:
             raise InputError(
                 "--baud fills the line at a steady interval; for events, give --cost, and a "
@@ -268,6 +307,16 @@ class DesignSpec:
     @functools.cached_property
     def coder_settings(self) -> CoderSettings:
         return coder_over(CoderSettings(), vars(self))
+
+    @property
+    def radio(self) -> DutyCycle | None:
+        if self.duty_cycle is None:
+            return None
+        return DutyCycle(
+            self.duty_cycle,
+            DEFAULT_AIR_RATE if self.air_rate is None else self.air_rate,
+            DEFAULT_PREAMBLE_SECONDS if self.preamble_ms is None else self.preamble_ms / 1000,
+        )
 
     def delay_samples(self, dt: float | None) -> int:
         if not self.delay_ms:

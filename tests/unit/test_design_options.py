@@ -39,6 +39,12 @@ CASES = {
         "precision": 32,
         "sorted": False,
     },
+    "--cost 30 --duty-cycle 0.1 --air-rate 9600 --preamble 20": {
+        "cost": 30,
+        "duty_cycle": 0.1,
+        "air_rate": 9600,
+        "preamble_ms": 20,
+    },
     "--excess 7": {"excess": 7},
 }
 
