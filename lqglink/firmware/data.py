@@ -176,6 +176,7 @@ def _sizes(design: Design, tables: Tables) -> dict[str, int]:
         "HEARTBEAT": layout.heartbeat,
         "REPEATS": layout.repeats,
         "HEADER_BYTES": layout.header_bytes,
+        "HAS_LOW_BITS": int(any(shift for _, _, _, shift, _, _ in tables.members)),
         "MAX_CODEWORD": tables.longest_codeword,
         "MAX_PACKET": longest_packet(layout, tables.longest_codeword),
         "MOST_LATE": usable_age(design),

@@ -112,7 +112,7 @@ def test_the_printed_memory_is_what_the_compiler_takes(name, is_float):
         assert data.ram_bytes(end, with_link=True) == sizes[f"{end}_link"]
 
 
-def build_for_uno(sketch):
+def build_sketch(sketch, board="uno"):
     Path("build").mkdir(exist_ok=True)
     places = ["-hardware", "/usr/share/arduino/hardware", "-hardware", "/usr/share/arduino-builder"]
     places += [
@@ -125,7 +125,7 @@ def build_for_uno(sketch):
     ]
     extra = "compiler.cpp.extra_flags=-DDECIMAL_DIG=9"
     path = f"libraries/lqglink/examples/{sketch}/{sketch}.ino"
-    tool("arduino-builder", "-fqbn", "arduino:avr:uno", *places, "-prefs", extra, path)
+    tool("arduino-builder", "-fqbn", f"arduino:avr:{board}", *places, "-prefs", extra, path)
     return f"build/{sketch}.ino.elf"
 
 
@@ -138,10 +138,17 @@ def self_test_in_simavr(spawn, image, chip="atmega328p"):
 def test_the_sketches_build_for_an_uno_and_the_self_test_passes(spawn, design):
     write(design, "libraries/lqglink", is_float=True, secret=bytes(32))
     for sketch in ("Sensor", "Controller"):
-        flash, data, variables = map(int, tool("avr-size", build_for_uno(sketch)).split()[6:9])
+        flash, data, variables = map(int, tool("avr-size", build_sketch(sketch)).split()[6:9])
         assert flash + data < 32_256
         assert data + variables < 1_100  # The stack needs the rest.
-    assert "passed" in self_test_in_simavr(spawn, build_for_uno("SelfTest"))
+    assert "passed" in self_test_in_simavr(spawn, build_sketch("SelfTest"))
+
+
+@pytest.mark.parametrize("sketch", ["Sensor", "Controller"])
+def test_a_sketch_with_keys_fits_a_leonardo(design, sketch):
+    write(design, "libraries/lqglink", is_float=True, secret=bytes(32))
+    flash, data = map(int, tool("avr-size", build_sketch(sketch, "leonardo")).split()[6:8])
+    assert flash + data <= 28_672  # Its bootloader has the other 4 kB.
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+#include <string.h>
+
 #include "board.h"
 
 #define REGISTER(address) (*(volatile uint32_t *)(address))
@@ -58,6 +60,24 @@ void board_sleep(void)
     if (!((UART(BOARD_LINK_PORT, STATE) | UART(BOARD_BENCH_PORT, STATE)) & RECEIVER_FULL)) {
         __asm__ volatile("wfi");
     }
+}
+
+/* The C library's own are made for speed, and would take five times the room. */
+void *memset(void *bytes, int value, size_t size)
+{
+    while (size--) {
+        ((uint8_t *)bytes)[size] = (uint8_t)value;
+    }
+    return bytes;
+}
+
+int memcmp(const void *left, const void *right, size_t size)
+{
+    int difference = 0;
+    for (size_t i = 0; i < size && !difference; i++) {
+        difference = ((const uint8_t *)left)[i] - ((const uint8_t *)right)[i];
+    }
+    return difference;
 }
 
 static void end(void)

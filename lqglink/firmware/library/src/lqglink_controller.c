@@ -7,8 +7,9 @@
 
 #include "lqglink_internal.h"
 
-#define MOST_EARLY (LQGLINK_DELAY + (int64_t)LQGLINK_WINDOW / 2 * LQGLINK_INTERVAL) /* samples */
-#define REDUNDANCY_SPAN ((int64_t)LQGLINK_REPEATS * LQGLINK_INTERVAL)
+#define MOST_EARLY (LQGLINK_DELAY + (int32_t)LQGLINK_WINDOW / 2 * LQGLINK_INTERVAL) /* samples */
+#define REDUNDANCY_SPAN ((int32_t)LQGLINK_REPEATS * LQGLINK_INTERVAL)
+#define FARTHEST ((int32_t)1 << 30)
 
 void lqglink_controller_init(lqglink_controller *controller, uint64_t seed)
 {
@@ -18,39 +19,41 @@ void lqglink_controller_init(lqglink_controller *controller, uint64_t seed)
 }
 
 /* The sample whose measurement the next input is for. */
-static int64_t present(const lqglink_controller *controller)
+static LQGLINK_NOINLINE int64_t present(const lqglink_controller *controller)
 {
     return controller->sample > LQGLINK_DELAY ? controller->sample - LQGLINK_DELAY : 0;
 }
 
-static void mark(lqglink_controller *controller, int64_t number, bool is_taken)
+/* How far `to` is past `*from`, up to FARTHEST either way, so that the rules need only 32 bits. */
+static LQGLINK_NOINLINE int32_t distance(const int64_t *from, int64_t to)
 {
-    unsigned slot = (unsigned)number % LQGLINK_REMEMBERED, bit = 1u << slot % 8;
-    uint8_t *byte = &controller->taken[slot / 8];
+    int64_t whole = to - *from;
+    return whole > FARTHEST ? FARTHEST : whole < -FARTHEST ? -FARTHEST : (int32_t)whole;
+}
+
+/* The low bits of a packet's number serve as its slot. */
+static void mark(lqglink_controller *controller, unsigned slot, bool is_taken)
+{
+    unsigned bit = 1u << slot % 8;
+    uint8_t *byte = &controller->taken[slot % LQGLINK_REMEMBERED / 8];
     *byte = (uint8_t)(is_taken ? *byte | bit : *byte & ~bit);
 }
 
-static bool is_taken(const lqglink_controller *controller, int64_t number)
+static bool is_marked(const lqglink_controller *controller, unsigned slot)
 {
-    unsigned slot = (unsigned)number % LQGLINK_REMEMBERED;
-    return number < controller->expected && controller->taken[slot / 8] >> slot % 8 & 1;
+    return controller->taken[slot % LQGLINK_REMEMBERED / 8] >> slot % 8 & 1;
 }
 
-static bool is_new(const lqglink_controller *controller, int64_t number)
+/* `ahead` is how far the packet's number is past the expected one. */
+static bool is_new(const lqglink_controller *controller, unsigned slot, int32_t ahead)
 {
-    int64_t behind = controller->expected - number;
-    bool is_remembered = behind <= LQGLINK_WINDOW + LQGLINK_DELAY && behind <= LQGLINK_REMEMBERED;
-    return number >= 0 && is_remembered && !is_taken(controller, number);
+    bool is_remembered = -ahead <= LQGLINK_WINDOW + LQGLINK_DELAY && -ahead <= LQGLINK_REMEMBERED;
+    return ahead >= 0 || (is_remembered && !is_marked(controller, slot));
 }
 
-static void expect_after(lqglink_controller *controller, int64_t number)
+static lqglink_real *waiting_for(lqglink_controller *controller, int64_t number)
 {
-    for (int i = 0; i < LQGLINK_REMEMBERED && controller->expected + i <= number; i++) {
-        mark(controller, controller->expected + i, false);
-    }
-    if (number >= controller->expected) {
-        controller->expected = number + 1;
-    }
+    return controller->waiting[(uint64_t)number % LQGLINK_WAITING];
 }
 
 /* The innovations in a packet, newest first. Returns how many, or 0 if it is malformed. */
@@ -88,14 +91,14 @@ static void watch_for_overflow(lqglink_controller *controller, const lqglink_rea
 }
 
 /* A late correction is carried forward by the design's A + aBK. */
-static void use_late_packet(lqglink_controller *controller, lqglink_real innovation[], int64_t age)
+static void use_late_packet(lqglink_controller *controller, lqglink_real innovation[], int32_t age)
 {
     lqglink_real correction[LQGLINK_STATES] = {0};
 #if LQGLINK_REMINDS
     lqglink_add_consensus_term(controller->estimate, -1, innovation);
 #endif
     lqglink_correct(correction, innovation);
-    for (int i = 0; i < age; i++) {
+    for (int32_t i = 0; i < age; i++) {
         lqglink_propagate(lqglink_carry, correction);
     }
     for (int i = 0; i < LQGLINK_STATES; i++) {
@@ -103,35 +106,34 @@ static void use_late_packet(lqglink_controller *controller, lqglink_real innovat
     }
 }
 
-static lqglink_fate use(lqglink_controller *controller, int64_t number,
-                        lqglink_real innovation[], int64_t most_late)
+static lqglink_fate use(lqglink_controller *controller, int64_t number, int32_t age,
+                        lqglink_real innovation[])
 {
-    int64_t sample = number * LQGLINK_INTERVAL, age = present(controller) - sample;
-    if (age > most_late) {
-        return LQGLINK_TOO_LATE;
-    }
-    mark(controller, number, true);
+    mark(controller, (unsigned)number, true);
     watch_for_overflow(controller, innovation, LQGLINK_RANK);
     if (age <= 0) {
-        memcpy(controller->waiting[number % LQGLINK_WAITING], innovation,
-               sizeof controller->waiting[0]);
+        memcpy(waiting_for(controller, number), innovation, sizeof controller->waiting[0]);
         return LQGLINK_IN_TIME;
     }
     use_late_packet(controller, innovation, age);
-    if (sample > controller->measured) {
-        controller->measured = sample;
+    if (distance(&controller->measured, number * LQGLINK_INTERVAL) > 0) {
+        controller->measured = number * LQGLINK_INTERVAL;
     }
     return LQGLINK_LATE;
 }
 
+LQGLINK_NOINLINE
 lqglink_fate lqglink_controller_take(lqglink_controller *controller, int64_t number,
                                      const uint8_t *packet, size_t size)
 {
     lqglink_real innovations[LQGLINK_REPEATS + 1][LQGLINK_RANK];
-    if (!is_new(controller, number)) {
+    int32_t ahead = distance(&controller->expected, number);
+    if (number < 0 || !is_new(controller, (unsigned)number, ahead)) {
         return LQGLINK_DUPLICATE;
     }
-    if (number * LQGLINK_INTERVAL > present(controller) + MOST_EARLY) {
+    int64_t now = present(controller);
+    int32_t age = -distance(&now, number * LQGLINK_INTERVAL);
+    if (age < -MOST_EARLY) {
         return LQGLINK_OUT_OF_SYNC;
     }
     const uint8_t *body = packet + LQGLINK_HEADER_BYTES;
@@ -139,13 +141,23 @@ lqglink_fate lqglink_controller_take(lqglink_controller *controller, int64_t num
     if (count == 0) {
         return LQGLINK_MALFORMED;
     }
-    expect_after(controller, number);
-    lqglink_fate fate = use(controller, number, innovations[0], LQGLINK_MOST_LATE);
+    for (int i = 0; i < LQGLINK_REMEMBERED && i <= ahead; i++) {
+        mark(controller, (unsigned)number - (unsigned)i, false);
+    }
+    if (ahead >= 0) {
+        controller->expected = number + 1;
+        ahead = -1;
+    }
+    if (age > LQGLINK_MOST_LATE) {
+        return LQGLINK_TOO_LATE;
+    }
+    lqglink_fate fate = use(controller, number, age, innovations[0]);
 #if LQGLINK_REPEATS
-    int64_t most_late = REDUNDANCY_SPAN > LQGLINK_MOST_LATE ? REDUNDANCY_SPAN : LQGLINK_MOST_LATE;
-    for (int back = 1; back < count && fate != LQGLINK_TOO_LATE; back++) {
-        if (is_new(controller, number - back)) {
-            use(controller, number - back, innovations[back], most_late);
+    for (int back = 1; back < count; back++) {
+        age += LQGLINK_INTERVAL;
+        bool is_useful = age <= LQGLINK_MOST_LATE || age <= REDUNDANCY_SPAN;
+        if (is_useful && is_new(controller, (unsigned)(number - back), ahead - back)) {
+            use(controller, number - back, age, innovations[back]);
         }
     }
 #endif
@@ -170,8 +182,9 @@ lqglink_fate lqglink_controller_receive(lqglink_controller *controller, const ui
 static void act(lqglink_controller *controller, int64_t sample, int64_t due, lqglink_real input[])
 {
     int64_t number = lqglink_first_packet_from(sample);
-    if (lqglink_is_due(sample) && is_taken(controller, number)) {
-        lqglink_real *innovation = controller->waiting[number % LQGLINK_WAITING];
+    bool has_come = distance(&controller->expected, number) < 0;
+    if (lqglink_is_due(sample) && has_come && is_marked(controller, (unsigned)number)) {
+        lqglink_real *innovation = waiting_for(controller, number);
 #if LQGLINK_REMINDS
         lqglink_add_consensus_term(controller->estimate, -1, innovation);
 #endif
@@ -193,12 +206,13 @@ static void pass(lqglink_controller *controller, int64_t samples, lqglink_real i
     controller->sample += samples;
     int64_t last = controller->sample - 1 - LQGLINK_DELAY;
     bool is_at_equilibrium = controller->expected == 0 && !LQGLINK_TRACKED;
-    int64_t beyond = last - first - LQGLINK_LONGEST_COAST, left_out = beyond > 0 ? beyond : 0;
-    for (int i = 0; first + i < last && i < LQGLINK_LONGEST_COAST && !is_at_equilibrium; i++) {
-        act(controller, first + i, first + i + left_out + LQGLINK_DELAY, input);
+    int32_t passed = distance(&first, last);
+    int coasted = passed < LQGLINK_LONGEST_COAST ? (int)passed : LQGLINK_LONGEST_COAST;
+    for (int i = 0; i < coasted && !is_at_equilibrium; i++) {
+        act(controller, first + i, last + LQGLINK_DELAY - (coasted - i), input);
     }
     memset(input, 0, LQGLINK_INPUTS * sizeof *input);
-    if (last >= 0) {
+    if (passed >= 0) {
         act(controller, last, last + LQGLINK_DELAY, input);
     }
     controller->age = controller->sample - 1 - controller->measured;

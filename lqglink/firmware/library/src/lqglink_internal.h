@@ -12,6 +12,16 @@
 #define LQGLINK_ROM const
 #endif
 
+/* For where gcc's own choice at -Os was measured to cost flash. An AVR pays most for inlining,
+ * since it reaches only the first 64 bytes of a stack frame cheaply. */
+#ifdef __GNUC__
+#define LQGLINK_NOINLINE __attribute__((noinline))
+#define LQGLINK_INLINE inline __attribute__((always_inline))
+#else
+#define LQGLINK_NOINLINE
+#define LQGLINK_INLINE inline
+#endif
+
 #ifdef __FAST_MATH__
 #error "-ffast-math would let a measurement that is not finite into the filter"
 #endif
@@ -117,8 +127,8 @@ typedef struct {
     bool has_failed;
 } lqglink_reader;
 
-void lqglink_write_bits(lqglink_writer *writer, uint64_t value, unsigned count);
-uint64_t lqglink_read_bits(lqglink_reader *reader, unsigned count);
+void lqglink_write_bit(lqglink_writer *writer, unsigned bit);
+unsigned lqglink_read_bit(lqglink_reader *reader);
 void lqglink_write_codeword(lqglink_writer *writer, const lqglink_component components[]);
 void lqglink_read_codeword(lqglink_reader *reader, lqglink_component components[]);
 

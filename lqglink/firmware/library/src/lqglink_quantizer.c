@@ -1,49 +1,81 @@
 /* The dither that both ends share, from Philox4x64-10, and the quantizer that uses it.
  *
- * Reals and 64-bit integers are converted by halves. On a small processor, the compiler's own
- * routines for that would bring kilobytes of double arithmetic with them.
+ * 64-bit integers are multiplied by halves, and converted to and from reals by halves. On a small
+ * processor, the compiler's own code for that would take kilobytes.
  */
 #include <math.h>
+#include <string.h>
 
 #include "lqglink_internal.h"
 
 #define TWO_TO_32 ((lqglink_real)4294967296.0)
+#define HALF ((uint32_t)1 << 31)
 
-static uint64_t wide_product(uint64_t left, uint64_t right, uint64_t *high)
+typedef struct {
+    uint32_t low, high;
+} halves;
+
+/* A round has two sides. Each multiplies one word, and mixes in a second word and a key. */
+typedef struct {
+    halves multiplied, mixed, key;
+} side;
+
+typedef struct {
+    halves multiplier, key_step;
+} side_constants;
+
+static LQGLINK_ROM side_constants constants[2] = {
+    {{0xE14C6C93, 0xD2E7470E}, {0x84CAA73B, 0xBB67AE85}},
+    {{0x95121157, 0xCA5A8263}, {0x7F4A7C15, 0x9E3779B9}},
+};
+
+static halves split(uint64_t value)
 {
-    uint32_t left_low = (uint32_t)left, left_high = (uint32_t)(left >> 32);
-    uint32_t right_low = (uint32_t)right, right_high = (uint32_t)(right >> 32);
-    uint64_t low = (uint64_t)left_low * right_low;
-    uint64_t first = (uint64_t)left_high * right_low + (low >> 32);
-    uint64_t second = (uint64_t)left_low * right_high + (uint32_t)first;
-    *high = (uint64_t)left_high * right_high + (first >> 32) + (second >> 32);
-    return second << 32 | (uint32_t)low;
+    return (halves){(uint32_t)value, (uint32_t)(value >> 32)};
 }
 
-/* The four words for key (seed, 0) and counter (sample, block, 0, 0). */
-static void philox(uint64_t seed, uint64_t sample, uint64_t block, uint64_t words[4])
+static halves multiply_add(uint32_t left, uint32_t right, uint32_t term)
 {
-    uint64_t key0 = seed, key1 = 0;
-    words[0] = sample;
-    words[1] = block;
-    words[2] = words[3] = 0;
+    return split((uint64_t)left * right + term);
+}
+
+static void half_round(side *own, LQGLINK_ROM side_constants *with)
+{
+    halves word = own->multiplied, by = with->multiplier;
+    halves low = multiply_add(by.low, word.low, 0);
+    halves first = multiply_add(by.high, word.low, low.high);
+    halves second = multiply_add(by.low, word.high, first.low);
+    halves high = multiply_add(by.high, word.high, first.high);
+    high.low += second.high;
+    high.high += high.low < second.high;
+    own->multiplied.low = high.low ^ own->mixed.low ^ own->key.low;
+    own->multiplied.high = high.high ^ own->mixed.high ^ own->key.high;
+    own->mixed = (halves){low.low, second.low};
+    own->key.low += with->key_step.low;
+    own->key.high += with->key_step.high + (own->key.low < with->key_step.low);
+}
+
+/* For key (seed, 0) and counter (sample, block, 0, 0). The first side ends with words 0 and 3, and
+ * the second with words 2 and 1. */
+static void philox(uint64_t seed, uint64_t sample, uint32_t block, side sides[2])
+{
+    memset(sides, 0, 2 * sizeof *sides);
+    sides[0].multiplied = split(sample);
+    sides[1].mixed.low = block;
+    sides[1].key = split(seed);
     for (int round = 0; round < 10; round++) {
-        uint64_t high0, low0 = wide_product(0xD2E7470EE14C6C93u, words[0], &high0);
-        uint64_t high1, low1 = wide_product(0xCA5A826395121157u, words[2], &high1);
-        words[0] = high1 ^ words[1] ^ key0;
-        words[1] = low1;
-        words[2] = high0 ^ words[3] ^ key1;
-        words[3] = low0;
-        key0 += 0x9E3779B97F4A7C15u;
-        key1 += 0xBB67AE8584CAA73Bu;
+        half_round(&sides[0], &constants[0]);
+        half_round(&sides[1], &constants[1]);
+        halves swapped = sides[0].multiplied;
+        sides[0].multiplied = sides[1].multiplied;
+        sides[1].multiplied = swapped;
     }
 }
 
 static lqglink_real to_real(int64_t value)
 {
-    uint64_t magnitude = lqglink_magnitude(value);
-    lqglink_real high = (lqglink_real)(uint32_t)(magnitude >> 32);
-    lqglink_real real = high * TWO_TO_32 + (lqglink_real)(uint32_t)magnitude;
+    halves magnitude = split(lqglink_magnitude(value));
+    lqglink_real real = (lqglink_real)magnitude.high * TWO_TO_32 + (lqglink_real)magnitude.low;
     return value < 0 ? -real : real;
 }
 
@@ -61,20 +93,28 @@ static int64_t limited_floor(lqglink_real value)
     return is_negative ? -(int64_t)magnitude : (int64_t)magnitude;
 }
 
-/* Uniform on [-1/2, 1/2), in steps of 2^-53. */
+/* Uniform on [-1/2, 1/2), in steps of 2^-53. The bin comes from its magnitude. */
+static void set_dither(lqglink_component *component, halves word)
+{
+    uint32_t low = word.low & ~(uint32_t)0x7FF;
+    bool is_negative = word.high < HALF;
+    uint32_t high = is_negative ? HALF - word.high - (low != 0) : word.high - HALF;
+    low = is_negative ? 0 - low : low;
+    lqglink_real size = ((lqglink_real)high + (lqglink_real)low / TWO_TO_32) / TWO_TO_32;
+    component->dither = is_negative ? -size : size;
+    component->bin = (uint8_t)((high - (high == HALF)) / (HALF / LQGLINK_FINEST_BINS));
+    component->is_negative = is_negative;
+}
+
 void lqglink_draw_dither(lqglink_component components[], uint64_t seed, int64_t sample)
 {
-    for (int first = 0; first < LQGLINK_RANK; first += 4) {
-        uint64_t words[4];
-        philox(seed, (uint64_t)sample, (uint64_t)(first / 4), words);
-        for (int lane = 0; lane < 4 && first + lane < LQGLINK_RANK; lane++) {
-            lqglink_component *component = &components[first + lane];
-            int64_t steps = (int64_t)(words[lane] >> 11) - ((int64_t)1 << 52);
-            uint8_t bin = (uint8_t)(lqglink_magnitude(steps) >> 48);
-            component->dither = to_real(steps) * (2048 / TWO_TO_32 / TWO_TO_32);
-            component->bin = bin < LQGLINK_FINEST_BINS ? bin : LQGLINK_FINEST_BINS - 1;
-            component->is_negative = steps < 0;
+    side sides[2];
+    for (int i = 0; i < LQGLINK_RANK; i++) {
+        if (i % 4 == 0) {
+            philox(seed, (uint64_t)sample, (uint32_t)(i / 4), sides);
         }
+        const side *holder = &sides[i % 4 == 1 || i % 4 == 2];
+        set_dither(&components[i], i % 2 ? holder->mixed : holder->multiplied);
     }
 }
 

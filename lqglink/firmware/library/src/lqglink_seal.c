@@ -8,9 +8,9 @@
 
 #define BLOCK 64
 
-static LQGLINK_ROM uint32_t initial[8] = {
+static LQGLINK_ROM lqglink_checksum_key initial = {{
     0x6A09E667, 0xBB67AE85, 0x3C6EF372, 0xA54FF53A, 0x510E527F, 0x9B05688C, 0x1F83D9AB, 0x5BE0CD19,
-};
+}};
 
 /* Which words of the block each round mixes in, two to a byte. */
 static LQGLINK_ROM uint8_t schedule[10][8] = {
@@ -32,7 +32,7 @@ static uint32_t rotated(uint32_t word, unsigned by)
 }
 
 /* Steps 0 to 3 mix the columns of a 4 by 4 matrix, and 4 to 7 its diagonals. */
-static void mix(uint32_t work[16], unsigned step, uint32_t first, uint32_t second)
+static LQGLINK_NOINLINE void mix(uint32_t work[16], unsigned step, uint32_t first, uint32_t second)
 {
     unsigned slant = step / 4, ia = step % 4, ib = 4 + (step + slant) % 4;
     unsigned ic = 8 + (step + 2 * slant) % 4, id = 12 + (step + 3 * slant) % 4;
@@ -57,7 +57,7 @@ static void compress(uint32_t state[8], const uint8_t *bytes, size_t size, uint3
     }
     for (int i = 0; i < 8; i++) {
         work[i] = state[i];
-        work[8 + i] = initial[i];
+        work[8 + i] = initial.words[i];
     }
     work[12] ^= total;
     work[14] = is_last ? ~work[14] : work[14];
@@ -74,9 +74,7 @@ static void compress(uint32_t state[8], const uint8_t *bytes, size_t size, uint3
 
 static void take_key(lqglink_checksum_key *key, const uint8_t bytes[LQGLINK_SECRET_BYTES])
 {
-    for (int i = 0; i < 8; i++) {
-        key->words[i] = initial[i];
-    }
+    *key = initial;
     key->words[0] ^= 0x01012020; /* not a tree, and 32 bytes each of key and digest */
     compress(key->words, bytes, LQGLINK_SECRET_BYTES, BLOCK, false);
 }

@@ -98,7 +98,7 @@ static void append_redundancy(lqglink_sensor *sensor, lqglink_writer *body, int6
     for (int back = 0; back < count; back++) {
         lqglink_reader kept = {sensor->kept[back].bytes, 0, sensor->kept[back].bits, false};
         while (kept.position < kept.end) {
-            lqglink_write_bits(body, lqglink_read_bits(&kept, 1), 1);
+            lqglink_write_bit(body, lqglink_read_bit(&kept));
         }
     }
     memmove(sensor->kept + 1, sensor->kept, sizeof sensor->kept - sizeof sensor->kept[0]);
@@ -131,7 +131,9 @@ static size_t write_packet(lqglink_sensor *sensor, lqglink_real innovation[], ui
     append_redundancy(sensor, &body, number);
 #endif
     sensor->bits = body.position;
-    lqglink_write_bits(&body, 1, LQGLINK_REPEATS > 0);
+    if (LQGLINK_REPEATS) {
+        lqglink_write_bit(&body, 1);
+    }
     sensor->last_number = number;
 #if LQGLINK_HEARTBEAT
     sensor->next_heartbeat = sensor->sample + LQGLINK_HEARTBEAT;
@@ -179,13 +181,14 @@ void lqglink_sensor_skip(lqglink_sensor *sensor, int64_t samples)
     if (samples <= 0) {
         return;
     }
-    int64_t stop = sensor->sample + samples;
+    int32_t steps = (int32_t)samples;
     if (sensor->sample == 0 && !LQGLINK_TRACKED) { /* It stays at equilibrium. */
-        sensor->sample = stop;
+        steps = 0;
     } else if (samples > LQGLINK_LONGEST_COAST) {
-        sensor->sample += (samples - LQGLINK_LONGEST_COAST) / RING * RING;
+        steps = LQGLINK_LONGEST_COAST + (int32_t)((samples - LQGLINK_LONGEST_COAST) % RING);
     }
-    while (sensor->sample < stop) {
+    sensor->sample += samples - steps;
+    for (; steps > 0; steps--) {
         predict(sensor);
     }
     mark_gap(sensor, samples);
