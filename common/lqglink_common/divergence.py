@@ -28,13 +28,9 @@ class Divergence:
         model = design.model
         self.runaway: str | None = None  # why the run must stop now
         self._diverging: str | None = None
-        self._model, self._target = model, design.target_cost
+        self._design, self._model, self._target = design, model, design.target_cost
         self.ordinary_cost = design.target_cost * float(np.max(noise_scale, initial=1.0))
-        _, _, equilibria, feedforward = set_points_of(design, set_point)
-        steps = self._costs(
-            equilibria[:, : model.states], abs(equilibria[:, model.states :]) + abs(feedforward)
-        )
-        self.ordinary_cost = float(steps.max(initial=self.ordinary_cost))
+        self.allow_for(set_point)
         self._settled_at = math.inf  # the sample by which every state has shown in the cost
         self._largest, self._last_costs = 0.0, np.zeros(0)
         self._state_of_outputs = None if model.C is None else np.linalg.pinv(model.C)
@@ -43,6 +39,12 @@ class Divergence:
     def verdict(self) -> str | None:
         """Why the run has failed, if it ends here."""
         return self.runaway or self._diverging
+
+    def allow_for(self, set_point: Schedule) -> None:
+        states = self._model.states
+        _, _, equilibria, feedforward = set_points_of(self._design, set_point)
+        steps = self._costs(equilibria[:, :states], abs(equilibria[:, states:]) + abs(feedforward))
+        self.ordinary_cost = float(steps.max(initial=self.ordinary_cost))
 
     def costs_of_readings(self, readings: Floats, inputs: Floats) -> Floats:
         """Where only outputs are read, the smallest state that explains them stands in."""

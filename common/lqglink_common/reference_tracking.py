@@ -5,8 +5,10 @@ Both ends apply the feedforward and the saturation, or the sensor's estimator wo
 
 import hashlib
 import math
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +24,15 @@ from lqglink_common.errors import InputError
 # the operating point. Before the first change it is zero.
 Schedule = Sequence[Sequence[float]]
 
+Values = tuple[float, ...]  # one set-point, as deviations
+AS_STARTED: Values = ()  # in place of one: the schedule that the run began with
+Change = tuple[int, Values]  # made while the loop runs, with the sample from which it holds
+SPARE_ROWS = 64  # in a node's tracker, for changes that are yet to come
+
 TOLERANCE = 1e-5  # of a set-point's size, which covers its rounding to a float
+LARGEST = 1e30
+_NEVER = 2**62  # the start of a spare row
+_start_of = itemgetter(0)
 _ROUND_OFF = 1e-9
 
 
@@ -49,6 +59,27 @@ def set_points_of(design: Design, schedule: Schedule) -> SetPoints:
     starts[1:] = np.maximum(starts[1:], design.delay_samples)
     equilibria = product(values, equilibrium_gain(design).T)
     return SetPoints(starts, values, equilibria, product(values, feedforward_gain(design).T))
+
+
+def with_changes(schedule: Schedule, changes: Iterable[Change]) -> Schedule:
+    """Each change replaces all that was to hold from its sample on."""
+    rows = list(schedule)
+    for sample, values in changes:
+        del rows[bisect_left(rows, sample, key=_start_of) :]
+        last = list(rows[-1][1:]) if rows else [0.0] * len(values)
+        later = 0 if values else bisect_left(schedule, sample + 1, key=_start_of)
+        wanted = list(values or (schedule[later - 1][1:] if later else [0.0] * len(last)))
+        if any(wanted) if not rows else wanted != last:
+            rows.append([sample, *wanted])
+        if not values:
+            rows += schedule[later:]
+    return rows
+
+
+def with_spare_rows(design: Design, schedule: Schedule) -> Schedule:
+    """A kernel is bound to its arrays, so a tracker that `load_schedule` is to fill needs room."""
+    tracked = len(design.model.track or ())
+    return [*schedule, *[[_NEVER] + [0.0] * tracked] * SPARE_ROWS] if tracked else schedule
 
 
 def equilibrium_gain(design: Design) -> Floats:
@@ -153,7 +184,7 @@ def check_holdable(design: Design, values: Floats) -> None:
     model, equilibrium = design.model, equilibrium_gain(design)
     origin = set_point_origin(model)
     given = values + origin
-    for row in given[~(abs(values) <= 1e30).all(axis=1)][:1]:
+    for row in given[~(abs(values) <= LARGEST).all(axis=1)][:1]:
         raise InputError(f"a set-point must be finite and within ±1e30, not {_text(row)}")
     reached, inputs = (
         values @ (tracked_rows(model) @ equilibrium[: model.states]).T,
@@ -178,6 +209,11 @@ def check_holdable(design: Design, values: Floats) -> None:
             f"the plant cannot hold the set-point {_text(given[row])}: that takes a steady "
             f"{needed + offset:.6g} at {model.input_names[index]}, and {bound}"
         )
+
+
+def set_point_text(design: Design, values: Values) -> str:
+    """In the device's units."""
+    return _text(set_point_origin(design.model) + values)
 
 
 def _text(values: Floats) -> str:
@@ -212,6 +248,16 @@ def command_set_point(tracker: Tracker, design: Design, set_point: Any) -> None:
     if set_point is not None:
         values = checked_set_point(design, set_point)
         tracker.feedforward[-1:] = product(values, feedforward_gain(design).T)
+
+
+def load_schedule(tracker: Tracker, design: Design, schedule: Schedule, sample: int) -> None:
+    """In place of the tracker's own, where `sample` is the next to be given an input."""
+    past = max(0, bisect_left(schedule, sample, key=_start_of) - 1)
+    set_points = set_points_of(design, schedule[past:])
+    rows = len(set_points.starts)
+    tracker.starts[:rows], tracker.starts[rows:] = set_points.starts, _NEVER
+    tracker.feedforward[:rows] = set_points.feedforward
+    tracker.segment[:] = set_points.segments(np.array([max(sample - 1, design.delay_samples)]))
 
 
 @portable

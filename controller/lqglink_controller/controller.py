@@ -16,9 +16,9 @@ from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError, whole_number
 from lqglink_common.estimator import closed_loop_dc_gain
 from lqglink_common.packets import MAX_SAMPLE, PacketFate, checked_skip, first_packet_from
-from lqglink_common.reference_tracking import Schedule, command_set_point
+from lqglink_common.reference_tracking import Schedule, command_set_point, with_spare_rows
 from lqglink_controller import decoder
-from lqglink_controller.decoder import EXPECTED, REJECTIONS, UNKNOWN, new_decoder
+from lqglink_controller.decoder import EXPECTED, MEASURED, REJECTIONS, UNKNOWN, new_decoder
 
 
 class Controller:
@@ -121,9 +121,19 @@ class TwoWayController(Controller):
     receive = Controller._take_packet
 
     def __init__(self, design: Design, seed: int, schedule: Schedule = ()) -> None:
-        self._schedule = schedule
+        self._schedule = with_spare_rows(design, schedule)
         super().__init__(design, seed)
-        self.coder = self._coder
+        self.coder, self.estimator = self._coder, self._end.estimator
+
+    @property
+    def open_sample(self) -> int:
+        """The sample in which its next input takes effect."""
+        return self.sample + self._delay
+
+    @property
+    def is_informed(self) -> bool:
+        """Whether its estimator has had a packet."""
+        return bool(self._end.progress[MEASURED] >= 0)
 
     def act(self, sample: int) -> int:
         """`step` for a sample that may lie ahead. Returns the fate of its packet."""

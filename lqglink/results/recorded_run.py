@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lqglink.results.recorded_set_points import schedule_in_force
 from lqglink.results.result import Result, result_of
 from lqglink.results.tally import Tally
 from lqglink_common.design import Design
@@ -60,7 +61,8 @@ class RecordedRun:
         first, last = self.records[0], self.records[-1]
         self.is_joined = first.role != "plant" and first.info.has_device
         link = {name: getattr(last.info, name) for name in ("link", "encrypted", "authenticated")}
-        self.info = joined_info(self.records) if self.is_joined else replace(first.info, **link)
+        info = joined_info(self.records) if self.is_joined else replace(first.info, **link)
+        self.info = replace(info, set_point=schedule_in_force(self.records))
         self.design = last.design
 
     def of(self, role: str) -> list[Record]:

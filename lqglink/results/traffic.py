@@ -29,6 +29,7 @@ _LABELS = {
     "udp_ip": "UDP/IP headers",
     "setup": "set-up",
     "keepalive": "keep-alives and probes",
+    "set_point": "set-point changes",
     "resync": "resynchronisation",
     "resent": "packets sent again",
     "unreadable": "damaged or foreign frames",
@@ -106,6 +107,7 @@ def _tcp_parts(totals: Counter[str], carried: Packets, payload: int, encrypted: 
     link = {
         "zmq_framing": sum(framing_bytes(size, encrypted) * n for size, n in carried.sizes.items()),
         "setup": totals["setup_bytes"],
+        **({"set_point": size} if (size := totals["set_point_bytes"]) else {}),
         "resync": totals["resync_bytes"],
     }
     # These follow from ZeroMQ's rules. They count as measured where the kernel saw just that.

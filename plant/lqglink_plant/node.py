@@ -1,7 +1,7 @@
 """The plant node: it joins a device to the other two nodes, and keeps the loop's time."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from lqglink_common.devices.device import Device
 from lqglink_common.devices.limits import DeviceSettings
@@ -13,6 +13,7 @@ from lqglink_common.protocol.messages import Message
 from lqglink_common.protocol.plant_link import PLANT_PEERS, PlantServer
 from lqglink_common.protocol.watchdog import Watchdog
 from lqglink_common.records.format import new_run_id
+from lqglink_common.reference_tracking import AS_STARTED, Values
 from lqglink_common.transport.addresses import LinkAddress
 from lqglink_plant.emulators import EMULATORS, Emulator, LinearEmulator, open_driver
 from lqglink_plant.linear_plant import AS_MODELLED, PlantMismatch
@@ -42,6 +43,7 @@ class PlantNode(Node):
         self._divergence = Divergence(design, settings.set_point, plant.mismatch.noise_scale)
         self._run: str | None = None
         self._has_started = False
+        self._set_point = AS_STARTED  # the newest that the controller has told of
 
     def next_deadline(self) -> float:
         return self._pacing.deadline
@@ -84,6 +86,7 @@ class PlantNode(Node):
         self._is_keyed &= transport.uses_keys
         endpoint, identity = self._endpoint(transport), settings.identity()
         self._peers = PlantServer(endpoint, design, identity, options.realtime, self._on_join)
+        self._peers.on_set_point = self._on_set_point
         pacing = RealTime if options.realtime else Lockstep
         self._pacing: Pacing = pacing(self, self._peers, device, emulator, options.stop)
 
@@ -108,7 +111,17 @@ class PlantNode(Node):
             )
         if not self._pacing.reading and their_run == self._run:
             self.next_sample = max(self.next_sample, sample)
-        return {"run": self._run, "sample": self.next_sample}
+        welcome: Message = {"run": self._run, "sample": self.next_sample}
+        if self.settings.design.model.track:
+            limits = {name: list(v) for name, v in asdict(options.safety.limits).items() if v}
+            welcome["tracking"] = {"set_point": self._set_point, "limits": limits}
+        return welcome
+
+    def _on_set_point(self, sample: int, values: Values) -> None:
+        if values != self._set_point:
+            self._set_point = values
+            self.recorder.set_point(max(sample, self.next_sample), values)
+            self._divergence.allow_for([(sample, *values)] if values else [])
 
     def _why_no_command(self, now: float) -> str:
         return self._pacing.why_no_command(self._watchdog.seconds, now)

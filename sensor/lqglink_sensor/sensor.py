@@ -17,7 +17,7 @@ from lqglink_common.errors import InputError
 from lqglink_common.estimator import closed_loop_dc_gain
 from lqglink_common.packets import Resync, Sync, checked_skip, first_packet_from, is_due
 from lqglink_common.readings import GATE_ADVICE, bridged_samples, deviation_of
-from lqglink_common.reference_tracking import Schedule, command_set_point
+from lqglink_common.reference_tracking import Schedule, command_set_point, with_spare_rows
 from lqglink_sensor.encoder import (
     NOT_FINITE,
     UNANNOUNCED,
@@ -146,10 +146,10 @@ class TwoWaySensor(Sensor):
     bridges = Sensor._bridges
 
     def __init__(self, design: Design, seed: int, schedule: Schedule = ()) -> None:
-        self._schedule = schedule
+        self._schedule = with_spare_rows(design, schedule)
         super().__init__(design, seed)
         self.end, self.coder, self.innovation = self._end, self._coder, 0.0
-        self.last_quantized, self.repeated_bits = -1, 0
+        self.last_quantized, self.repeated_bits, self.estimator = -1, 0, self._end.estimator
         self._interval = design.packet_interval
         self.announced = UNANNOUNCED  # the packet number that the controller expects next
         layout = struct.Struct(f"{design.model.outputs}d")
@@ -157,6 +157,16 @@ class TwoWaySensor(Sensor):
         self._rewrite = bind(
             write_packet, self._end, self.coder.model, then=(0,), compiled=self.coder.compiled
         )
+
+    @property
+    def open_sample(self) -> int:
+        """The first sample whose input it has yet to predict."""
+        return self.sample
+
+    @property
+    def is_informed(self) -> bool:
+        """Whether its estimator has had a packet."""
+        return self.last_quantized >= 0
 
     def take(self, sample: int, values: list[float], may_send: bool) -> list[bytes | Sync]:
         """`step`, for a sample that may lie ahead. The values are deviations, or all NaN."""

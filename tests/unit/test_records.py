@@ -59,7 +59,9 @@ def test_a_design_stored_without_its_least_cost_gets_the_right_one():
     assert stored.min_cost * 1.01 < stored.least_cost == pytest.approx(solved.least_cost)
 
 
-@pytest.mark.parametrize("name", ["run-v1", "run-v2", "run-v2-two-processes", "run-v2-rig"])
+@pytest.mark.parametrize(
+    "name", ["run-v1", "run-v2", "run-v2-two-processes", "run-v2-rig", "run-v3"]
+)
 def test_stored_records_open_whole(name):
     result = result_of(SAMPLES / name).as_dict()
     expected = json.loads((SAMPLES / f"{name}.json").read_text())

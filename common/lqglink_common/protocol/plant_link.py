@@ -16,7 +16,9 @@ from lqglink_common.packets import MAX_SAMPLE
 from lqglink_common.protocol import messages
 from lqglink_common.protocol.link import Arrival, Endpoint
 from lqglink_common.protocol.messages import Message
+from lqglink_common.protocol.set_point_messages import checked_values
 from lqglink_common.protocol.stream import Client, Server
+from lqglink_common.reference_tracking import Values
 
 PLANT_PEERS = ("controller", "sensor")
 
@@ -46,6 +48,7 @@ class PlantClient:
     ) -> None:
         self.may_join = self.joined = self.has_begun = self.realtime = False
         self.heard_at = 0.0
+        self.tracking: Message | None = None  # its set-point and limits, if it takes changes
         self.on_welcome: Callable[[int, float], None] = lambda sample, now: None
         self.on_echo: Callable[[int, float], object] = lambda number, now: self.send_echo(number)
         self._endpoint, self._node = endpoint, node
@@ -80,6 +83,10 @@ class PlantClient:
 
     def send_echo(self, number: int) -> None:
         self._client.send_setup("echo", number=number)
+
+    def send_set_point(self, sample: int, values: Values) -> None:
+        if self.connected and self.tracking is not None:
+            self._client.send_setup("set_point", sample=sample, values=values)
 
     def send_silence(self, sample: int) -> None:
         self._client.send(self._pack((sample, ())))
@@ -150,7 +157,8 @@ class PlantClient:
                 f"the plant at {address} does not say that it keeps the time of a "
                 f"design with {' and '.join(self._timekeeping)}"
             )
-        self._sends_ages = welcome.get("ages") is True
+        self._sends_ages, tracking = welcome.get("ages") is True, welcome.get("tracking")
+        self.tracking = tracking if isinstance(tracking, dict) else None
         if not self.joined:
             self._run, self.realtime, self.joined = run, welcome.get("realtime") is True, True
             if self.realtime and not self._dt:
@@ -174,6 +182,8 @@ class PlantServer:
     ) -> None:
         """`on_join` gets the run and sample that a peer is at, and gives the plant's own."""
         self.on_echo: Callable[[int, float], object] = lambda number, now: None
+        self.on_set_point: Callable[[int, Values], None] = lambda sample, values: None
+        self._tracked = len(design.model.track or ())
         self._log, self._realtime, self._on_join = endpoint.log, realtime, on_join
         self._timekeeping, self._inputs = messages.timekeeping(design), design.model.inputs
         self._echoing: set[str] = set()
@@ -275,6 +285,10 @@ class PlantServer:
             case "controller", {"type": "echo", "number": number}:
                 self._heard_at[role] = now
                 self.on_echo(messages.sample_number(number), now)
+            case "controller", {"type": "set_point", "sample": sample, "values": given}:
+                if len(values := checked_values(given)) not in (0, self._tracked):
+                    raise ProtocolError("not a set-point of this design")
+                self.on_set_point(messages.sample_number(sample), values)
             case "sensor", bytes() as silence if in_lockstep and may_be_silent:
                 # This stands in for the time that would show the sensor's silence.
                 if messages.unpack_values(silence, 0)[0] == self._sample:

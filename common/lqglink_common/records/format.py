@@ -18,7 +18,7 @@ from lqglink_common.reference_tracking import Schedule
 
 SIGNATURE = b"lqglink-record\n"
 SUFFIX = ".lqr"
-VERSION = 2
+VERSION = 3
 ENTRY_PREFIX = struct.Struct("<II")
 
 # Each column's name, its struct code, and how many values it has (0 for a plain number).

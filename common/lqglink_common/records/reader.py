@@ -15,6 +15,7 @@ from lqglink_common.design_file import from_document
 from lqglink_common.errors import InputError
 from lqglink_common.protocol.messages import ROLES
 from lqglink_common.records import format
+from lqglink_common.reference_tracking import Change
 
 Rows = NDArray[np.void]
 
@@ -34,6 +35,7 @@ class Record:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.events: list[Event] = []
+        self.set_points: list[Change] = []  # those that came while the loop ran
         self.counts: dict[str, int] = {}
         self.traffic: dict[str, int] = {}
         self.ending: str | None = None  # None for a node that was killed or still runs
@@ -62,12 +64,14 @@ class Record:
             raise InputError(f"{path}: not a run record, or its header is damaged") from None
 
     def blocks(self) -> Iterator[Rows]:
-        self.events = []
+        self.events, self.set_points = [], []
         for entry in self._entries():
             if entry["type"] == "rows" and entry["data"]:
                 yield self._migrated(np.frombuffer(entry["data"], self._dtype))
             elif entry["type"] == "event":
                 self.events.append(Event(entry["sample"], self.role, entry["kind"], entry["text"]))
+            elif entry["type"] == "set_point":
+                self.set_points.append((entry["sample"], tuple(entry["values"])))
             elif entry["type"] == "status":
                 self.counts, self.traffic = entry["counts"], entry["traffic"]
             elif entry["type"] == "start_check":

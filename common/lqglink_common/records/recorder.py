@@ -21,6 +21,7 @@ from lqglink_common.design import Design
 from lqglink_common.design_file import to_document
 from lqglink_common.errors import InputError, RunError
 from lqglink_common.records import format
+from lqglink_common.reference_tracking import Values
 
 log = logging.getLogger("lqglink")
 
@@ -103,6 +104,9 @@ class Recorder:
 
     def timings(self, **figures: float | None) -> None:
         self._entries.append(format.pack_entry("start_check", figures=figures))
+
+    def set_point(self, sample: int, values: Values) -> None:
+        self._entries.append(format.pack_entry("set_point", sample=sample, values=values))
 
     def add_block(self, columns: dict[str, NDArray[np.generic]]) -> None:
         self.rows += format.rows_of(self._dtype, columns).tobytes()
