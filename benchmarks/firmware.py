@@ -5,10 +5,12 @@ import shutil
 import subprocess
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
 import lqglink
+from lqglink.firmware.data import data_of
 from lqglink.firmware.emulated_board import (
     COMPILER,
     EMULATOR,
@@ -16,12 +18,15 @@ from lqglink.firmware.emulated_board import (
     emulator_command,
     sensor_image,
 )
+from lqglink.firmware.folder import firmware_files, write_folder
+from lqglink.problems.schedules import schedule_of
 from lqglink.synthesis.candidates import predicted_bits, table_figures
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.design import Model
 from measuring import Finding, Findings
 
 _PROGRAM = Path(__file__).parent / "sensor_cost.c"
+_REJOINING = Path(__file__).parent / "rejoining_cost.c"
 
 
 def firmware() -> Findings:
@@ -37,7 +42,7 @@ def firmware() -> Findings:
         (folder / "src" / "plant.h").write_text(_plant_header(design.model))
         counted = ["-icount", "shift=0", "-serial", "stdio"]
         arm = _figures(emulator_command(build_image(folder, _PROGRAM)) + counted)
-        avr = _figures(["simavr", "-m", "atmega644p", "-f", "16000000", _avr_image(folder)])
+        avr = _avr_figures(folder, _PROGRAM)
     flash, ram = code + data, data + zeroed + arm[4]
     yield Finding("Cortex-M4: flash, the whole image", f"{flash:,} bytes", "8,000", flash <= 8000)
     stack = f"{ram:,} bytes, of which {arm[4]} are stack"
@@ -51,6 +56,25 @@ def firmware() -> Findings:
         text = f"{avr[at]:,} cycles, and {avr[at + 1]:,} at the worst"
         yield Finding(f"AVR: {what}", text)
     yield Finding("AVR: stack", f"{avr[4]} bytes")
+
+
+def rejoining() -> Findings:
+    """How long each end takes to reach the present sample of a running loop with a set-point."""
+    if not (shutil.which("avr-gcc") and shutil.which("simavr")):
+        yield Finding("Rejoining", "not measured: it needs avr-gcc and simavr")
+        return
+    for name, problem, set_point in (
+        ("pendulum", lqglink.load_problem("pendulum", track=0), 1),
+        ("motor", lqglink.load_problem("motor"), 10),
+    ):
+        design = lqglink.solve(problem, excess=10)
+        data = data_of(design, True, schedule_of(design, set_point))
+        with TemporaryDirectory() as folder:
+            write_folder(Path(folder), firmware_files(design, data))
+            figures = _avr_figures(Path(folder), _REJOINING)
+        for end, cycles in zip(("sensor", "controller"), figures, strict=True):
+            text = f"{cycles:,} cycles at the worst, or {cycles / 16_000:.0f} ms at 16 MHz"
+            yield Finding(f"AVR: the {name}'s {end} rejoins", text)
 
 
 def small_tables() -> Findings:
@@ -74,13 +98,13 @@ def _plant_header(model: Model) -> str:
     )
 
 
-def _avr_image(folder: Path) -> str:
+def _avr_figures(folder: Path, program: Path) -> list[int]:
     """With Arduino's flags, for a chip that has the Uno's core and room for both ends."""
     flags = "-mmcu=atmega644p -std=gnu11 -Os -flto -ffunction-sections -fdata-sections"
-    image, sources = str(folder / "avr.elf"), map(str, [_PROGRAM, *folder.glob("src/*.c")])
+    image, sources = str(folder / "avr.elf"), map(str, [program, *folder.glob("src/*.c")])
     command = ["avr-gcc", *flags.split(), "-Wl,--gc-sections", f"-I{folder}/src", *sources]
     subprocess.run([*command, "-o", image], check=True)
-    return image
+    return _figures(["simavr", "-m", "atmega644p", "-f", "16000000", image])
 
 
 def _figures(command: list[str]) -> list[int]:

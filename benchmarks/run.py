@@ -35,6 +35,7 @@ QUICKER = (
     wires.wires,
     wires.bauds,
     firmware.firmware,
+    firmware.rejoining,
     firmware.small_tables,
 )
 BY_NAME = {

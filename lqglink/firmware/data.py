@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lqglink.firmware.device_units import FLOAT_EPSILON, operating_point_excess
+from lqglink.firmware.leaps import LEAPS, leap_tables, saturates
 from lqglink_common.arrays import Floats, Ints, product
 from lqglink_common.coders.gaussian import GaussianCoder
 from lqglink_common.coders.gaussian_model import Plan, node_bytes, plan_within
@@ -167,6 +168,10 @@ def _sizes(design: Design, tables: Tables) -> dict[str, int]:
         "OBSERVES": int(model.C is not None or model.outlier_gate is not None),
         "LOADS": model.states - design.model.states,
         "TRACKED": len(model.track or ()),
+        "SATURATES": int(saturates(model)),
+        "LEAPS": len(LEAPS),
+        "LEAP_RATIO": LEAPS[0],
+        "LONGEST_LEAP": LEAPS[-1],
         "STEERS": int(model.steers),
         "REMINDS": int(needs_consensus(design)),
         "RANK": max(1, design.rank),
@@ -228,7 +233,7 @@ def _matrices(
             "saturation": Matrix(saturation, "the least inputs, and the greatest"),
         }
     if model.track:
-        gain = equilibrium_gain(design)
+        gain, (sums, swings) = equilibrium_gain(design), leap_tables(design)
         matrices |= {
             "feedforward": Matrix(
                 estimator.tracker.feedforward, "what each built-in set-point adds to K x"
@@ -239,7 +244,12 @@ def _matrices(
                 product(tracked_rows(design.model), gain[: design.model.states]),
                 "to the tracked values at equilibrium",
             ),
+            "leap_sums": Matrix(sums, f"from one sample's change of x to that over {LEAPS}"),
         }
+        if saturates(model):
+            matrices["swings"] = Matrix(
+                swings, "from its size to the most that K x moves meanwhile"
+            )
     return matrices
 
 

@@ -103,7 +103,7 @@ def test_the_printed_memory_is_what_the_compiler_takes(name, is_float):
     tool(COMPILER, "-mcpu=cortex-m4", *STRICT, "-Ifolder/src", "-c", *sources)
     rows = map(str.split, tool("arm-none-eabi-nm", "-S", "ends.o", "lqglink_design.o").splitlines())
     sizes = {row[3].removeprefix("lqglink_"): int(row[1], 16) for row in rows if len(row) == 4}
-    shared = "lqglink_filter.o", "lqglink_steering.o"
+    shared = "lqglink_filter.o", "lqglink_steering.o", "lqglink_catch_up.o"
     for end, table in (("sensor", "branch_to"), ("controller", "node_at")):
         needed = tool("arm-none-eabi-nm", "-u", f"lqglink_{end}.o", *shared)
         names = {*re.findall(r"U lqglink_(\w+)", needed), table, "members", "groups"}

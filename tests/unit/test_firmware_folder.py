@@ -42,7 +42,7 @@ def test_cmake_builds_the_folder_and_its_self_test_can_fail(design_file):
 
 
 @pytest.mark.slow
-def test_two_designs_link_into_one_image(design):
+def test_two_designs_link_into_one_image_in_a_project_that_has_only_cpp(design):
     write(design, "cart", is_float=True, prefix="cart")
     write(lqglink.load_design(SAMPLES / "design-v2-events.json"), "arm", prefix="Arm_2")
     assert not re.search(
@@ -54,7 +54,7 @@ def test_two_designs_link_into_one_image(design):
         "int main() { return cart_self_test() || Arm_2_self_test(); }\n"
     )
     Path("CMakeLists.txt").write_text(
-        "cmake_minimum_required(VERSION 3.13)\nproject(both C CXX)\nadd_subdirectory(cart)\n"
+        "cmake_minimum_required(VERSION 3.13)\nproject(both CXX)\nadd_subdirectory(cart)\n"
         "add_subdirectory(arm)\nadd_executable(both main.cpp)\n"
         "target_link_libraries(both -Wl,--whole-archive cart Arm_2 -Wl,--no-whole-archive)\n"
     )
@@ -67,6 +67,31 @@ def test_two_designs_link_into_one_image(design):
     outside = {name for kind, name in symbols if kind == "U" and not name.startswith("cart_")}
     assert {name for name in outside if name[0] != "_"} <= {"memcmp", "memcpy", "memmove", "memset"}
     assert not [name for kind, name in symbols if kind in "bBCdD"]  # no global state
+
+
+def test_a_flag_that_drops_the_checks_for_nan_is_refused(design):
+    write(design, "folder")
+    for flag in ("-ffast-math", "-Ofast", "-ffinite-math-only"):
+        with pytest.raises(AssertionError, match=f"Leave out.*{flag}"):
+            tool("gcc", flag, "-E", "folder/src/lqglink_sensor.c", "-o", "out")
+
+
+@pytest.mark.slow
+def test_an_avr_keeps_the_tables_in_flash_or_says_why_not(design):
+    write(design, "folder", is_float=True)
+    strict = ["avr-gcc", "-mmcu=atmega328p", "-std=c99", "-c", "folder/src/lqglink_design.c"]
+    require_tool("avr-gcc")
+    with pytest.raises(AssertionError, match="Use -std=gnu99"):
+        tool(*strict)
+    tool(*strict, "-DLQGLINK_ROM=const")
+    assert ".rodata" in tool("avr-size", "-A", "lqglink_design.o")
+
+    settings = ["SYSTEM_NAME=Generic", "C_COMPILER=avr-gcc", "C_FLAGS=-mmcu=atmega328p -std=c99"]
+    tool("cmake", "-B", "build", *(f"-DCMAKE_{each}" for each in settings), "folder")
+    tool("make", "-C", "build", "src/lqglink_design.obj")
+    sections = tool("avr-size", "-A", *Path("build").rglob("lqglink_design.c.obj"))
+    assert ".progmem" in sections
+    assert ".rodata" not in sections
 
 
 def test_names_stay_comments(design):

@@ -146,7 +146,6 @@ lqglink_fate lqglink_controller_take(lqglink_controller *controller, int64_t num
     }
     if (ahead >= 0) {
         controller->expected = number + 1;
-        ahead = -1;
     }
     if (age > LQGLINK_MOST_LATE) {
         return LQGLINK_TOO_LATE;
@@ -156,7 +155,8 @@ lqglink_fate lqglink_controller_take(lqglink_controller *controller, int64_t num
     for (int back = 1; back < count; back++) {
         age += LQGLINK_INTERVAL;
         bool is_useful = age <= LQGLINK_MOST_LATE || age <= REDUNDANCY_SPAN;
-        if (is_useful && is_new(controller, (unsigned)(number - back), ahead - back)) {
+        ahead = distance(&controller->expected, number - back);
+        if (is_useful && is_new(controller, (unsigned)(number - back), ahead)) {
             use(controller, number - back, age, innovations[back]);
         }
     }
@@ -205,11 +205,15 @@ static void pass(lqglink_controller *controller, int64_t samples, lqglink_real i
     int64_t first = present(controller);
     controller->sample += samples;
     int64_t last = controller->sample - 1 - LQGLINK_DELAY;
-    bool is_at_equilibrium = controller->expected == 0 && !LQGLINK_TRACKED;
     int32_t passed = distance(&first, last);
     int coasted = passed < LQGLINK_LONGEST_COAST ? (int)passed : LQGLINK_LONGEST_COAST;
-    for (int i = 0; i < coasted && !is_at_equilibrium; i++) {
-        act(controller, first + i, last + LQGLINK_DELAY - (coasted - i), input);
+    int64_t due = last + LQGLINK_DELAY - coasted;
+    if (controller->expected == 0) {
+        lqglink_catch_up(&controller->tracker, due, coasted, controller->estimate);
+    } else {
+        for (int i = 0; i < coasted; i++) {
+            act(controller, first + i, due + i, input);
+        }
     }
     memset(input, 0, LQGLINK_INPUTS * sizeof *input);
     if (passed >= 0) {

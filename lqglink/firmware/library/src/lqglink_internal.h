@@ -5,11 +5,16 @@
 #include "lqglink.h"
 #include "lqglink_rules.h"
 
-/* An AVR copies ordinary constants into its little RAM. */
+/* An AVR copies ordinary constants into its little RAM, and only GNU C can keep them in flash. */
+#ifndef LQGLINK_ROM
 #if defined(__FLASH) && !defined(__STRICT_ANSI__)
 #define LQGLINK_ROM const __flash
 #else
 #define LQGLINK_ROM const
+#if defined(__FLASH) && !defined(__AVR_PM_BASE_ADDRESS__)
+#error "Use -std=gnu99, or the tables go in RAM. To allow that, define LQGLINK_ROM as const."
+#endif
+#endif
 #endif
 
 /* For where gcc's own choice at -Os was measured to cost flash. An AVR pays most for inlining,
@@ -22,8 +27,8 @@
 #define LQGLINK_INLINE inline
 #endif
 
-#ifdef __FAST_MATH__
-#error "-ffast-math would let a measurement that is not finite into the filter"
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "Leave out -ffast-math, -Ofast and -ffinite-math-only, which let a NaN into the filter."
 #endif
 
 /* A header names a packet only while fewer than this many have gone missing. */
@@ -81,6 +86,8 @@ extern LQGLINK_ROM lqglink_real lqglink_feedforward_gain[LQGLINK_INPUTS][LQGLINK
 extern LQGLINK_ROM lqglink_real lqglink_equilibrium_input[LQGLINK_INPUTS][LQGLINK_TRACKED];
 extern LQGLINK_ROM lqglink_real lqglink_equilibrium_state[LQGLINK_TRACKED][LQGLINK_TRACKED];
 extern LQGLINK_ROM lqglink_real lqglink_set_point_origin[LQGLINK_TRACKED];
+extern LQGLINK_ROM lqglink_real lqglink_leap_sums[][LQGLINK_LEAPS][LQGLINK_STATES][LQGLINK_STATES];
+extern LQGLINK_ROM lqglink_real lqglink_swings[][LQGLINK_LEAPS][LQGLINK_INPUTS][LQGLINK_STATES];
 #endif
 
 /* In the device's units, where the model's x and u are zero. */
@@ -162,6 +169,16 @@ void lqglink_add_consensus_term(const lqglink_real estimate[], lqglink_real sign
                                 lqglink_real values[]);
 void lqglink_reset_to_equilibrium(const lqglink_tracker *tracker, int64_t sample,
                                   lqglink_real estimate[]);
+#endif
+
+/* lqglink_catch_up.c */
+
+/* For an end that has had no packet: predicts over so many samples, of which `sample` is the first.
+ * Without a set-point, the estimate just stays at zero. */
+#if LQGLINK_TRACKED
+void lqglink_catch_up(lqglink_tracker *tracker, int64_t sample, int count, lqglink_real estimate[]);
+#else
+#define lqglink_catch_up(tracker, sample, count, estimate) ((void)0)
 #endif
 
 /* Packets, and the ways into the two ends that the serial link takes. */

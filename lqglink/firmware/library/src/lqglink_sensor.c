@@ -181,15 +181,18 @@ void lqglink_sensor_skip(lqglink_sensor *sensor, int64_t samples)
     if (samples <= 0) {
         return;
     }
-    int32_t steps = (int32_t)samples;
-    if (sensor->sample == 0 && !LQGLINK_TRACKED) { /* It stays at equilibrium. */
-        steps = 0;
-    } else if (samples > LQGLINK_LONGEST_COAST) {
-        steps = LQGLINK_LONGEST_COAST + (int32_t)((samples - LQGLINK_LONGEST_COAST) % RING);
+    int coasted = (int)samples;
+    if (samples > LQGLINK_LONGEST_COAST) {
+        coasted = LQGLINK_LONGEST_COAST + (int)((samples - LQGLINK_LONGEST_COAST) % RING);
     }
-    sensor->sample += samples - steps;
-    for (; steps > 0; steps--) {
-        predict(sensor);
+    if (sensor->sample == 0) {
+        lqglink_catch_up(&sensor->tracker, samples - coasted, coasted, sensor->estimate);
+        sensor->sample = samples;
+    } else {
+        sensor->sample += samples - coasted;
+        for (int i = 0; i < coasted; i++) {
+            predict(sensor);
+        }
     }
     mark_gap(sensor, samples);
     sensor->unread = count_on(sensor->unread, samples, UINT32_MAX);
