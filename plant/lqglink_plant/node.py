@@ -6,14 +6,14 @@ from dataclasses import asdict, dataclass
 from lqglink_common.devices.device import Device
 from lqglink_common.devices.limits import DeviceSettings
 from lqglink_common.divergence import Divergence
-from lqglink_common.errors import InputError
+from lqglink_common.errors import InputError, RunError
 from lqglink_common.node import Node, NodeSettings, Status
 from lqglink_common.protocol.link import Arrival
 from lqglink_common.protocol.messages import Message
 from lqglink_common.protocol.plant_link import PLANT_PEERS, PlantServer
 from lqglink_common.protocol.watchdog import Watchdog
 from lqglink_common.records.format import new_run_id
-from lqglink_common.reference_tracking import AS_STARTED, Values
+from lqglink_common.reference_tracking import AS_STARTED, Values, set_points_of
 from lqglink_common.transport.addresses import LinkAddress
 from lqglink_plant.emulators import EMULATORS, Emulator, LinearEmulator, open_driver
 from lqglink_plant.linear_plant import AS_MODELLED, PlantMismatch
@@ -118,10 +118,16 @@ class PlantNode(Node):
         return welcome
 
     def _on_set_point(self, sample: int, values: Values) -> None:
-        if values != self._set_point:
-            self._set_point = values
-            self.recorder.set_point(max(sample, self.next_sample), values)
-            self._divergence.allow_for([(sample, *values)] if values else [])
+        if values == self._set_point:
+            return
+        design, schedule = self.settings.design, [(sample, *values)] if values else []
+        try:  # A controller checks first, unless this plant has been restarted with other limits.
+            self._guard.check_set_points(design.model, set_points_of(design, schedule).equilibria)
+        except InputError as error:
+            raise RunError(str(error)) from None
+        self._set_point = values
+        self.recorder.set_point(max(sample, self.next_sample), values)
+        self._divergence.allow_for(schedule)
 
     def _why_no_command(self, now: float) -> str:
         return self._pacing.why_no_command(self._watchdog.seconds, now)
