@@ -37,6 +37,9 @@ class Cable:
         for descriptor in self._ports.pop(end):
             os.close(descriptor)
 
+    def write_to(self, end, content):
+        os.write(self._ports[end][0], content)
+
     def carry_until(self, condition):
         deadline = time.perf_counter() + PATIENCE
         while not condition():

@@ -1,6 +1,6 @@
 """Output that never holds up a loop, whatever becomes of the terminal or pipe behind it.
 
-It also runs as a script, so it imports the standard library alone.
+It also runs as a script, so at the top it imports the standard library alone.
 """
 
 import os
@@ -57,10 +57,12 @@ def unblocked_output() -> Iterator[None]:
     processes too, and keeps what they print out of the JSON. The writer is in a process of its own,
     which needs no lock of ours, and still passes on the last words of a library that crashes.
     """
+    from lqglink_common.processes import own_process_group
+
     _flush()
     source, sink = os.pipe()
     command = [sys.executable, "-I", "-S", __file__]
-    relay = subprocess.Popen(command, stdin=source, stdout=subprocess.PIPE, start_new_session=True)
+    relay = subprocess.Popen(command, stdin=source, stdout=subprocess.PIPE, **own_process_group())
     if sys.platform != "win32":
         relay.wait()
     originals = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}

@@ -22,6 +22,7 @@ from lqglink_common.devices.hang_alarm import HangAlarm
 from lqglink_common.errors import Interrupted, NotYet, RunError, Tripped
 from lqglink_common.node import Host, Node, Outcome, Receiver, Status
 from lqglink_common.priority import Priority
+from lqglink_common.processes import fine_timers
 from lqglink_common.protocol.messages import ROLES
 from lqglink_common.transport.base import Found, NodeContext, Source
 from lqglink_common.transport.zeromq import Waiter
@@ -149,6 +150,7 @@ class ProcessRunner(Runner):
         # Either would freeze the loop with its last input held.
         self._handle("SIGTSTP", lambda *_: log.warning("A node cannot be suspended; use Ctrl-C."))
         self._handle("SIGTTOU", signal.SIG_IGN)
+        self._on_close.enter_context(fine_timers())
         return super().__enter__()
 
     def run(self) -> Outcome:

@@ -18,6 +18,7 @@ from lqglink_common.compiled import load_compiler_for_a_node
 from lqglink_common.errors import InputError, RunError
 from lqglink_common.node import Node, Outcome
 from lqglink_common.nonblocking_output import BackgroundWriter
+from lqglink_common.processes import move_stdin_aside
 from lqglink_common.runner import ProcessRunner
 
 _GRACE_SECONDS = 10
@@ -62,6 +63,7 @@ def _serve(node: Node, reporter: _Reporter) -> Outcome:
 
 
 def main() -> None:
+    move_stdin_aside()
     with closing(BackgroundWriter(1)) as writer:
         # What a driver prints goes to the supervisor's standard error, which never blocks.
         os.dup2(2, 1)

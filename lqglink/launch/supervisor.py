@@ -20,6 +20,7 @@ from lqglink.results.recorded_run import result_of_outcomes
 from lqglink.results.result import Result
 from lqglink_common.errors import InputError, unknown_name
 from lqglink_common.node import NodeSettings, Outcome, Status
+from lqglink_common.processes import own_process_group
 from lqglink_common.protocol.messages import ROLES
 from lqglink_common.records.recorder import check_unused_folder
 from lqglink_common.serial_timing import DEFAULT_BAUD, frame_samples
@@ -146,12 +147,12 @@ class _Supervisor:
         self._status: dict[str, Status] = {}
 
     def spawn(self, role: str) -> None:
-        # In a session of its own, so that Ctrl-C reaches us alone and the stop is orderly.
+        # In a group of its own, so that Ctrl-C reaches us alone and the stop is orderly.
         self._children[role] = child = subprocess.Popen(
             [sys.executable, "-P", "-m", "lqglink.launch.child", role],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            start_new_session=True,
+            **own_process_group(),
         )
         threading.Thread(target=self._relay, args=(role, child.stdout), daemon=True).start()
 

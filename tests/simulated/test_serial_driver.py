@@ -10,6 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lqglink
+from bootloaders import Mega
+from lqglink_common import serial_port
 from lqglink_common.devices import serial_driver
 from lqglink_common.devices.hang_alarm import Hung
 from lqglink_common.devices.serial_driver import SerialDriver, pack_frame, take_frame
@@ -28,18 +30,23 @@ class Board:
         self.loop, self.behaviour, self.reply_seconds = loop, lambda reply: reply, REPLY_SECONDS
         self.deaf_until = self.away_until = -math.inf
         self.alarm_at = math.inf  # when the safety layer breaks into a call
-        self.is_open, self.in_waiting = False, 0
+        self.is_open, self.in_waiting, self.mega = False, 0, None
         self.requests, self.frames, self._replies = [], [], []  # times, all but requests, a queue
 
-    def open(self):
+    def open(self, *_, **__):
         self._check()
         self.is_open = True
+        if self.mega:
+            self.mega.reset(self.loop.now)
+        return self
 
     def close(self):
         self.is_open = False
 
     def write(self, content):
         self._check()
+        if self.mega and not self.mega.passes_on(self.loop.now):
+            return
         kind, sequence, values = take_frame(bytearray(content))
         if kind != b"R":
             self.frames.append((kind, values))
@@ -70,7 +77,7 @@ def loop(design_file):
 @pytest.fixture
 def board(loop, monkeypatch):
     board = Board(loop)
-    monkeypatch.setattr(serial_driver, "serial", SimpleNamespace(Serial=lambda *_, **__: board))
+    monkeypatch.setattr(serial_port, "serial", SimpleNamespace(Serial=board.open))
     monkeypatch.setattr(serial_driver, "time", SimpleNamespace(sleep=loop.sleep))
     monkeypatch.setattr(serial_driver, "perf_counter", lambda: loop.now)
     return board
@@ -91,10 +98,30 @@ def test_a_reply_with_no_values_is_no_reading_and_no_error(board, driver):
 
 
 def test_a_board_that_resets_on_opening_is_asked_patiently_and_has_made_no_error(board):
-    board.deaf_until, driver = 2.0, SerialDriver("tty")
+    driver = SerialDriver("tty")
+    board.deaf_until = board.loop.now + 2
     assert driver.read() == READING
     assert np.diff(board.requests) == pytest.approx([0.101] * 20, abs=0.0011)
     assert driver.line_errors == 0
+
+
+def test_a_mega_leaves_its_bootloader_after_each_opening(board):
+    board.mega, board.alarm_at = Mega(), 20
+    driver = SerialDriver("tty")
+    assert (driver.read(), board.loop.now) == (READING, pytest.approx(1.2 + REPLY_SECONDS))
+    board.away_until = 2
+    driver.apply(np.array([1.5]))
+    assert (board.frames, board.loop.now) == ([(b"U", (1.5,))], pytest.approx(3.2, abs=0.021))
+    assert driver.read() == READING
+
+
+def test_the_safe_input_does_not_wait_for_a_board_to_boot(board, driver):
+    board.away_until, board.alarm_at = 0.6, 0.5
+    with pytest.raises(Hung):
+        driver.read()
+    board.alarm_at = math.inf
+    driver.apply(np.zeros(1))
+    assert (board.frames, board.loop.now) == ([(b"U", (0,))], pytest.approx(0.6, abs=0.021))
 
 
 def test_a_board_that_resets_later_is_asked_at_waits_that_double_up_to_the_timeout(board, driver):
@@ -125,7 +152,8 @@ def test_a_reply_that_was_merely_slow_is_used_and_is_no_error(board, driver):
     assert driver.line_errors == len(board.requests) - 3
 
 
-def test_a_board_may_take_its_port_away_while_it_resets(board, driver):
+def test_a_pseudo_terminal_may_go_away_and_is_used_again_at_once(board, driver, monkeypatch):
+    monkeypatch.setattr(serial_driver, "is_pseudo_terminal", lambda _: True)
     board.away_until = 0.19
     driver.apply(np.array([1.5]))
     assert (board.loop.now, driver.line_errors) == (pytest.approx(0.2), 1)
@@ -162,8 +190,8 @@ def test_a_loop_in_real_time_outlives_a_reset(loop, board, resets_at, seconds, s
             board.deaf_until = loop.now + seconds
         return reply
 
-    board.behaviour = behaviour
-    loop.start_all(driver=SerialDriver("tty"), realtime=True, steps=150, watchdog=1)
+    board.behaviour, driver, loop.now = behaviour, SerialDriver("tty"), 0.0
+    loop.start_all(driver=driver, realtime=True, steps=150, watchdog=1)
     assert set(loop.finish().values()) == {0}
     result = loop.report()
     assert (result.steps, result.skipped_samples) == (150, skipped)

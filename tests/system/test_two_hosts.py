@@ -100,6 +100,14 @@ def test_lockstep_gives_the_simulated_bits_and_the_captured_bytes(apart, spawn):
     assert {part["basis"] for part in result.traffic.values()} == {"measured"}
 
 
+def test_link_local_addresses_serve_for_tcp_and_for_udp(apart):
+    for number, host in enumerate((FIELD, REMOTE), start=1):
+        ip(f"-n {host} address add fe80::{number}/64 dev wire nodad")
+    apart.plant_address, apart.link_address = "[fe80::1%wire]:5600", "udp://[fe80::2%wire]:5601"
+    apart.start_all(f"--steps 50 {PATIENT}")
+    assert as_simulated(apart, 50).steps == 50
+
+
 def lose(percent, protocol):
     """On arrival, so that a capture still shows what was sent."""
     require_tool("nft")

@@ -1,5 +1,7 @@
 """Addresses as users write them."""
 
+import socket
+
 import pytest
 
 from lqglink_common.transport.addresses import parse_address
@@ -14,6 +16,7 @@ from support import refusal
         ("tcp://127.0.0.1:80", "tcp://127.0.0.1:80"),
         ("*:80", "tcp://0.0.0.0:80"),
         ("[::1]:80", "tcp://[::1]:80"),
+        ("[fe80::1%lo]:80", "tcp://[fe80::1%lo]:80"),
     ],
 )
 def test_a_hosts_address(text, address):
@@ -23,6 +26,15 @@ def test_a_hosts_address(text, address):
 @pytest.mark.parametrize("text", ["", "ipc:///tmp/x", "127.0.0.1:99999", "127.0.0.1:x", ":80"])
 def test_what_is_no_address_is_refused(text):
     assert "HOST:PORT" in refusal(parse_address, text, 7)
+
+
+def test_a_link_local_address_keeps_its_scope_and_needs_one(monkeypatch):
+    assert parse_address("[fe80::1%3]", 7).resolved().for_socket() == ("fe80::1", 7, 0, 3)
+    assert "as in [fe80::1%eth0]:7" in refusal(parse_address("[fe80::1]", 7).resolved)
+    found = socket.getaddrinfo("fe80::1%3", None)
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: found)
+    address = parse_address("field.local", 7).resolved().resolved()
+    assert (address.host, address.name) == ("fe80::1%3", "field.local")
 
 
 def test_a_links_address():

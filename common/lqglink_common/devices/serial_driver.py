@@ -1,6 +1,6 @@
 """A plant behind a serial port, which may reset, drop off the bus, or damage a reply."""
 
-import errno
+import logging
 import math
 import struct
 import time
@@ -11,12 +11,14 @@ from contextlib import suppress
 from time import perf_counter
 from typing import Any
 
-import serial
-
 from lqglink_common.arrays import Floats
 from lqglink_common.devices.driver import Driver
 from lqglink_common.devices.hang_alarm import Hung
 from lqglink_common.errors import InputError, NotYet
+from lqglink_common.port_holders import is_pseudo_terminal
+from lqglink_common.serial_port import BOOT_SECONDS, open_port, read_waiting, sharing_of
+
+log = logging.getLogger("lqglink")
 
 _SLICE = 0.001  # seconds: the longest that one read of the port waits
 _REOPEN_PERIOD = 0.02
@@ -30,19 +32,15 @@ class SerialDriver(Driver):
         self._timeout = float(timeout)
         if not 0 < self._timeout < math.inf:
             raise InputError(f"the serial driver's timeout must be above 0 seconds, not {timeout}")
-        self._port: Any = serial.Serial(
-            None, int(baud), timeout=_SLICE, write_timeout=self._timeout, exclusive=True
-        )
-        self._port.port = port
+        self._path, self._baud = port, int(baud)
         self._received = bytearray()
         self._sequence = 0
         self._reply_times: deque[float] = deque(maxlen=_REMEMBERED_REPLIES)
-        try:
-            self._port.open()
-        except OSError as error:
-            if error.errno == errno.ENOENT:
-                raise NotYet(f"there is no serial port {port}") from None
-            raise
+        self._open()
+        self._sharing, self._has_lost_bytes = "", False
+        self._is_ending = False  # since the safety layer has broken into a call
+        self._look_for_sharing()
+        time.sleep(BOOT_SECONDS)
 
     def read(self) -> tuple[float, ...] | None:
         """A device that has no reading answers with no values."""
@@ -53,10 +51,11 @@ class SerialDriver(Driver):
                 self.line_errors += is_awake  # A board that resets on opening has made no error.
                 patience = min(2 * patience, self._timeout)
         except Hung:
-            waited = perf_counter() - began
-            raise Hung(
-                f"the device on {self._port.port} has not answered for {waited:.2g} s"
-            ) from None
+            waited, self._is_ending = perf_counter() - began, True
+            if not is_awake:  # No input is held yet, so there is time to look.
+                self._look_for_sharing()
+            silence = f"the device on {self._path} has not answered for {waited:.2g} s"
+            raise Hung("; ".join(filter(None, (silence, self._sharing)))) from None
         self._reply_times.append(perf_counter() - began)
         return values or None
 
@@ -64,7 +63,8 @@ class SerialDriver(Driver):
         try:
             self._deliver(pack_frame(INPUT, self._sequence, u.tolist()))
         except Hung:
-            raise Hung(f"the port {self._port.port} has gone, or takes nothing") from None
+            self._is_ending = True
+            raise Hung(f"the port {self._path} has gone, or takes nothing") from None
 
     def stop(self) -> None:
         try:
@@ -86,10 +86,14 @@ class SerialDriver(Driver):
         while True:
             is_last_look = perf_counter() >= deadline
             try:
-                self._received += self._port.read(max(1, self._port.in_waiting))
+                received = read_waiting(self._port)
             except OSError:
                 self._port.close()
                 return None
+            if received is None and not self._has_lost_bytes:
+                self._has_lost_bytes = True
+                self._look_for_sharing()
+            self._received += received or b""
             while frame := take_frame(self._received):
                 if frame[:2] == (MEASUREMENT, self._sequence):
                     return frame[2]
@@ -101,15 +105,30 @@ class SerialDriver(Driver):
     def _deliver(self, frame: bytes) -> None:
         """A board with USB of its own takes its port away while it resets."""
         while True:
-            with suppress(OSError):
+            with suppress(OSError, NotYet, InputError):
                 if not self._port.is_open:
-                    self._port.open()
+                    self._reopen()
                 self._port.write(frame)
                 return
             self.line_errors += self._port.is_open
             with suppress(OSError):
                 self._port.close()
             time.sleep(_REOPEN_PERIOD)
+
+    def _open(self) -> None:
+        self._port: Any = open_port(self._path, self._baud, _SLICE, self._timeout)
+
+    def _reopen(self) -> None:
+        """This wait can cost the run, so a pseudo-terminal is spared it, and so is a safe input."""
+        self._open()
+        if not (self._is_ending or is_pseudo_terminal(self._path)):
+            time.sleep(BOOT_SECONDS)
+
+    def _look_for_sharing(self) -> None:
+        sharing = sharing_of(self._path, self._has_lost_bytes)
+        if sharing and not self._sharing:
+            log.warning(sharing)
+        self._sharing = sharing or ""
 
 
 READ, MEASUREMENT, INPUT, STOP = b"R", b"M", b"U", b"S"

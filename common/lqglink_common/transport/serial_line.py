@@ -1,7 +1,7 @@
 """A serial line: 8N1, with each frame in COBS and ended by a zero."""
 
-import errno
 import logging
+import math
 import os
 import queue
 import re
@@ -11,16 +11,15 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-import serial
-
 from lqglink_common.arrays import Ints
-from lqglink_common.errors import InputError, NotYet, RunError, whole_number
+from lqglink_common.errors import InputError, RunError, whole_number
 from lqglink_common.protocol.frames import Deframer, Framer
 from lqglink_common.protocol.link import Arrival
 from lqglink_common.protocol.messages import MAX_MESSAGE_BYTES
+from lqglink_common.serial_port import BOOT_SECONDS, open_port, read_waiting, sharing_of
 from lqglink_common.serial_timing import (
     DEFAULT_BAUD,
     LINE_CRC_BYTES,
@@ -37,6 +36,8 @@ _READ_SECONDS = 0.05
 _REOPEN_PERIOD = 0.1
 _CLOSING_SECONDS = 2.0
 _MOST_WAITING = 256  # frames
+_STALE_SECONDS = 0.2  # after opening, in which an adapter may pass on bytes from before a reset
+_SUSPICIOUS_READS = 120  # that bring nothing, in a row: longer than a keep-alive takes
 
 
 @dataclass(frozen=True)
@@ -44,13 +45,17 @@ class SerialAddress:
     scheme: ClassVar[str] = "serial"
     path: str
     baud: int
+    may_reset: bool = field(default=True, compare=False)  # a board, on being opened
 
     def __str__(self) -> str:
         return f"serial://{self.path}?baud={self.baud}"
 
 
 class SerialTransport(Transport):
-    """A thread reads the port, and reopens it when it has gone, since either may take long."""
+    """A thread reads the port, and reopens it when it has gone, since either may take long.
+
+    After each opening it sends nothing until a board has had time to boot, or a frame has come.
+    """
 
     scheme, form, is_ip = "serial", "serial://PATH?baud=B", False
     crc_bytes, bye_copies = LINE_CRC_BYTES, 3
@@ -63,6 +68,12 @@ class SerialTransport(Transport):
         self.address, self.baud, self._log = address, address.baud, context.log
         self._framer, self._deframer = Framer(), Deframer(MAX_MESSAGE_BYTES)
         self._port: Any = context.retry(self._open)  # None while it is away
+        self._sharing = sharing_of(address.path)
+        self._has_lost_bytes, self._empty_reads = False, 0
+        # The port as `tend` last saw it, and the one that may be written to.
+        self._timed_port: Any = None if address.may_reset else self._port
+        self._ready_port: Any = self._timed_port
+        self._opened_at, self._now = -math.inf, 0.0
         self._in_use, self._closing = threading.Lock(), threading.Event()
         self._arrivals: queue.SimpleQueue[Arrival] = queue.SimpleQueue()
         # A byte for each arrival, which gives the runner something to wait on in any system.
@@ -94,7 +105,7 @@ class SerialTransport(Transport):
             assert line.stdout is not None
             if len(paths := line.stdout.readline().decode().split()) != 2:
                 raise RunError("cannot make the pseudo-terminals for --link serial")
-            sensor, controller = (SerialAddress(path, baud) for path in paths)
+            sensor, controller = (SerialAddress(path, baud, may_reset=False) for path in paths)
             yield {"sensor": sensor, "controller": controller}
 
     @classmethod
@@ -109,22 +120,39 @@ class SerialTransport(Transport):
             self._signal.recv(1)
         except BlockingIOError:
             return None
-        return self._arrivals.get_nowait()
+        arrival = self._arrivals.get_nowait()
+        if arrival[0] and self._now - self._opened_at > _STALE_SECONDS:
+            self._ready_port = self._timed_port
+        return arrival
 
     def wire_bytes(self, size: int) -> int:
         return framed_bytes(size)
 
     def tend(self, now: float) -> None:
         self._framer.tend(now)
-        trouble = f"the serial port {self.address.path} has gone" if self._port is None else None
-        if trouble != self.trouble:
-            back = f"the serial port of {self.address} is back"
-            self._log.event("left" if trouble else "port", trouble or back, logging.WARNING)
-        self.trouble = trouble
+        port, self._now = self._port, now
+        if port is not self._timed_port:
+            self._note_change(port)
+            self._timed_port, self._opened_at = port, now
+        if now - self._opened_at >= BOOT_SECONDS:
+            self._ready_port = port
+        if self._sharing:
+            self._log.warn_once("shared_port", self._sharing)
+        self.trouble = self._gone if port is None else self._sharing
+
+    @property
+    def _gone(self) -> str:
+        return f"the serial port {self.address.path} has gone"
+
+    def _note_change(self, port: Any) -> None:
+        if port is None:
+            self._log.event("left", self._gone, logging.WARNING)
+        elif self.trouble == self._gone:
+            self._log.event("port", f"the serial port of {self.address} is back", logging.WARNING)
 
     def _write(self, content: bytes) -> int:
         with self._in_use, suppress(OSError):
-            if self._port is not None:
+            if self._port is not None and self._port is self._ready_port:
                 # On POSIX, pyserial's own write spins for as long as the port is full.
                 if sys.platform == "win32":
                     return self._port.write(content)
@@ -132,30 +160,29 @@ class SerialTransport(Transport):
         return 0
 
     def _open(self) -> Any:
-        path = self.address.path
-        try:
-            return serial.Serial(
-                path, self.address.baud, timeout=_READ_SECONDS, write_timeout=0, exclusive=True
-            )
-        except (OSError, ValueError) as error:
-            number = getattr(error, "errno", None)
-            if number in (errno.ENOENT, errno.ENODEV, errno.ENXIO):
-                raise NotYet(f"there is no serial port {path}") from None
-            cause = os.strerror(number) if number else error
-            cause = "another program holds it" if number == errno.EAGAIN else cause
-            raise InputError(f"cannot use {path} as a serial port: {cause}") from None
+        return open_port(self.address.path, self.address.baud, _READ_SECONDS, write_timeout=0)
 
     def _read(self) -> None:
         while not self._closing.is_set():
             if self._port is not None:
                 try:
-                    self._pass_on(self._port.read(max(1, self._port.in_waiting)))
+                    received = read_waiting(self._port)
+                    self._watch_for_sharing(received)
+                    self._pass_on(received or b"")
                 except OSError:
                     self._release()
             elif not self._closing.wait(_REOPEN_PERIOD):
                 with suppress(Exception):  # A port that is half there fails in many ways.
                     self._port = self._open()
         self._release()
+
+    def _watch_for_sharing(self, received: bytes | None) -> None:
+        """Looking takes a while, so it is done once for lost bytes, and once for each silence."""
+        self._empty_reads = 0 if received else self._empty_reads + 1
+        is_first_loss = received is None and not self._has_lost_bytes
+        if is_first_loss or (self._empty_reads == _SUSPICIOUS_READS and not self._has_lost_bytes):
+            self._has_lost_bytes = is_first_loss
+            self._sharing = sharing_of(self.address.path, is_first_loss)
 
     def _pass_on(self, received: bytes) -> None:
         for arrival in self._deframer.feed(received):

@@ -3,6 +3,7 @@
 import math
 import select
 from collections.abc import Sequence
+from dataclasses import replace
 from types import MethodType
 from typing import Any
 
@@ -141,7 +142,7 @@ class ZeroMQTransport(Transport):
                 raise cannot_listen(address, error.errno, zmq.strerror(error.errno or 0)) from None
 
         self._context.retry(bind)
-        return address if address.port else parse_address(socket.get_string(zmq.LAST_ENDPOINT), 0)
+        return replace(address, port=parse_address(socket.get_string(zmq.LAST_ENDPOINT), 0).port)
 
     def _demand_keys(self) -> None:
         from zmq.auth.thread import ThreadAuthenticator
