@@ -247,7 +247,8 @@ def command_set_point(tracker: Tracker, design: Design, set_point: Any) -> None:
     """In the device's units, from now on, for an end without a schedule. None changes nothing."""
     if set_point is not None:
         values = checked_set_point(design, set_point)
-        tracker.feedforward[-1:] = product(values, feedforward_gain(design).T)
+        last = np.searchsorted(tracker.starts, _NEVER) - 1  # of the rows that are not spare
+        tracker.feedforward[last] = product(values, feedforward_gain(design).T)[0]
 
 
 def load_schedule(tracker: Tracker, design: Design, schedule: Schedule, sample: int) -> None:
