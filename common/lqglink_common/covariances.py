@@ -20,6 +20,7 @@ _AGES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # samples; later than that, no packe
 _LATE_SHARES = (1.0, 0.5, 0.1)
 _WORK = 400  # states times ages tried, so that a large plant starts in seconds
 _ROUNDS = 200
+_ROUND_OFF = 1e-17  # A term that is this share of the first no longer changes their sum.
 
 
 def stationary_covariance(A: Floats, noise: Floats) -> Floats | None:
@@ -92,6 +93,29 @@ class Moments(NamedTuple):
     sigmas: Floats  # of the components that are quantized
 
 
+class JumpSystem(NamedTuple):
+    """The loop from just before one packet's arrival to just before the next one's."""
+
+    timely: Floats  # the map at an arrival, if the packet comes
+    missed: Floats  # and if it does not
+    onward: Floats  # the map from then on
+    noise: Floats  # that it adds
+    weight: Floats  # of its mean cost
+    fixed_cost: float  # of that noise
+    innovations: list[slice]  # their places in the state, from the newest on
+
+    def moments(self, design: Design, cost: float, covariance: Floats) -> Moments:
+        if not 0 <= (excess := cost + self.fixed_cost) < math.inf:
+            return Moments(math.inf, design.sigmas)
+        return Moments(
+            excess, np.sqrt((np.diag(covariance)[self.innovations[0]] - 1 / 12).clip(1e-12))
+        )
+
+
+def jump_system(design: Design, late_by: int = 0) -> JumpSystem:
+    return _Loop(design, late_by).system()
+
+
 def dimension(design: Design, kept: int) -> int:
     """The size of the matrices, where `kept` missing innovations are remembered."""
     slots = design.delay_samples // design.stride + 1 + kept
@@ -108,7 +132,33 @@ def exact_moments(design: Design, missing: float, late_by: int = 0) -> Moments:
     covariance is known exactly.
     """
     with np.errstate(all="ignore"):
-        return _Loop(design, late_by).moments(missing)
+        return _independent_moments(design, jump_system(design, late_by), missing)
+
+
+def _independent_moments(design: Design, system: JumpSystem, missing: float) -> Moments:
+    timely, missed, onward, noise, weight, *_ = system
+    mean = timely + missing * (missed - timely)
+    spread = math.sqrt(missing * (1 - missing)) * (missed - timely)
+    weight, shaken = mean.T @ weight @ mean + spread.T @ weight @ spread, onward @ spread
+    unstable = Moments(math.inf, design.sigmas)
+    if (powers := squarings(onward @ mean)) is None:
+        return unstable
+    # Each round adds what the last one's innovations cause by going missing.
+    total = term = stationary_sum(powers, noise)
+    ratio, least = math.inf, _ROUND_OFF * abs(np.sum(weight * total))
+    for _ in range(_ROUNDS):
+        if not (size := np.sum(weight * term)) > least or not spread.any():
+            break
+        term = stationary_sum(powers, shaken @ term @ shaken.T)
+        total, last_ratio, ratio = total + term, ratio, float(np.sum(weight * term) / size)
+        if abs(ratio - last_ratio) < 1e-3 * abs(1 - ratio) or ratio < 1e-6:
+            if ratio >= 1:
+                return unstable
+            total = total + term * ratio / (1 - ratio)
+            break
+    else:
+        return unstable
+    return system.moments(design, float(np.sum(weight * total)), total)
 
 
 @lru_cache(maxsize=8)
@@ -148,7 +198,7 @@ def _carrying(design: Design) -> tuple[Floats, Floats]:
 
 
 class _Loop:
-    """The loop from just before one packet's arrival to just before the next one's.
+    """The parts of a `JumpSystem`.
 
     Its state is the sensor's error, the gap between the two ends' estimates, the error of the
     sensor's own filter if it has one, the innovations in flight, and those that are missing.
@@ -167,35 +217,11 @@ class _Loop:
         self._in_flight, self._missing = slots[: len(slots) - kept], slots[len(slots) - kept :]
         self._gain, self._carry = _carrying(design)
 
-    def moments(self, missing: float) -> Moments:
-        onward, noise, weight, fixed_cost = self._between_arrivals()
+    def system(self) -> JumpSystem:
         timely, missed = self._arrival(True), self._arrival(False)
-        mean = timely + missing * (missed - timely)
-        spread = math.sqrt(missing * (1 - missing)) * (missed - timely)
-        weight, shaken = mean.T @ weight @ mean + spread.T @ weight @ spread, onward @ spread
-        unstable = Moments(math.inf, self._design.sigmas)
-        if (powers := squarings(onward @ mean)) is None:
-            return unstable
-        # Each round adds what the last one's innovations cause by going missing.
-        total = term = stationary_sum(powers, noise)
-        ratio = math.inf
-        for _ in range(_ROUNDS):
-            if not (size := np.sum(weight * term)) > 0 or not spread.any():
-                break
-            term = stationary_sum(powers, shaken @ term @ shaken.T)
-            total, last_ratio, ratio = total + term, ratio, float(np.sum(weight * term) / size)
-            if abs(ratio - last_ratio) < 1e-3 * abs(1 - ratio) or ratio < 1e-6:
-                if ratio >= 1:
-                    return unstable
-                total = total + term * ratio / (1 - ratio)
-                break
-        else:
-            return unstable
-        excess = float(np.sum(weight * total)) + fixed_cost
-        variances = np.diag(total)[self._in_flight[0]] - 1 / 12
-        return (
-            Moments(excess, np.sqrt(variances.clip(1e-12))) if 0 <= excess < math.inf else unstable
-        )
+        onward, noise, weight, cost = self._between_arrivals()
+        slots = self._in_flight + self._missing
+        return JumpSystem(timely, missed, onward, noise, weight, cost, slots)
 
     def _arrival(self, timely: bool) -> Floats:
         jump, due = np.eye(self._size), self._in_flight[-1]

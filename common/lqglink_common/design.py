@@ -10,6 +10,7 @@ from lqglink_common.airtime import DutyCycle
 from lqglink_common.arrays import Floats
 from lqglink_common.coders.base import CoderSettings
 from lqglink_common.errors import InputError
+from lqglink_common.loss_model import LossModel, loss_model
 from lqglink_common.serial_timing import frame_samples
 
 MAX_STATES = 256
@@ -24,7 +25,7 @@ LATE_TO_WARN, LATE_TO_MENTION = 0.05, 0.02
 _WATCHDOG_SECONDS, _WATCHDOG_SAMPLES = 0.5, 3  # The default is the longer of the two.
 # A mode that decays by less than this a sample is an undamped one, give or take its round-off.
 _LEAST_DECAY = 1e-6
-_TRIP_PROBABILITY = 1e-7  # of a run of losses that trips the watchdog, at the design's loss
+TRIP_PROBABILITY = 1e-7  # of a run of losses that trips the watchdog, at the design's loss
 
 # What dithered quantization can cost per component: 1 + ½·log₂(2πe/12).
 _BITS_PER_COMPONENT = 1 + math.log2(2 * math.pi * math.e / 12) / 2
@@ -142,6 +143,7 @@ class Design:
     # The link that it allows for. These defaults are the paper's.
     delay_samples: int = 0
     loss: float = 0.0
+    burst_ms: float = 0.0  # the mean outage, or 0 where packets are lost independently
     repeats: int = 0  # the redundancy: how many earlier codewords a packet carries again
     carry: float = 1.0  # α: a late correction is carried forward by A + αBK
     heartbeat: int = 0  # when event-triggered, the most samples from one packet to the next
@@ -198,9 +200,9 @@ class Design:
         """The most samples from one packet to the next."""
         return self.heartbeat or self.packet_interval or math.inf
 
-    def losses_in_a_row(self, rarity: float) -> int:
-        """The shortest run of lost packets that is as rare as this, at the design's loss."""
-        return math.ceil(math.log(rarity) / math.log(self.loss)) if self.loss else 0
+    @property
+    def loss_model(self) -> LossModel:
+        return loss_model(self.loss, self.burst_ms, self.model.dt)
 
     def __repr__(self) -> str:
         return (
@@ -226,7 +228,7 @@ def explained_age(design: Design, watchdog_seconds: float) -> float:
         # Where errors grow, a loss brings the next event soon. Else it may be a heartbeat.
         is_stable = is_open_loop_stable(design.model)
         gap = design.longest_gap if is_stable else 1 / design.packets_per_sample
-        unlucky = design.losses_in_a_row(_TRIP_PROBABILITY) * gap
+        unlucky = design.loss_model.losses_in_a_row(TRIP_PROBABILITY, gap) * gap
         age += max(0.0, unlucky - watchdog_seconds / dt)
     return age
 
@@ -254,6 +256,22 @@ def check_coder_suits(
 def is_well_past(count: float, total: float, allowed_share: float) -> bool:
     """Whether so many mishaps among `total` are more than chance and a small margin explain."""
     return count > (1.5 * allowed_share + 0.01) * total + 10
+
+
+def is_too_lossy(design: Design, lost: float, packets: float) -> bool:
+    """Whether more packets were lost than the design's loss and its bursts explain."""
+    dispersion = design.loss_model.dispersion(design.stride)
+    return is_well_past(lost / dispersion, packets / dispersion, design.loss)
+
+
+def check_burst(burst_ms: float, dt: float | None) -> None:
+    if burst_ms and dt is None:
+        raise InputError("a burst in milliseconds needs dt, the sample time (--dt)")
+    if burst_ms and dt and not 0 < burst_ms <= (most := 1000 * MAX_INTERVAL * dt):
+        raise InputError(
+            f"a burst may be from 0 to {most:g} ms, which is {MAX_INTERVAL:,} samples; "
+            f"not {burst_ms:g}"
+        )
 
 
 def checked_design(taker: str, design: object) -> Design:

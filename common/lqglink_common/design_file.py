@@ -23,6 +23,7 @@ from lqglink_common.design import (
     MIN_GATE,
     Design,
     Model,
+    check_burst,
 )
 from lqglink_common.disturbances import augmented
 from lqglink_common.errors import InputError, whole_number
@@ -39,7 +40,7 @@ _OPTIONAL = [("coder", "table_bytes")]
 _OPTIONAL += [("model", f.name) for f in fields(Model) if f.default is None]
 _VERSION_2_KEYS = {"N", "track", "load", "input_min", "input_max"}
 _VERSION_3_KEYS = {key for part, key in _OPTIONAL if part == "model"} - _VERSION_2_KEYS
-_VERSION_3_LINK_KEYS = {"duty_cycle"}
+_VERSION_3_LINK_KEYS = {"burst_ms", "duty_cycle"}
 _HOW_TO_MAKE = "; make a design file with `lqglink design SOURCE -o FILE`"
 
 
@@ -151,6 +152,7 @@ def _read_design(body: dict[str, Any]) -> Design:
     }
     if not (0 <= numbers["loss"] < 1 and is_events == (0 < numbers["event_rate"] <= 1)):
         raise ValueError("loss and event_rate must be shares")
+    check_burst(numbers["burst_ms"], model.dt)
     if not 1 <= numbers["code_spread"] <= 100:
         raise ValueError("code_spread must be from 1 to 100")
     if body["duty_cycle"] is not None and model.dt is None:

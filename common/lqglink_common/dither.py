@@ -7,12 +7,13 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from lqglink_common.arrays import Floats
+from lqglink_common.arrays import Floats, Ints
 from lqglink_common.compiled import kernel
 from lqglink_common.errors import whole_number
 
 _DITHER_STREAM = 0
 _LOSS_STREAM = 1
+_OUTAGE_STREAM = 2
 
 _MULTIPLIER_0 = np.uint64(0xD2E7470EE14C6C93)
 _MULTIPLIER_1 = np.uint64(0xCA5A826395121157)
@@ -71,3 +72,21 @@ def draw_dither(dither: Floats, seed: int, sample: int) -> None:
 def is_dropped(seed: int, probability: float, packet: int) -> bool:
     """Whether an impaired link loses the packet that has `packet` others before it."""
     return _unit_interval(philox(seed, _LOSS_STREAM, packet, 0)[0]) < probability
+
+
+@kernel
+def is_in_outage(seed: int, share: float, memory: float, known: Ints, sample: int) -> bool:
+    """Whether the channel of a `LossModel` is bad in this sample.
+
+    That was decided when it was last drawn afresh, so it does not depend on which samples have
+    packets. `known` only shortens the way back: it holds the last sample asked for, and its answer.
+    """
+    past = sample
+    while past != known[0]:
+        words = philox(seed, _OUTAGE_STREAM, past, 0)
+        if past <= 0 or _unit_interval(words[0]) >= memory:
+            known[1] = _unit_interval(words[1]) < share
+            break
+        past -= 1
+    known[0] = sample
+    return bool(known[1])

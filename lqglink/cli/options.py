@@ -55,7 +55,9 @@ Steps = Annotated[int, option(None, "The number of samples.")]
 Drop = Annotated[
     float | None,
     option(
-        "Faults", "Lose each packet with this probability. Default: the design's loss.", metavar="P"
+        "Faults",
+        "Lose this share of the packets, in outages with --burst. Default: the design's loss.",
+        metavar="P",
     ),
 ]
 Latency = Annotated[

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from lqglink.results.bursts import burst_check
 from lqglink.results.diagnostics import link_check, margin_check, set_point_check, wire_check
 from lqglink.results.loss_of_control import final_errors
 from lqglink.results.margins import margin_figures
@@ -34,6 +35,7 @@ class Result:
     interval: int | str
     delay_samples: int
     loss: float
+    burst_ms: float | None = field(repr=False)
     repeats: int = field(repr=False)
     heartbeat: int | None = field(repr=False)
     baud: int | None = field(repr=False)
@@ -67,6 +69,10 @@ class Result:
     wire_bytes_per_second: float | None
     lost_packets: int | None
     unsent_packets: int | None
+    bursts: int | None = field(repr=False)
+    mean_burst_ms: float | None = field(repr=False)
+    longest_burst_ms: float | None = field(repr=False)
+    fitted_burst_ms: float | None = field(repr=False)
     loop_seconds: float | None
     notices: list[str]
     error: str | None
@@ -116,7 +122,7 @@ def design_figures(design: Design) -> dict[str, Any]:
     for key in ("lower_bound_bits", "upper_bound_bits"):
         figures[key] = None if design.heartbeat else getattr(design, key)
     figures |= {"heartbeat": design.heartbeat or None, "coder": design.coder.name}
-    figures["baud"] = design.baud or None
+    figures |= {"baud": design.baud or None, "burst_ms": design.burst_ms or None}
     figures["duty_cycle"] = design.duty_cycle and design.duty_cycle.share
     return {"name": design.model.name, "dt": design.model.dt, **figures, **margin_figures(design)}
 
@@ -165,10 +171,12 @@ def result_of(
         wire_bytes_per_second=running / seconds if running is not None and seconds else None,
         lost_packets=tally.lost_packets,
         unsent_packets=_unsent_packets(tally),
+        **tally.bursts.figures(is_known=tally.lost_packets is not None),
         loop_seconds=tally.loop_seconds if steps else None,
         notices=[
             *notices,
             *link_check(tally),
+            *(() if _had_restart(tally) else burst_check(tally.bursts, design)),
             *wire_check(tally, on_the_wire),
             *set_point_check(tally),
             *margin_check(tally),
@@ -212,6 +220,11 @@ def result_of(
         if design.model.has_limits and samples["plant"]
         else None,
     )
+
+
+def _had_restart(tally: Tally) -> bool:
+    """Then the longest outage was a node's, and not the link's."""
+    return any(event.kind in ("rejoined", "left") for event in tally.events)
 
 
 def _unsent_packets(tally: Tally) -> int | None:

@@ -64,6 +64,10 @@ def table_words(size: int, cost_bits: float) -> str:
     return f"{size:,} bytes at each end{cost}"
 
 
+def loss_words(loss: float, burst_ms: float | None) -> str:
+    return f"{100 * loss:g}% loss" + (f" in outages of {burst_ms:g} ms" if burst_ms else "")
+
+
 def setup_lines(design: Design, info: RunInfo) -> list[Line]:
     """What the plant ran with, as far as its record says, and the gain."""
     lines = []
@@ -148,7 +152,7 @@ def result_lines(result: Result) -> list[Line]:
     if result.rejected_readings or result.missing_readings:
         rejected = f"{result.rejected_readings:,} rejected by the outlier gate"
         lines.append(("Readings", f"{rejected}, {result.missing_readings:,} missing"))
-    lines += _link_lines(result)
+    lines += _burst_lines(result) + _link_lines(result)
     low, high = result.gain_margin
     lines += _margin_lines(result, Margins((low or 0.0, high), result.delay_margin_samples))
     if check := model_check_line(result):
@@ -224,6 +228,18 @@ def _gain_lines(design: Design) -> list[Line]:
     return [("K in u = Kx" * (index == 0), numbers(row)) for index, row in enumerate(rows)]
 
 
+def _burst_lines(result: Result) -> list[Line]:
+    if not result.bursts:
+        return []
+    text = f"{counted(result.bursts, 'run')} of lost packets"
+    if result.mean_burst_ms and result.longest_burst_ms:
+        mean, longest = _amount(result.mean_burst_ms), _amount(result.longest_burst_ms)
+        text += f", {mean} ms on average and {longest} ms at most"
+    if result.fitted_burst_ms:
+        text += f"; that fits outages of {_amount(float(f'{result.fitted_burst_ms:.2g}'))} ms"
+    return [("Bursts", text)]
+
+
 def _link_lines(result: Result) -> list[Line]:
     lines = []
     if result.link is not None:
@@ -288,7 +304,9 @@ def _allowance_lines(of: Design | Result) -> list[Line]:
     if of.baud:
         parts.insert(0, f"{of.baud} baud")
     if of.loss:
-        parts.append(f"{100 * of.loss:g}% loss, with {counted(of.repeats, 'repeat')} in a packet")
+        parts.append(
+            f"{loss_words(of.loss, of.burst_ms)}, with {counted(of.repeats, 'repeat')} in a packet"
+        )
     least = f"; the least cost is then {of.least_cost:.6g}"
     return [("Designed for", " and ".join(parts) + least)] if parts else []
 

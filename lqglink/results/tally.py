@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lqglink.results.bursts import Bursts
 from lqglink.results.costs import RecordMeter, Tracking, tracked_values
 from lqglink.results.history import Rows
 from lqglink.results.innovations import Innovations
@@ -15,7 +16,7 @@ from lqglink.results.residuals import Residuals
 from lqglink.results.statistics import Average, Durations
 from lqglink_common.arrays import Floats
 from lqglink_common.coders.registry import coder_class
-from lqglink_common.design import Design
+from lqglink_common.design import TRIP_PROBABILITY, Design
 from lqglink_common.disturbances import augmented
 from lqglink_common.divergence import Divergence
 from lqglink_common.packets import PacketFate
@@ -60,6 +61,7 @@ class Tally:
         self.read_time, self.apply_time = Durations(), Durations()
         self.divergence = Divergence(design, info.set_point, info.noise_scale)
         self.sent, self.used = Packets(), Packets()  # by the sensor, and by the controller
+        self.bursts = Bursts(design)
         self.lateness: Counter[int] = Counter()  # how many packets were so many samples late
         self.start_check: dict[str, float] = {}
         self.missing_packets = self.late_packets = self.late_inputs = self.skipped_samples = 0
@@ -184,6 +186,7 @@ class Tally:
         self.bits.add(rows["bits"])
         self.innovations.add(rows)
         self.sent.add(rows)
+        self.bursts.add_sensor(rows)
 
     def _controller(self, rows: Block) -> None:
         status = rows["status"]
@@ -206,6 +209,7 @@ class Tally:
         self.missing_packets -= used_late
         self.used_late += used_late
         self.used.add(rows)
+        self.bursts.add_controller(rows)
 
 
 def is_input_late(source: NDArray[Any], latency: NDArray[Any], is_joined: bool) -> NDArray[np.bool]:
@@ -225,7 +229,9 @@ class OpenLoopSamples:
 
     def __init__(self, design: Design) -> None:
         self.open_samples = 0
-        self._bridged = max(_BRIDGED_SILENCES, design.losses_in_a_row(_RARITY)) * design.longest_gap
+        # Most of the cost of bursts is in their rare long ones, which the design has allowed for.
+        rarity, gap = TRIP_PROBABILITY if design.burst_ms else _RARITY, design.longest_gap
+        self._bridged = max(_BRIDGED_SILENCES, design.loss_model.losses_in_a_row(rarity, gap)) * gap
         self._running = 0  # the samples so far of the stretch that began with the last packet
 
     def add(self, arrivals: NDArray[Any], samples: int) -> None:

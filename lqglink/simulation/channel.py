@@ -8,8 +8,9 @@ import numpy as np
 from lqglink_common.arrays import Bytes, Floats, Ints, copy
 from lqglink_common.compiled import kernel
 from lqglink_common.design import Design
-from lqglink_common.dither import is_dropped
+from lqglink_common.dither import is_dropped, is_in_outage
 from lqglink_common.errors import InputError
+from lqglink_common.loss_model import LossModel
 from lqglink_common.packets import PACKET_PATIENCE, WINDOW
 
 # In place of a packet's size:
@@ -20,6 +21,8 @@ LOST = -1
 class Channel(NamedTuple):
     seed: int
     drop: float
+    memory: float
+    outage: Ints  # for `is_in_outage`
     late: int  # samples
     sent: Ints  # one number: the packets so far
     sizes: Ints  # a ring of what was sent in the last samples
@@ -37,11 +40,15 @@ def samples_late(design: Design, latency_ms: float | None) -> int:
     return max(0, samples - design.delay_samples)
 
 
-def new_channel(design: Design, seed: int, drop: float, late: int, longest_packet: int) -> Channel:
+def new_channel(
+    design: Design, seed: int, loss: LossModel, late: int, longest_packet: int
+) -> Channel:
     late = min(late, WINDOW)  # Any later, and it is just as useless, but its header is in doubt.
     return Channel(
         seed=seed,
-        drop=float(drop),
+        drop=loss.share,
+        memory=loss.memory,
+        outage=np.full(2, -1),
         late=late,
         sent=np.zeros(1, np.int64),
         sizes=np.full(late + 1, NO_PACKET),
@@ -53,7 +60,10 @@ def new_channel(design: Design, seed: int, drop: float, late: int, longest_packe
 @kernel
 def pass_packet(channel: Channel, packet: Bytes, size: int, sample: int) -> int:
     """Take what was sent in this sample. Leave what arrives in `packet`, and return its size."""
-    if size != NO_PACKET and channel.drop > 0:
+    if size != NO_PACKET and channel.memory > 0:
+        is_lost = is_in_outage(channel.seed, channel.drop, channel.memory, channel.outage, sample)
+        size = LOST if is_lost else size
+    elif size != NO_PACKET and channel.drop > 0:
         size = LOST if is_dropped(channel.seed, channel.drop, channel.sent[0]) else size
         channel.sent[0] += 1
     if channel.late:

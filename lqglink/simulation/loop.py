@@ -21,6 +21,7 @@ from lqglink_common.compiled import bind, portable
 from lqglink_common.covariances import usable_age
 from lqglink_common.design import Design
 from lqglink_common.errors import RunError
+from lqglink_common.loss_model import loss_model
 from lqglink_common.packets import PacketFate, first_packet_from
 from lqglink_common.reference_tracking import Schedule
 from lqglink_controller.decoder import (
@@ -115,8 +116,11 @@ class Loop:
         mismatch: PlantMismatch = AS_MODELLED,
         schedule: Schedule = (),
         late: int = 0,
+        burst_ms: float | None = None,
     ) -> None:
-        """Each packet comes `late` samples after the design's delay."""
+        """Each packet comes `late` samples after the design's delay. Outages are as long as the
+        design's, unless `burst_ms` is given."""
+        loss = loss_model(drop, design.burst_ms if burst_ms is None else burst_ms, design.model.dt)
         self._model, self._late = design.model, late
         self._noise = EmulatedNoise(design.model, seed)
         self._coders = at_sensor, at_controller = [
@@ -130,7 +134,7 @@ class Loop:
             new_plant(design.model, self._noise, mismatch),
             sensor,
             at_sensor.model,
-            new_channel(design, seed, drop, late, len(sensor.packet)),
+            new_channel(design, seed, loss, late, len(sensor.packet)),
             self._controller,
             at_controller.model,
             then=(self._new_trace(0), 0, 0),

@@ -17,9 +17,9 @@ from lqglink.results.verdict import failure_of
 from lqglink.simulation.channel import samples_late
 from lqglink.simulation.loop import Loop
 from lqglink_common.coders.registry import choose_coder
-from lqglink_common.design import Design, checked_design
+from lqglink_common.design import Design, check_burst, checked_design
 from lqglink_common.dither import checked_seed
-from lqglink_common.errors import RunError, whole_number
+from lqglink_common.errors import InputError, RunError, whole_number
 from lqglink_common.packets import MAX_SAMPLE
 from lqglink_common.protocol.impairment import check_impairment
 from lqglink_common.protocol.messages import ROLES
@@ -39,6 +39,7 @@ def simulate(
     coder: str | None = None,
     cutoffs: Sequence[int] | None = None,
     drop: float | None = None,
+    burst_ms: float | None = None,
     latency_ms: float | None = None,
     noise_scale: ArrayLike = 1.0,
     plant_load: ArrayLike | None = None,
@@ -47,8 +48,9 @@ def simulate(
 ) -> Result:
     """Close the loop for `steps` samples, writing and decoding every codeword.
 
-    `coder` and `cutoffs` replace the design's own. The link loses each packet with probability
-    `drop` and takes `latency_ms`, which default to what the design allows for. The plant's noise
+    `coder` and `cutoffs` replace the design's own. The link loses the share `drop` of the packets,
+    in outages of `burst_ms` on average or independently if that is 0, and takes `latency_ms`. These
+    three default to what the design allows for. The plant's noise
     has `noise_scale` times the modelled variance, for all states or for each, and `plant_load` is a
     constant input disturbance. `set_point` is a constant, the path of a CSV, or rows of a time and
     then values. Records are written if `out` names a folder.
@@ -58,7 +60,9 @@ def simulate(
     design = replace(design, coder=choose_coder(design.coder, coder, cutoffs=cutoffs))
     mismatch, schedule = mismatch_of(noise_scale, plant_load), schedule_of(design, set_point)
     folder = None if out is None else Path(out)
-    result = simulate_watched(design, steps, seed, drop, latency_ms, mismatch, schedule, folder)
+    result = simulate_watched(
+        design, steps, seed, drop, latency_ms, mismatch, schedule, folder, burst_ms=burst_ms
+    )
     if result.error:
         raise RunError(result.error)
     return result
@@ -79,14 +83,19 @@ def simulate_watched(
     schedule: Schedule = (),
     out: Path | None = None,
     go_on: Callable[[int], bool] = lambda _samples_done: True,
+    burst_ms: float | None = None,
 ) -> Result:
     """`go_on` hears of the progress, and ends the run early by returning False."""
     steps, seed = whole_number("steps", steps, 1, MAX_SAMPLE), checked_seed(seed)
     drop = design.loss if drop is None else drop
     check_impairment(drop, latency_ms or 0.0)
+    check_burst(burst_ms or 0.0, design.model.dt)
+    if burst_ms and not drop:
+        raise InputError("a burst needs a share of packets to lose; give drop as well")
     if out is not None:
         check_unused_folder(out)
-    loop = Loop(design, seed, drop, mismatch, schedule, samples_late(design, latency_ms))
+    late = samples_late(design, latency_ms)
+    loop = Loop(design, seed, drop, mismatch, schedule, late, burst_ms)
     info = RunInfo(
         new_run_id(),
         seed,

@@ -23,8 +23,9 @@ from lqglink_common.coders.base import CoderSettings
 from lqglink_common.coders.gaussian import length_shares
 from lqglink_common.coders.gaussian_model import bytes_of, plan_within
 from lqglink_common.coders.registry import make_coder
-from lqglink_common.design import Design, Model
+from lqglink_common.design import Design, Model, check_burst
 from lqglink_common.errors import InputError
+from lqglink_common.loss_model import NO_LOSS, LossModel, loss_model
 
 log = logging.getLogger("lqglink")
 
@@ -37,34 +38,45 @@ _LONGEST, _SHORTEST, _WORK = 1_200_000, 240_000, 2e8
 # A run of the default length should measure at most this much over the allowed excess.
 _TOLERANCE = 0.04
 _LEAST_SAFE_SHARE = 0.5
+# Under bursts the cost has so heavy a tail that no trial can measure its scatter. Most runs come
+# out a little below the mean, so a fixed margin serves, and a longer trial for the mean itself.
+BURST_SHARE, _BURST_TRIALS = 0.93, 4
+_MARGIN_WORK = 5e8  # samples times states squared, for a trial that only has to find the scatter
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Candidates:
     regulator: Regulator
     coder: CoderSettings
     delay: int = 0
     loss: float = 0.0
+    burst_ms: float = 0.0
     duty_cycle: DutyCycle | None = None
     solver: str = QUICK
-    _problems: dict[tuple[int, float], RateProblem] = field(default_factory=dict, init=False)
-    _answers: dict[tuple[int, float, float], _Answer] = field(default_factory=dict, init=False)
+    _problems: dict[tuple[int, LossModel], RateProblem] = field(default_factory=dict, init=False)
+    _answers: dict[tuple[int, float, LossModel], _Answer] = field(default_factory=dict, init=False)
+
+    @property
+    def loss_model(self) -> LossModel:
+        return loss_model(self.loss, self.burst_ms, self.regulator.model.dt)
 
     def waiting(self, interval: int) -> float:
         """The excess cost with unlimited bits. It may be infinite."""
-        return -self._problem(interval, self.loss).allowance
+        return -self._problem(interval, self.loss_model).allowance
 
     def least_cost(self, interval: int) -> float:
         return self.regulator.min_cost + self.waiting(interval)
 
     def at(self, interval: int, allowance: float, weighted_for_loss: bool = True) -> Design:
         """The design that the formula says costs `allowance` more than waiting does."""
-        answer = self._solved(interval, allowance, self.loss * weighted_for_loss)
+        answer = self._solved(
+            interval, allowance, self.loss_model if weighted_for_loss else NO_LOSS
+        )
         return self._design(interval, *answer)
 
     def lower_bound_bits(self, excess: float) -> float:
         """R(γ) for the delay, which holds at any interval and loss."""
-        quantizer, _ = self._solved(1, excess + self._problem(1, 0.0).allowance, 0.0)
+        quantizer, _ = self._solved(1, excess + self._problem(1, NO_LOSS).allowance, NO_LOSS)
         if not quantizer.is_certified:
             log.warning(
                 "The solver could not close its gap: R(γ) is at least %.6g bits per sample, which "
@@ -74,13 +86,13 @@ class Candidates:
             )
         return quantizer.least_bits
 
-    def _problem(self, interval: int, loss: float) -> RateProblem:
+    def _problem(self, interval: int, loss: LossModel) -> RateProblem:
         if (interval, loss) not in self._problems:
             problem = packet_to_packet(self.regulator, interval, self.delay, loss)
             self._problems[interval, loss] = problem
         return self._problems[interval, loss]
 
-    def _solved(self, interval: int, allowance: float, loss: float) -> _Answer:
+    def _solved(self, interval: int, allowance: float, loss: LossModel) -> _Answer:
         if (key := (interval, allowance, loss)) not in self._answers:
             problem = self._problem(interval, loss).allowing(allowance)
             solvers = QUICKEST_FIRST
@@ -111,6 +123,7 @@ class Candidates:
             least_cost=least_cost,
             delay_samples=self.delay,
             loss=self.loss,
+            burst_ms=self.burst_ms,
             duty_cycle=self.duty_cycle,
             rest=regulator.equilibrium,
         )
@@ -128,12 +141,16 @@ class Candidates:
         except InputError:
             return None
 
+    def by_formula(self, interval: int, excess: float) -> Design | None:
+        return self.attempt(interval, excess - self.waiting(interval))
+
 
 def candidates_for(model: Model, spec: DesignSpec) -> Candidates:
     if spec.radio and model.dt is None:
         raise InputError("a duty cycle needs dt, the sample time (--dt)")
-    delay = spec.delay_samples(model.dt)
-    return Candidates(regulate(model), spec.coder_settings, delay, spec.loss, spec.radio)
+    delay, burst_ms = spec.delay_samples(model.dt), spec.burst_ms or 0.0
+    check_burst(burst_ms, model.dt)
+    return Candidates(regulate(model), spec.coder_settings, delay, spec.loss, burst_ms, spec.radio)
 
 
 def predicted_bits(design: Design) -> float:
@@ -165,7 +182,18 @@ class Trial(NamedTuple):
 
 
 def trial_length(design: Design) -> int:
-    return round(min(_LONGEST, max(_SHORTEST, _WORK / design.model.states**2)))
+    work = _WORK / design.model.states**2
+    if design.loss_model.memory:
+        return round(min(_BURST_TRIALS * _LONGEST, max(_SHORTEST, _BURST_TRIALS * work)))
+    return round(min(_LONGEST, max(_SHORTEST, work)))
+
+
+def safe_share(design: Design) -> float:
+    """Of the allowed excess: what a design whose exact cost is known should aim at."""
+    if design.loss_model.memory:
+        return BURST_SHARE
+    samples = min(trial_length(design) // 2, round(_MARGIN_WORK / design.model.states**2))
+    return trial(design, samples).safe_share
 
 
 def trial(design: Design, samples: int) -> Trial:
@@ -184,4 +212,5 @@ def trial(design: Design, samples: int) -> Trial:
     # The run's own scatter, and that of this trial.
     scatter = (excess.half_width or 0.0) / mean * math.sqrt(1 + samples / DEFAULT_STEPS)
     share = max(_LEAST_SAFE_SHARE, min(1.0, (1 + _TOLERANCE) / (1 + scatter)))
+    share = BURST_SHARE if design.loss_model.memory else share
     return Trial(mean, share, innovation.count / samples, innovation.mean or 1.0)

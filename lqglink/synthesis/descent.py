@@ -27,6 +27,7 @@ _REVIEW_PERIOD = 8  # steps
 _FAINT_SHARE = 3e-4  # of the information, or of one half nat if that is less
 
 _LEAST_ERROR = 1e-9  # as a share of the greatest: below it, a direction is round-off
+_LARGE = 60  # states, from which the first gain takes much of the time
 _NEWTON_STEPS = 60
 _SETTLED = 1e-7  # Newton's next step would be about the square of this.
 
@@ -92,7 +93,8 @@ class WhitenedChannel:
 
 def whiten(A: Floats, noise_root: Floats, weight_root: Floats, rows: Floats) -> WhitenedChannel:
     """For a channel with unit noise. Directions that never hold an error are left out."""
-    _, prior = linear.kalman(A, rows, noise_root, np.eye(len(rows)))
+    gain = linear.doubled_gain(A, rows, noise_root) if len(A) >= _LARGE else None
+    _, prior = linear.kalman(A, rows, noise_root, np.eye(len(rows)), gain)
     directions, sizes, _ = np.linalg.svd(prior, full_matrices=False)
     live = sizes > _LEAST_ERROR * sizes[0]
     outward, inward = directions[:, live] * sizes[live], (directions[:, live] / sizes[live]).T

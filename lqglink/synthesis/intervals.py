@@ -30,35 +30,51 @@ class Planner:
 
     candidates: Candidates
 
-    def bits_per_sample(self, excess: float, interval: int) -> float:
-        """Infinite where the target cannot be met."""
-        candidates = self.candidates
-        design = candidates.attempt(interval, excess - candidates.waiting(interval))
-        with suppress(InputError):  # A long interval may need a channel too wide for the coder.
-            if design is not None and candidates.loss:
-                design = LossSearch(candidates, interval, excess).best
-            if design is not None:
+    def bits_per_sample(self, excess: float, interval: int, most: float = math.inf) -> float:
+        """Infinite where the target cannot be met. From `most` on, it may be infinite too."""
+        if not self.candidates.loss:
+            return self._formula_bits(excess, interval)
+        with suppress(InputError):
+            if design := self.candidates.by_formula(interval, excess):
+                design = LossSearch(self.candidates, interval, excess, most).best
+            if design:
                 return predicted_bits(design)
         return math.inf
 
+    def _formula_bits(self, excess: float, interval: int) -> float:
+        with suppress(InputError):  # A long interval may need a channel too wide for the coder.
+            if design := self.candidates.by_formula(interval, excess):
+                return predicted_bits(design)
+        return math.inf
+
+    def _information(self, excess: float, interval: int) -> float:
+        design = self.candidates.by_formula(interval, excess)
+        return 1 / interval * max(1, design.packet_information_bits) if design else math.inf
+
     def best_interval(self, excess: float) -> tuple[int, float]:
         """Over a ladder from the longest that can meet the target, and then around its valleys."""
-        bits = cache(partial(self.bits_per_sample, excess))
+
+        @cache
+        def bits(interval: int) -> float:
+            return self.bits_per_sample(excess, interval, fewest * _NEAR)
+
         ladder = [
             max(1, bisect_left(range(1, MAX_INTERVAL + 1), excess, key=self.candidates.waiting))
         ]
         while ladder[-1] > 1:
             ladder.append(math.floor(ladder[-1] / _RUNG))
-        # A packet takes a bit or more, and no less than its information. Both are quicker to find
-        # than what a coder spends, so the rung with the lowest bound is looked into next.
-        bounds, priced, fewest = [(1 / rung, False, rung) for rung in ladder], {}, math.inf
+        # A packet takes a bit or more, no less than its information, and under loss no less than
+        # the formula's design. Each is quicker to find than the next, so the rung with the lowest
+        # bound is looked into next.
+        tighter = [self._information, *[self._formula_bits] * bool(self.candidates.loss)]
+        bounds, priced, fewest = [(1 / rung, 0, rung) for rung in ladder], {}, math.inf
         while bounds and bounds[0][0] < fewest * _NEAR:
-            bound, is_tight, rung = heappop(bounds)
-            if is_tight:
+            _, stage, rung = heappop(bounds)
+            if stage < len(tighter):
+                heappush(bounds, (tighter[stage](excess, rung), stage + 1, rung))
+            else:
                 priced[rung] = bits(rung)
                 fewest = min(fewest, priced[rung])
-            elif design := self.candidates.attempt(rung, excess - self.candidates.waiting(rung)):
-                heappush(bounds, (bound * max(1, design.packet_information_bits), True, rung))
         if fewest in (0, math.inf):
             return 1, bits(1)
         heights = [priced.get(rung, math.inf) for rung in ladder]
@@ -91,7 +107,7 @@ class Planner:
     def cheapest(self, suits: Test, interval: int, least_share: float) -> Design | None:
         """Over the redundancy and the resolution, among the designs that pass a test of size."""
         best = None
-        for redundancy in redundancy_levels(self.candidates.loss):
+        for redundancy in redundancy_levels(self.candidates, interval):
             design = self._finest(suits, interval, redundancy, least_share)
             if design is None or (best and best.predicted_cost <= design.predicted_cost < math.inf):
                 break

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from lqglink_common.design import Model
 STABILITY_MARGIN = 1e-9
 SPREAD = 1e-3  # Round-off moves the modes of a chain of integrators by less.
 
-_NEWTON_STEPS = 100
+_NEWTON_STEPS, _DOUBLINGS = 100, 24
 _WIDE = 128  # columns; up to there, a root is quicker to carry on than to narrow
 _TRACE = 1e-7  # of the strongest noise's deviation
 
@@ -118,6 +119,22 @@ def prior_root(
 
 def posterior_root(prior: Floats, C: Floats, gain: Floats, noise_root: Floats) -> Floats:
     return np.hstack([prior - gain @ (C @ prior), gain @ noise_root])
+
+
+def doubled_gain(A: Floats, C: Floats, process_root: Floats) -> Floats | None:
+    """`kalman`'s gain for unit noise on y, by the doubling algorithm, or None if that fails.
+
+    It is far quicker on a large plant, but squares the roots, and so serves only as a start.
+    """
+    F, told, prior, identity = A.T, C.T @ C, process_root @ process_root.T, np.eye(len(A))
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        for _ in range(_DOUBLINGS):
+            moved, weighed = np.hsplit(np.linalg.solve(identity + told @ prior, np.c_[F, told]), 2)
+            F, told, prior = F @ moved, told + F @ weighed @ F.T, prior + F.T @ prior @ moved
+            if abs(F).max() < 1e-8:
+                gain = np.linalg.solve(C @ prior @ C.T + np.eye(len(C)), C @ prior).T
+                return gain if is_stable(A - A @ gain @ C) else None
+    return None
 
 
 def _stabilising_gain(A: Floats, C: Floats) -> Floats:

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, lru_cache, partial
 
-from lqglink.synthesis.candidates import Candidates, predicted_bits, trial, trial_length
-from lqglink_common.covariances import MAX_DIMENSION, dimension, exact_moments
+from lqglink.synthesis.burst_moments import burst_moments
+from lqglink.synthesis.candidates import BURST_SHARE, Candidates, predicted_bits, safe_share
+from lqglink_common.covariances import MAX_DIMENSION, Moments, dimension, exact_moments
 from lqglink_common.design import MAX_REPEATS, Design
 
 _CARRIES = (1.0, 0.75, 0.5, 0.25, 0.0)
@@ -17,10 +18,20 @@ _CLOSE = 0.004  # to the allowed excess, as a share of it
 Maker = Callable[[float], Design | None]
 
 
-def redundancy_levels(loss: float) -> range:
-    return range(1 + min(MAX_REPEATS, int(math.log(_RARE) / math.log(loss))) if loss else 1)
+def redundancy_levels(candidates: Candidates, interval: int) -> range:
+    if not (loss := candidates.loss):
+        return range(1)
+    again = candidates.loss_model.lost_again(interval)
+    return range(
+        1 + min(MAX_REPEATS, max(0, int(math.log(_RARE * (again / loss)) / math.log(again))))
+    )
 
 
+def moments(design: Design) -> Moments:
+    return burst_moments(design) if design.loss_model.memory else exact_moments(design, design.loss)
+
+
+@lru_cache(maxsize=64)  # The search at the chosen interval repeats one of those that chose it.
 def checked(
     candidates: Candidates,
     interval: int,
@@ -37,7 +48,7 @@ def checked(
     best = None
     for carry in _CARRIES if redundancy else _CARRIES[:1]:
         design = replace(candidate, repeats=redundancy, carry=carry)
-        excess, sigmas = exact_moments(design, candidates.loss)
+        excess, sigmas = moments(design)
         if best is not None and math.inf > best.predicted_cost <= design.min_cost + excess:
             break
         best = replace(design, predicted_cost=design.min_cost + excess, sigmas=sigmas)
@@ -45,26 +56,33 @@ def checked(
 
 
 class LossSearch:
-    """The fewest bits that meet `excess`, over the redundancy and the resolution."""
+    """The fewest bits that meet `excess`, over the redundancy and the resolution.
 
-    def __init__(self, candidates: Candidates, interval: int, excess: float) -> None:
+    It need not find a design that takes `most_bits` or more.
+    """
+
+    def __init__(
+        self, candidates: Candidates, interval: int, excess: float, most_bits: float = math.inf
+    ) -> None:
         self.best: Design | None = None
         self.least_excess = math.inf  # among all that were tried
         self._excess, self._waiting = excess, candidates.waiting(interval)
-        self._fewest_bits = math.inf
-        self._candidates, self._interval = candidates, interval
-        for redundancy in redundancy_levels(candidates.loss):
+        self._fewest_bits = most_bits
+        # Loss only ever widens the innovations and asks for a finer channel, so no design takes
+        # fewer bits than the formula's. That rules out most before their moments are found.
+        coarsest = candidates.by_formula(interval, excess)
+        least_bits = predicted_bits(coarsest) if coarsest else 0.0
+        for redundancy in (levels := redundancy_levels(candidates, interval)):
+            if (1 + redundancy) * least_bits >= self._fewest_bits:
+                return
+            before = self.least_excess
             self._try(partial(checked, candidates, interval, redundancy, True))
+            # Each further repeat gains less than the last, so the rest may not close the gap.
+            hope = (before - self.least_excess) * (levels[-1] - redundancy)
+            if redundancy > 1 and 0 < hope < self.least_excess - excess:
+                break
         if self.best is None:
             self._try(partial(checked, candidates, interval, 0, False))
-
-    def leave_margin(self) -> None:
-        """Where rare runs of losses make up much of the cost, aim lower, so that runs meet it."""
-        if self.best is not None and self.best.rank:
-            share = trial(self.best, trial_length(self.best) // 2).safe_share
-            if share < 1 and share * self._excess > self._waiting:
-                safer = LossSearch(self._candidates, self._interval, share * self._excess)
-                self.best = safer.best or self.best
 
     def _try(self, make: Maker) -> None:
         """The formula is too hopeful, so go finer until the true cost is met."""
@@ -76,7 +94,7 @@ class LossSearch:
                 if excess <= self._excess:
                     self._keep(self._trimmed(make, design, allowance, last))
                     return
-                if self.best and excess < math.inf and predicted_bits(design) >= self._fewest_bits:
+                if self._is_too_wide(design):
                     return
                 if excess < math.inf and last - excess < 0.1 * (excess - self._excess):
                     return  # Finer steps have stopped paying.
@@ -103,6 +121,11 @@ class LossSearch:
                 coarse, coarse_excess = middle, reached
         return design
 
+    def _is_too_wide(self, design: Design) -> bool:
+        """Whether it takes too many bits already, so that a finer one is of no use."""
+        has_rival = self._fewest_bits < math.inf and design.predicted_cost < math.inf
+        return has_rival and predicted_bits(design) >= self._fewest_bits
+
     def _keep(self, design: Design) -> None:
         if (bits := predicted_bits(design)) < self._fewest_bits:
             self.best, self._fewest_bits = design, bits
@@ -111,3 +134,14 @@ class LossSearch:
         excess = design.predicted_cost - design.min_cost
         self.least_excess = min(self.least_excess, excess)
         return excess
+
+
+def search_with_margin(candidates: Candidates, interval: int, excess: float) -> LossSearch:
+    """Where rare runs of losses make up much of the cost, aim lower, so that runs meet it."""
+    search = cache(lambda share: LossSearch(candidates, interval, share * excess))
+    if candidates.loss_model.memory:
+        share = BURST_SHARE
+    else:
+        share = safe_share(best) if (best := search(1.0).best) and best.rank else 1.0
+    has_room = share * excess > candidates.waiting(interval)
+    return search(share if has_room and search(share).best else 1.0)

@@ -10,6 +10,7 @@ from lqglink.synthesis import linear
 from lqglink.synthesis.descent import WhitenedChannel
 from lqglink.synthesis.regulator import Regulator
 from lqglink_common.arrays import Floats
+from lqglink_common.loss_model import LossModel
 
 QUANTIZER_DEVIATION = math.sqrt(1 / 12)
 
@@ -67,7 +68,9 @@ def allowed_gap(least_bits: float) -> float:
     return max(_GAP_SHARE * least_bits, _GAP_BITS)
 
 
-def packet_to_packet(regulator: Regulator, interval: int, delay: int, loss: float) -> RateProblem:
+def packet_to_packet(
+    regulator: Regulator, interval: int, delay: int, loss: LossModel
+) -> RateProblem:
     """The problem from one packet to the next. Its allowance is minus the cost of waiting.
 
     Θ and that cost are averaged over the age of the newest packet: the delay, plus the samples
@@ -75,9 +78,12 @@ def packet_to_packet(regulator: Regulator, interval: int, delay: int, loss: floa
     """
     try:
         power, noise, weight, waiting = _over(regulator, interval)
-        if loss:
-            weight = linear.stationary_root(math.sqrt(loss) * power.T, math.sqrt(1 - loss) * weight)
-            waiting += loss / (1 - loss) * float(np.sum((weight.T @ noise) ** 2))
+        if share := loss.share:
+            again = loss.lost_again(interval)
+            lost = linear.stationary_root(math.sqrt(again) * power.T, math.sqrt(1 - again) * weight)
+            waiting += share / (1 - again) * float(np.sum((lost.T @ noise) ** 2))
+            parts = math.sqrt(1 - share) * weight, math.sqrt(share) * power.T @ lost
+            weight = linear.narrowed(*parts) if loss.memory else lost
         if delay:
             onward, meanwhile, _, _ = _over(regulator, delay)
             waiting += float(np.sum((weight.T @ meanwhile) ** 2))

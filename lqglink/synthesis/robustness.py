@@ -26,6 +26,7 @@ _EXCESS_SHARES = (1 / 2, 1 / 4, 1 / 10, 1 / 30, 1 / 100)  # of the target's room
 _BAUDS = (300, 1200, 2400, 4800, 9600, 19_200, 38_400, 57_600, 115_200, 230_400, 460_800, 921_600)
 _MOST_SEARCHES = 3  # for a bitrate or loss, each of which takes as long as the design did
 _QUICK_STATES = 12  # A plant up to this size is solved in a few hundredths of a second.
+_SLOW_STATES = 64  # Past this size, one more design for loss takes many seconds.
 _TO_SPARE = 1.002  # Another solver's design differs a little.
 
 Remedy = tuple[DesignSpec, Design]
@@ -38,14 +39,19 @@ def warn_of_gain_margin(
         return
     if design.model.states > _QUICK_STATES and not _is_robust_without_link(design):
         return
+    finding = (
+        f"A gain error of a factor of {GAIN_ERROR:g} would destabilise this loop, which is stable "
+        f"only with {gain_words(margins_of(design))}."
+    )
+    if design.model.states > _SLOW_STATES and spec.loss:
+        log.warning("%s A shorter --interval or a lower cost may avoid that.", finding)
+        return
     with unlogged():
         remedy = _remedy(design, spec, solve)
     if remedy is not None:
         log.warning(
-            "A gain error of a factor of %g would destabilise this loop, which is stable only with "
-            "%s. Fewer savings avoid that: %s makes it stable with %s.",
-            GAIN_ERROR,
-            gain_words(margins_of(design)),
+            "%s Fewer savings avoid that: %s makes it stable with %s.",
+            finding,
             changed_options(spec, remedy[0]),
             gain_words(margins_of(remedy[1])),
         )

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from lqglink.synthesis.candidates import Candidates, trial, trial_length
+from lqglink.synthesis.candidates import Candidates, safe_share
 from lqglink.synthesis.intervals import Planner
 from lqglink.synthesis.spec import DesignSpec
 from lqglink_common.coders.gaussian import length_shares
@@ -50,7 +50,7 @@ def best_for_line(candidates: Candidates, spec: DesignSpec, baud: int) -> Design
         )
     excess = best.predicted_cost - best.min_cost
     if best.loss and best.rank:  # Rare runs of losses make a run's cost scatter.
-        excess /= trial(best, trial_length(best) // 2).safe_share
+        excess /= safe_share(best)
     bound = chosen.lower_bound_bits(excess)
     return replace(best, baud=baud, target_cost=best.min_cost + excess, lower_bound_bits=bound)
 

@@ -10,13 +10,15 @@ from typing import Any, Literal
 
 from lqglink.blas_threads import on_one_thread
 from lqglink.problems.problem import Problem, model_of
+from lqglink.results.summary import loss_words
 from lqglink.synthesis import linear
-from lqglink.synthesis.candidates import Candidates, candidates_for, predicted_bits
+from lqglink.synthesis.candidates import BURST_SHARE, Candidates, candidates_for, predicted_bits
 from lqglink.synthesis.duty_cycle import warn_of_airtime, within_duty_cycle
 from lqglink.synthesis.event_trigger import EventSearch, default_heartbeat, least_excess_of_events
 from lqglink.synthesis.intervals import ENOUGH_SAVING, Planner
+from lqglink.synthesis.longest_burst import longest_burst
 from lqglink.synthesis.modes import noise_free_modes
-from lqglink.synthesis.packet_loss import LossSearch
+from lqglink.synthesis.packet_loss import search_with_margin
 from lqglink.synthesis.regulator import regulate
 from lqglink.synthesis.robustness import warn_of_gain_margin
 from lqglink.synthesis.serial_design import best_for_line
@@ -54,8 +56,8 @@ def solve(problem: Problem, cost: float | None = None, **options: Any) -> Design
     picks the best for `coder`, which the design remembers.
     With "events", one goes out only on a large innovation, or after `heartbeat` silent samples.
     The design allows for `delay_ms` from a measurement to its input, and for the share `loss` of
-    its packets being lost. Its packets fit `duty_cycle`, on a radio with `air_rate` bits per second
-    and `preamble_ms` before each frame.
+    its packets being lost, in outages of `burst_ms` on average if that is given. Its packets fit
+    `duty_cycle`, on a radio with `air_rate` bits per second and `preamble_ms` before each frame.
     `table_bytes` bounds the gaussian coder's tables, for a small board.
     `cutoffs` and `precision` (32 or 64) are for the adaptive and markov coders, and `sorted` picks
     the adaptive coder's form of SFE code.
@@ -67,7 +69,15 @@ def solve(problem: Problem, cost: float | None = None, **options: Any) -> Design
 
 @on_one_thread()
 def design_for(model: Model, spec: DesignSpec, *, gives_advice: bool = True) -> Design:
-    design = _for_link(model, spec)
+    try:
+        design = _for_link(model, spec)
+    except InputError as error:
+        if gives_advice and (burst := longest_burst(model, spec, partial(_for_link, model))):
+            raise InputError(
+                f"{error}. With the other options as they are, the longest mean outage that would "
+                f"do is {burst:g} ms (--burst {burst:g})"
+            ) from None
+        raise
     if model.has_limits:
         _warn_of_saturation(design)
     if gives_advice:
@@ -117,7 +127,8 @@ def _for_target(model: Model, spec: DesignSpec) -> Design:
     excess = cost - regulator.min_cost
     _check_reach(candidates, cost, interval if isinstance(interval, int) else 1)
     if interval == "auto":
-        interval, _ = Planner(candidates).best_interval(excess)
+        aim = excess * (BURST_SHARE if candidates.loss_model.memory else 1.0)
+        interval, _ = Planner(candidates).best_interval(aim)
 
     if spec.solver != "auto" or not (interval == EVENTS or spec.loss):
         candidates = replace(candidates, solver=spec.solver)
@@ -163,8 +174,7 @@ def _searched(
         design = _searched(candidates, excess, 1, None)
         log.warning("No threshold for events meets this cost, so a packet goes every sample.")
         return design
-    search = LossSearch(candidates, interval, excess)
-    search.leave_margin()
+    search = search_with_margin(candidates, interval, excess)
     if search.best is not None:
         return search.best
     min_cost = candidates.regulator.min_cost
@@ -229,7 +239,7 @@ def _conditions(candidates: Candidates, interval: int | str) -> str:
             f"a delay of {1000 * candidates.delay * (candidates.regulator.model.dt or 0):g} ms"
         )
     if candidates.loss:
-        parts.append(f"{100 * candidates.loss:g}% loss")
+        parts.append(loss_words(candidates.loss, candidates.burst_ms))
     return " with ".join(parts)
 
 

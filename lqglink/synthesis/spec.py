@@ -85,6 +85,12 @@ def _loss(name: str, value: Any) -> float:
     return loss
 
 
+def _burst(name: str, value: Any) -> float:
+    if (burst := _finite(name, value)) < 0:
+        raise InputError(f"a burst must be 0 ms or more, not {burst:g}")
+    return burst
+
+
 def _heartbeat(_name: str, value: Any) -> int:
     return whole_number("the heartbeat, in samples,", value, 1, MAX_INTERVAL)
 
@@ -188,6 +194,18 @@ class DesignSpec:
             stored=lambda design: design.loss,
         ),
     ] = 0.0
+    burst_ms: Annotated[
+        float | None,
+        Option(
+            "With --loss: outages last this long on average. Default: losses are independent.",
+            "MS",
+            _LINK_PANEL,
+            flag="--burst",
+            reads=float,
+            check=_burst,
+            stored=lambda design: design.burst_ms or None,
+        ),
+    ] = None
     heartbeat: Annotated[
         int | None,
         Option(
@@ -295,6 +313,8 @@ class DesignSpec:
                 object.__setattr__(self, field.name, OPTIONS[field.name].check(field.name, value))
         if self.heartbeat is not None and self.interval != EVENTS:
             raise InputError("a heartbeat is for --interval events")
+        if self.burst_ms and not self.loss:
+            raise InputError("--burst needs --loss, the share of the time that outages take")
         if self.radio is None and (self.air_rate, self.preamble_ms) != (None, None):
             raise InputError("--air-rate and --preamble count only with --duty-cycle")
         if self.baud is not None and self.interval == EVENTS:
@@ -361,6 +381,8 @@ def revised_spec(stored: Design, given: Mapping[str, Any]) -> DesignSpec:
         log.warning("With this target, the design is no longer one for %d baud.", stored.baud)
     if given.get("interval", kept["interval"]) != EVENTS:
         kept["heartbeat"] = None
+    if not given.get("loss", kept["loss"]):
+        kept["burst_ms"] = None
     coder = asdict(coder_over(stored.coder, given))
     coder["coder"] = coder.pop("name")
     return DesignSpec(**{**kept, **given, **coder})

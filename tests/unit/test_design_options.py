@@ -45,6 +45,7 @@ CASES = {
         "air_rate": 9600,
         "preamble_ms": 20,
     },
+    "--cost 30 --loss 0.1 --burst 40": {"cost": 30, "loss": 0.1, "burst_ms": 40},
     "--excess 7": {"excess": 7},
 }
 
