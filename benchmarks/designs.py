@@ -14,9 +14,11 @@ import cvxpy
 import numpy as np
 
 import lqglink
+from lqglink.results.summary import loss_words
 from measuring import Finding, Findings
 
 _PATIENCE = 30  # seconds, for the unscaled program
+_PENDULUMS = 32
 _LARGE = 55  # states, from which the time for the margins is given too
 
 
@@ -40,6 +42,25 @@ def _cases() -> Iterator[tuple[str, lqglink.Problem, float]]:
     if folder := os.environ.get("PLANTS"):
         for path in sorted(Path(folder).glob("*.json")):
             yield path.stem, lqglink.load_problem(path), 5
+
+
+def _pendulums(coupling: float) -> lqglink.Problem:
+    """With springs between neighbouring carts, unless `coupling` is 0."""
+    one, each = lqglink.load_problem("pendulum"), np.eye(_PENDULUMS)
+    A, B, W, Q, R = (np.kron(each, getattr(one, key)) for key in "ABWQR")
+    springs = 2 * each - np.eye(_PENDULUMS, k=1) - np.eye(_PENDULUMS, k=-1)
+    A[1::4, ::4] -= coupling * springs
+    return lqglink.Problem(A, B, W, Q, R, dt=one.dt)
+
+
+def _for_loss(name: str, coupling: float, burst_ms: float | None) -> Finding:
+    began = time.perf_counter()
+    problem = _pendulums(coupling)
+    design = lqglink.solve(problem, 30 * _PENDULUMS, interval="auto", loss=0.05, burst_ms=burst_ms)
+    seconds = time.perf_counter() - began
+    measured = f"{seconds:.1f} s, interval {design.interval}, rank {design.rank}"
+    label = f"design: {_PENDULUMS} {name} pendulums, {loss_words(0.05, burst_ms)}"
+    return Finding(label, measured, "< 30 s", seconds < 30)
 
 
 def _unscaled(design: lqglink.Design, answers: Connection) -> None:
@@ -95,3 +116,8 @@ def designs() -> Findings:
         yield Finding(f"design: {name}", measured, f"< {limit} s", seconds < limit)
         if len(problem.A) >= _LARGE:
             yield _margins(name, design)
+    logging.getLogger("lqglink").setLevel(logging.WARNING)  # The advice takes its time too.
+    for name, coupling in (("separate", 0.0), ("coupled", 0.02)):
+        for burst_ms in (None, 50):
+            yield _for_loss(name, coupling, burst_ms)
+    logging.getLogger("lqglink").setLevel(logging.ERROR)
