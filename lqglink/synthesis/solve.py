@@ -16,7 +16,7 @@ from lqglink.synthesis.candidates import BURST_SHARE, Candidates, candidates_for
 from lqglink.synthesis.duty_cycle import warn_of_airtime, within_duty_cycle
 from lqglink.synthesis.event_trigger import EventSearch, default_heartbeat, least_excess_of_events
 from lqglink.synthesis.intervals import ENOUGH_SAVING, Planner
-from lqglink.synthesis.longest_burst import longest_burst
+from lqglink.synthesis.longest_burst import burst_advice
 from lqglink.synthesis.modes import noise_free_modes
 from lqglink.synthesis.packet_loss import search_with_margin
 from lqglink.synthesis.regulator import regulate
@@ -72,11 +72,8 @@ def design_for(model: Model, spec: DesignSpec, *, gives_advice: bool = True) -> 
     try:
         design = _for_link(model, spec)
     except InputError as error:
-        if gives_advice and (burst := longest_burst(model, spec, partial(_for_link, model))):
-            raise InputError(
-                f"{error}. With the other options as they are, the longest mean outage that would "
-                f"do is {burst:g} ms (--burst {burst:g})"
-            ) from None
+        if gives_advice and (advice := burst_advice(model, spec, partial(_for_link, model))):
+            raise InputError(f"{error}. {advice}") from None
         raise
     if model.has_limits:
         _warn_of_saturation(design)

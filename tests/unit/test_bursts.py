@@ -112,6 +112,14 @@ def test_an_impossible_burst_is_refused_with_the_longest_that_would_do(burst_ms)
     assert f"--burst {longest:g}" in refusal(lqglink.solve, SCALAR, burst_ms=longest + 1, **options)
 
 
+@pytest.mark.slow
+def test_a_large_plant_gets_a_rougher_figure_that_would_do_as_well():
+    large = lqglink.Problem(1.05 * np.eye(12), np.eye(12), 1, 1, 1, dt=0.01)
+    words = refusal(lqglink.solve, large, excess=200, loss=0.05, burst_ms=500)
+    burst_ms = float(re.search(r"within a factor of two, is .*--burst (\d+)", words)[1])
+    assert lqglink.solve(large, excess=200, loss=0.05, burst_ms=burst_ms).burst_ms >= 50
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
