@@ -244,3 +244,11 @@ class CLink(_Struct):
     def wait(self):
         """The seconds from the last poll to its next sample. Below 0 if it has no clock."""
         return self._call(f"{self._role}_wait", result=c_int64) / 1e6
+
+    @property
+    def latency(self):
+        return self._call("controller_latency", result=c_int64) / 1e6
+
+    @property
+    def controller_fault(self):
+        return self._call("controller_fault", result=c_int64)

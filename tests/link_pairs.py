@@ -33,6 +33,8 @@ KINDS = ("node", "board")
 RUNNING = ("running", "running")
 PACKET = 0  # in place of a frame's kind
 NO_READING = object()
+# A common LoRa module, as it is shipped.
+RADIO = {"baud": 9600, "air_rate": 2400, "preamble": 0.08, "is_half_duplex": True}
 
 every_pair = pytest.mark.parametrize("kinds", list(product(KINDS, KINDS)), ids="-".join)
 # Between them, these two have each kind of end in each role.
@@ -42,6 +44,7 @@ _WRAP = 2**32 / 1e6  # seconds, after which a board's clock starts again
 _REASONS = {
     "refused this": "mismatch",
     "design again with": "too slow",
+    "delay has grown": "too slow",
     "no usable packet": "silent",
     "has been quiet": "silent",
 }
@@ -58,6 +61,12 @@ def _wide():
     return replace(lqglink.solve(problem, excess=1, table_bytes=300), loss=0.1, repeats=8)
 
 
+def _oven(dt=0.1, delay_ms=200, **options):
+    """Slow enough for a LoRa module."""
+    problem = lqglink.Problem(1 - dt / 300, dt, dt / 100, 1, 1, dt=dt)
+    return lqglink.solve(problem, excess=100 + 900 * (dt == 1), delay_ms=delay_ms, **options)
+
+
 DESIGNS = {
     "spring": example("spring", excess=30, delay_ms=20),
     "interval": example("spring", excess=60, delay_ms=20, interval=8),
@@ -67,6 +76,14 @@ DESIGNS = {
     "sparse": lambda: lqglink.solve(lqglink.Problem(1, 1, 1, 1, 1, dt=0.01), 200, interval=200),
     "rig": _rig,
     "wide": _wide,
+    "radio": lambda: _oven(interval=5),
+    "busy radio": lambda: _oven(interval=3),
+    "full radio": lambda: _oven(interval=2),
+    "radio, events": lambda: _oven(interval="events", heartbeat=30),
+    "duty cycle": lambda: _oven(dt=1, interval=15, delay_ms=1000, duty_cycle=0.01),
+    "1200 baud": example(baud=1200),
+    "slow pendulum": example(cost=60, interval=5, delay_ms=20),
+    "bursts": example(cost=140, delay_ms=140),
 }
 _SET_POINTS = {"rig": 1}
 
@@ -243,6 +260,13 @@ class Pair:
         sample = min(max(self.sensor.times), max(self.controller.times))
         return self.controller.times[sample] - self.sensor.times[sample]
 
+    @property
+    def latency(self):
+        """What the controller takes a packet's to be."""
+        if self.kinds["controller"] == "board":
+            return self.controller.link.latency
+        return self.controller.runner.node._tracker.latency
+
     def inputs(self, since=0.0):
         """The first entry of each, which is zero only while the loop is not under control."""
         return np.array([u[0] for time, u in self.rig.inputs if time >= since])
@@ -259,9 +283,16 @@ class Pair:
 
     def run_until_sent(self, role, kind):
         """Returns the frame, which has yet to arrive."""
-        first = len(self.line.history)
-        self.loop.run_until(lambda: self.sent(role, kind, first=first))
-        return self.sent(role, kind, first=first)[0]
+        seen, found = len(self.line.history), []
+
+        def has_sent():
+            nonlocal seen
+            found.extend(self.sent(role, kind, first=seen))
+            seen = len(self.line.history)
+            return found
+
+        self.loop.run_until(has_sent)
+        return found[0]
 
     def inject(self, receiver, content):
         """Bytes from a third party on the line."""

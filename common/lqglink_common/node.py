@@ -20,8 +20,10 @@ from lqglink_common.dither import checked_seed
 from lqglink_common.errors import InputError, RunError, Tripped
 from lqglink_common.packets import layout_of
 from lqglink_common.protocol import messages
-from lqglink_common.protocol.datagram import DatagramClient, DatagramServer
-from lqglink_common.protocol.link import Arrival, Endpoint, Link, LinkSettings
+from lqglink_common.protocol.datagram_client import DatagramClient
+from lqglink_common.protocol.datagram_server import DatagramServer
+from lqglink_common.protocol.link import Arrival, Bye, Endpoint, Link, LinkSettings
+from lqglink_common.protocol.medium_access import TrafficPattern
 from lqglink_common.protocol.plant_link import PlantClient
 from lqglink_common.protocol.stream import StreamClient, StreamServer
 from lqglink_common.records.format import RunInfo
@@ -89,8 +91,8 @@ class Host(ABC):
     random_bytes: Callable[[int], bytes]
 
     @abstractmethod
-    def attach(self, source: Source, receiver: Receiver) -> None:
-        """From now on, give `receiver` whatever arrives there."""
+    def attach(self, source: Source, receiver: Receiver, peers: Sequence[str] = ()) -> None:
+        """From now on, give `receiver` whatever arrives there. `peers` are the roles expected."""
 
     def open_driver(self, open_driver: Callable[[], Driver]) -> Driver:
         return self.context.retry(open_driver)
@@ -126,6 +128,10 @@ class Node(ABC):
         self._open()
 
     def start(self, now: float) -> None:
+        self.restart_timeouts(now)
+
+    def restart_timeouts(self, now: float) -> None:
+        """Only before the first sample."""
         self.started = now
 
     def next_deadline(self) -> float:
@@ -195,7 +201,7 @@ class Node(ABC):
         self, address: LinkAddress, peers: Sequence[str], listens: bool, receiver: Receiver
     ) -> Transport:
         transport = transport_named(address.scheme)(self._host.context, address, peers, listens)
-        self._host.attach(transport, receiver)
+        self._host.attach(transport, receiver, peers)
         if listens:
             self.address = transport.address
         return transport
@@ -213,7 +219,8 @@ class Node(ABC):
         self._link_name = transport.name
         secret = None if transport.is_reliable else settings.security.link_secret(self.role)
         identity, layout = settings.identity(coder), layout_of(settings.design)
-        shared = LinkSettings(identity, layout, has_device, secret, self._host.random_bytes)
+        nonces, pattern = self._host.random_bytes, TrafficPattern.of(settings.design)
+        shared = LinkSettings(identity, layout, has_device, secret, nonces, pattern)
         if transport.is_reliable:
             return (StreamServer if listens else StreamClient)(self._endpoint(transport), shared)
         return (DatagramServer if listens else DatagramClient)(self._endpoint(transport), shared)
@@ -238,10 +245,10 @@ class Node(ABC):
         """Peers are left to wait for a node that is about to restart, unless it has failed."""
         return not (self._has_parted or (self._will_restart and error is None))
 
-    def _accept_bye(self, peer: str, failed: bool) -> None:
+    def _accept_bye(self, peer: str, bye: Bye) -> None:
         self._has_parted = True
-        if failed:
-            raise RunError(f"the {peer} stopped on a fault, which its own output names")
+        if bye.failed:
+            raise RunError(bye.failure_of(peer))
         if self._info is None:
             raise RunError(f"the {peer} stopped before the loop had closed")
         self.finished = True

@@ -12,7 +12,7 @@ import secrets
 import signal
 import time
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any, NoReturn, Self
 
@@ -20,11 +20,13 @@ from lqglink_common.devices.device import Device
 from lqglink_common.devices.driver import Driver
 from lqglink_common.devices.hang_alarm import HangAlarm
 from lqglink_common.errors import Interrupted, NotYet, RunError, Tripped
+from lqglink_common.first_contact import FirstContact
 from lqglink_common.node import Host, Node, Outcome, Receiver, Status
 from lqglink_common.priority import Priority
 from lqglink_common.processes import fine_timers
+from lqglink_common.protocol.link import Arrival
 from lqglink_common.protocol.messages import ROLES
-from lqglink_common.transport.base import Found, NodeContext, Source
+from lqglink_common.transport.base import Found, NodeContext, Source, Transport
 from lqglink_common.transport.zeromq import Waiter
 
 log = logging.getLogger("lqglink")
@@ -49,6 +51,7 @@ class Runner(Host):
         self._attached: dict[Any, tuple[Source, Receiver]] = {}  # by pollable
         self._tend_due = self._status_due = -math.inf
         settings, self._on_close = node.settings, ExitStack()
+        self.first_contact = FirstContact(node)
         self.context = NodeContext(
             node.role,
             settings.security,
@@ -69,8 +72,16 @@ class Runner(Host):
     def __exit__(self, *_: object) -> None:
         self._on_close.close()
 
-    def attach(self, source: Source, receiver: Receiver) -> None:
+    def attach(self, source: Source, receiver: Receiver, peers: Sequence[str] = ()) -> None:
+        def watch(arrival: Arrival, now: float) -> None:
+            if self.first_contact.hear(peers, arrival[1]):
+                self._attached[source.pollable] = source, receiver
+            receiver(arrival, now)
+
         self._attached[source.pollable] = source, receiver
+        if isinstance(source, Transport):
+            self.first_contact.expect(peers, source)
+            self._attached[source.pollable] = source, watch
 
     def request_stop(self, number: int) -> None:
         self.stop_signal = self.stop_signal or number
@@ -110,6 +121,7 @@ class Runner(Host):
         self._tend_due = now + TEND_PERIOD
         for source, _ in self._attached.values():
             source.tend(now)
+        self.first_contact.tend(now)
         self.node.tend(now)
         if now >= self._status_due:
             # Each role has a third of the period, so that no sample waits for two of them.
@@ -172,8 +184,8 @@ class ProcessRunner(Runner):
             self._priority.release()
         return outcome
 
-    def attach(self, source: Source, receiver: Receiver) -> None:
-        super().attach(source, receiver)
+    def attach(self, source: Source, receiver: Receiver, peers: Sequence[str] = ()) -> None:
+        super().attach(source, receiver, peers)
         self._wait = Waiter(*self._attached).wait
 
     def open_driver(self, open_driver: Callable[[], Driver]) -> Driver:

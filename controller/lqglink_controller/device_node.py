@@ -4,6 +4,7 @@ A sample here is a measurement's, as ever. Its input is applied the design's del
 sensor's clock.
 """
 
+import logging
 import math
 
 from lqglink_common.devices.device import Device
@@ -14,18 +15,13 @@ from lqglink_common.errors import RunError
 from lqglink_common.node import NodeSettings, Status
 from lqglink_common.packets import PACKET_PATIENCE, Sync, is_due
 from lqglink_common.protocol.clock_recovery import ClockRecovery
-from lqglink_common.protocol.link import Arrival, Bye, Echo, Joined
-from lqglink_common.protocol.round_trip import (
-    FEWEST_TRIES,
-    MOST_ECHOES,
-    RoundTripMeter,
-    duration,
-    too_slow,
-)
+from lqglink_common.protocol.latency import LatencyTracker
+from lqglink_common.protocol.link import Arrival, Bye, Echo, Joined, NumberedPacket
 from lqglink_common.protocol.watchdog import Watchdog
 from lqglink_common.records.format import InputSource, new_run_id
 from lqglink_common.serial_timing import SHORTEST_PACKET
 from lqglink_common.transport.addresses import LinkAddress
+from lqglink_controller.lateness import Lateness
 from lqglink_controller.node import NO_PACKET, BaseControllerNode, Sizes
 
 _LONG_STALL = 32  # samples
@@ -48,14 +44,10 @@ class ControllerWithDevice(BaseControllerNode):
         self._divergence = Divergence(design, settings.set_point)
         self._at_equilibrium = [0.0] * design.model.outputs  # in place of a reading
         self._clock, self._added_latency = ClockRecovery(self._dt), latency_ms / 1000
-        self._round_trip = RoundTripMeter(
-            lambda _, number, now: self._link.send(Echo(number), now), settings.timeout
-        )
-        self._one_way: float | None = None  # seconds, for the shortest packet
         self._synced: tuple[int, float] | None = None  # a sample and a time, until a packet comes
         self._waiting: dict[int, tuple[Sizes, float]] = {}  # packets and their latency, until due
         self._stall: str | None = None  # what made it skip, while it does
-        self._acted_at, self._has_new_sensor = -math.inf, False
+        self._acted_at, self._has_new_sensor = -math.inf, False  # until its sync
         self._latency, self._is_rejoining = math.nan, False
 
     def start(self, now: float) -> None:
@@ -63,23 +55,20 @@ class ControllerWithDevice(BaseControllerNode):
         self._device.start_safe()
 
     def next_deadline(self) -> float:
-        return min(self._input_due(), super().next_deadline())
+        return min(self._input_due(), self._tracker.next_deadline, super().next_deadline())
 
     def poll(self, now: float) -> None:
         super().poll(now)
         if self.finished:
             return
-        # Only an echo can tell a new latency from a clock that has slipped or started afresh.
-        if (self._has_new_sensor or self._clock.has_jumped) and not self._round_trip.is_measuring:
-            self._has_new_sensor = False
-            tries = MOST_ECHOES if self._one_way is None else FEWEST_TRIES
-            self._round_trip.start("sensor", tries, now)
+        if now >= self._tracker.next_deadline:
+            self._tracker.poll(now)
         if now >= self._input_due():
             self._act(now)
 
     def tend(self, now: float) -> None:
         super().tend(now)
-        self._round_trip.tend(now)
+        self._tracker.poll(now)
         is_idle = self._first is not None and now - self._acted_at > 2 * self._dt
         if is_idle and self._device.trips(now):
             self._device.make_safe()
@@ -94,6 +83,8 @@ class ControllerWithDevice(BaseControllerNode):
 
     def _open(self) -> None:
         self._open_controller(has_device=True)
+        self._tracker = LatencyTracker(self._link, self._clock, self._dt)
+        self._lateness = Lateness(self._tracker, self.settings.design, self._added_latency)
         self._link.run, own, host = new_run_id(), self._own, self._host
         driver = host.open_driver(lambda: open_hardware(own.driver, own.options, "apply"))
         parts = driver, self._guard, self._watchdog, self.recorder, host.clock
@@ -162,34 +153,44 @@ class ControllerWithDevice(BaseControllerNode):
     def _on_sensor_joined(self, joined: Joined, now: float) -> None:
         if self._first is None:  # A sensor that has outlived a controller knows the run's name.
             self._link.run, self._is_rejoining = joined.run or self._link.run, bool(joined.run)
-        self._has_new_sensor = self._one_way is not None or not self._sensor_seen
+        self._has_new_sensor = True
+        self._tracker.restart(now)
         super()._on_sensor_joined(joined, now)
 
-    def _on_round_trip(self, round_trip: float, now: float) -> None:
-        """Half of it is taken for a packet's latency."""
-        one_way, delay = round_trip / 2, self.settings.design.delay_seconds
-        if self._one_way is None:
-            self.recorder.timings(round_trip_ms=1000 * round_trip)
-            if one_way >= delay + PACKET_PATIENCE * self._dt:
-                figure = f"a packet takes {duration(one_way)} from the sensor"
-                raise too_slow(figure, one_way, delay, self._dt)
-        self._one_way = one_way + self._added_latency
-        self._clock.reset()
-        self._request_sync_if_needed(now)
+    def _on_echo(self, number: int, now: float) -> None:
+        tracker = self._tracker
+        was_measured = bool(tracker.first_trips)
+        tracker.on_echo(number, now)
+        if tracker.first_trips and not was_measured:
+            self.recorder.timings(round_trip_ms=2000 * tracker.latency)
+            self._lateness.check_start()
+            self._request_sync_if_needed(now)
 
     def _wanted_sample(self, now: float) -> int | None:
         """A new sensor counts on from there, so it is the sample of when this request arrives."""
-        if self._one_way is None:
+        if not self._tracker.first_trips:
             return None
-        return 0 if self._first is None else max(0, self._clock.sample_at(now + self._one_way))
+        arrives = now + self._tracker.least_latency + self._added_latency
+        return 0 if self._first is None else max(0, self._clock.sample_at(arrives))
 
     def _on_sync(self, sync: Sync, now: float) -> None:
         self._synced = sync.packet * self.settings.design.stride, now
-        self._clock.reset()
+        if self._has_new_sensor:
+            self._has_new_sensor = False
+            self._clock.reset()
+
+    def _advice_on_late_packets(self) -> str | None:
+        return None if self._tracker.is_in_doubt else self._lateness.advice()
 
     def _on_packet(self, packet: bytes | None, now: float) -> None:
-        if packet is None or self._one_way is None or (self._first is None and not self._synced):
+        if packet is None or (self._first is None and not self._synced):
             return
+        if not self._tracker.first_trips:
+            return
+        if isinstance(packet, NumberedPacket) and not self._has_new_sensor:
+            began = self._clock.start_of(packet.number * self.settings.design.stride)
+            if stall := self._lateness.stall(now - began, now):
+                self.recorder.event("stall", stall, logging.WARNING)
         if self._synced:
             present = self._synced[0] + int((now - self._synced[1]) / self._dt)
         else:
@@ -203,7 +204,7 @@ class ControllerWithDevice(BaseControllerNode):
                     self.next_sample, sample - self.settings.design.delay_samples
                 )
             longer = self._link.seconds_for(len(packet)) - self._link.seconds_for(SHORTEST_PACKET)
-            self._clock.observe(sample, now - self._one_way - longer)
+            self._tracker.on_packet(sample, now - self._added_latency - longer, now)
             self._synced, self._latency = None, now - self._clock.start_of(sample)
             if sizes:
                 self._waiting[sample] = sizes, self._latency
@@ -216,18 +217,19 @@ class ControllerWithDevice(BaseControllerNode):
 
     def _on_echo_or_bye(self, message: Echo | Bye, now: float) -> None:
         if isinstance(message, Echo):
-            if (round_trip := self._round_trip.receive(message.number, now)) is not None:
-                self._on_round_trip(round_trip, now)
+            self._on_echo(message.number, now)
         elif not self._has_parted:
             if not message.failed:
                 self._link.send(Bye(self._first is None or self._device.tripped is not None), now)
-            self._accept_bye("sensor", message.failed)
+            self._accept_bye("sensor", message)
             self._stop = min(self._stop, max(self._waiting, default=-1) + 1)
             self.finished = self.next_sample >= self._stop  # What has come is still applied.
 
     def _finish(self, error: str | None, now: float) -> str | None:
+        if error and self._first is not None and (advice := self._lateness.advice()):
+            error += f"; {advice}"
         error = self._release_device(self._device, error)
-        if (drift := self._clock.drift) is not None:
+        if (drift := self._tracker.drift) is not None:
             self.recorder.timings(clock_drift_ppm=1e6 * drift)
         if self._owes_bye(error):
             self._link.send(Bye(error is not None), now)

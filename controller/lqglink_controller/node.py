@@ -8,6 +8,7 @@ from lqglink_common.errors import RunError
 from lqglink_common.node import Node, NodeSettings, Status
 from lqglink_common.packets import PacketFate, Resync, Sync, is_due
 from lqglink_common.protocol.impairment import Impairment
+from lqglink_common.protocol.latency import WINDOW_SECONDS
 from lqglink_common.protocol.link import Arrival, Bye, Echo, Joined, NumberedPacket
 from lqglink_common.transport.addresses import LinkAddress
 from lqglink_controller.controller import TwoWayController
@@ -34,8 +35,8 @@ class BaseControllerNode(Node):
         self._missing = self._late = 0  # packets
         self._first: int | None = None  # the sample at which it joined
 
-    def start(self, now: float) -> None:
-        super().start(now)
+    def restart_timeouts(self, now: float) -> None:
+        super().restart_timeouts(now)
         self._sensor_heard_at = now
 
     def next_deadline(self) -> float:
@@ -51,10 +52,12 @@ class BaseControllerNode(Node):
         self._request_sync_if_needed(now)
         design = self.settings.design
         packets = (self.next_sample - (self._first or 0)) * design.packets_per_sample
+        # On a link that delivers in bursts, so many may yet come.
+        under_way = WINDOW_SECONDS / (design.model.dt or math.inf) * design.packets_per_sample
         if is_well_past(self._late, packets, LATE_TO_WARN):
-            late = "many packets come later than the design's delay; see --delay"
-            self.recorder.warn_once("late", late)
-        elif is_well_past(self._missing - self._late, packets, design.loss):
+            if advice := self._advice_on_late_packets():
+                self.recorder.warn_once("late", advice)
+        elif is_well_past(self._missing - self._late - under_way, packets, design.loss):
             share = f"{(self._missing - self._late) / packets:.0%}"
             allowed = f"the design allows for {100 * design.loss:g}%"
             self.recorder.warn_once("lossy", f"{share} of the packets have not come, and {allowed}")
@@ -78,6 +81,9 @@ class BaseControllerNode(Node):
 
     @abstractmethod
     def _on_echo_or_bye(self, message: Echo | Bye, now: float) -> None: ...
+
+    def _advice_on_late_packets(self) -> str | None:
+        return "many packets come later than the design's delay; see --delay"
 
     def _late_columns(self, sample: int, now: float) -> tuple[float, ...]:
         """Any further ones in a late packet's row."""
@@ -171,8 +177,8 @@ class ControllerNode(BaseControllerNode):
         self._plant_address = plant
         self._lost: int | None = None  # in lockstep, a sample to act on once back in sync
 
-    def start(self, now: float) -> None:
-        super().start(now)
+    def restart_timeouts(self, now: float) -> None:
+        super().restart_timeouts(now)
         self._plant.heard_at = now
 
     def tend(self, now: float) -> None:

@@ -86,7 +86,8 @@ class Data:
             others = 41 + size["REMEMBERED"] // 8
         reals += (size["INPUTS"] + 1) * (size["TRACKED"] > 0)
         frame = max(size["MAX_PACKET"], 45) + 4
-        link = _aligned(152 + frame + frame // 254) + (72 if end == "sensor" else 136)
+        link = _aligned(181 + 2 * real + frame + frame // 254)
+        link += 56 if end == "sensor" else 104 + 8 * real
         return _aligned(real * reals + others) + link * with_link
 
 

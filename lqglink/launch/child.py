@@ -55,6 +55,7 @@ def _serve(node: Node, reporter: _Reporter) -> Outcome:
     runner, go = ProcessRunner(node), threading.Event()
     threading.Thread(target=_follow_supervisor, args=(runner, go), daemon=True).start()
     runner.on_status = lambda status: reporter.send("status", status)
+    runner.first_contact.grace = 0  # No node is told to go until all have compiled.
     runner.on_abandoned = reporter.last_words
     with runner:
         reporter.send("ready", node.address)

@@ -130,7 +130,7 @@ class SensorWithDevice(BaseSensorNode):
         if isinstance(message, Echo):
             self._link.send(message, now)
         else:
-            self._accept_bye("controller", message.failed)
+            self._accept_bye("controller", message)
 
     def _finish(self, error: str | None, now: float) -> str | None:
         error = super()._finish(error, now)

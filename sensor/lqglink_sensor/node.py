@@ -9,6 +9,7 @@ from lqglink_common.packets import Resync, Sync, is_due, layout_of
 from lqglink_common.protocol.link import Arrival, Bye, Echo, Joined
 from lqglink_common.protocol.round_trip import RetransmissionTimer, duration
 from lqglink_common.transport.addresses import LinkAddress
+from lqglink_sensor.control_monitor import ControlMonitor
 from lqglink_sensor.encoder import is_fresh
 from lqglink_sensor.sensor import TwoWaySensor
 
@@ -31,8 +32,9 @@ class BaseSensorNode(Node):
         self._link.tend(now)
         if self._link.is_answered(now):
             self._answered_at = now
-        elif now - max(self._answered_at, self.started) > self.settings.timeout:
-            raise RunError(self._link.silence_message())
+            self._monitor.reset()
+        else:
+            self._bear_silence(now - max(self._answered_at, self.started), now)
 
     def status(self) -> Status:
         return {"bits_per_sample": self._total_bits / self._samples} if self._samples else {}
@@ -44,6 +46,20 @@ class BaseSensorNode(Node):
         self._count_rejections()
         return error
 
+    def _bear_silence(self, seconds: float, now: float) -> None:
+        """Packets need no return channel, so a loop that they still control is not ended."""
+        link, settings, monitor = self._link, self.settings, self._monitor
+        may_go_on = link.connected and self._total_bits and not settings.has_own_timeout
+        if may_go_on:
+            monitor.watch(self._sensor, now)
+        if seconds <= settings.timeout:
+            return
+        if not (may_go_on and monitor.is_under_control):
+            unseen = ", and the readings do not show a loop under control" if may_go_on else ""
+            raise RunError(link.silence_message() + unseen)
+        carrying_on = "the readings show a loop under control, so the sensor keeps sending"
+        self.recorder.warn_once("return_channel", f"{link.silence_message()}; {carrying_on}")
+
     def _count_rejections(self) -> None:
         """Missing readings are counted by the node that has the device."""
         if uncounted := self._sensor.rejected_readings - self._counted_rejections:
@@ -53,6 +69,7 @@ class BaseSensorNode(Node):
     def _open_sensor(self, has_device: bool) -> None:
         settings, address = self.settings, self._link_address
         self._sensor = sensor = TwoWaySensor(settings.design, settings.seed, settings.set_point)
+        self._monitor = ControlMonitor(settings.design)
         self._link = self._open_link(address, sensor.coder, has_device, self._from_controller)
 
     def _check_line(self) -> None:
@@ -87,7 +104,8 @@ class BaseSensorNode(Node):
 
     def _sync_ahead(self, sample: int, now: float) -> None:
         """In real time. The first packet is one that will not have to queue behind the sync."""
-        lead = math.ceil(self._link.seconds_for(SYNC_BYTES) / (self.settings.design.model.dt or 1))
+        seconds = self._link.seconds_for(SYNC_BYTES) + self._link.modem_seconds
+        lead = math.ceil(seconds / (self.settings.design.model.dt or 1))
         first = max(sample, self._sensor.sample + lead + (lead > 0))
         self._send(self._sensor.answer(Resync(first), loop_waits=False), now)
 
@@ -140,8 +158,8 @@ class SensorNode(BaseSensorNode):
         self._plant_address, self._retransmission = plant, RetransmissionTimer()
         self._backlog: list[tuple[int, list[float]]] = []  # in real time, until `poll`
 
-    def start(self, now: float) -> None:
-        super().start(now)
+    def restart_timeouts(self, now: float) -> None:
+        super().restart_timeouts(now)
         self._plant.heard_at = now
 
     def poll(self, now: float) -> None:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqglink_common.arrays import product
+from lqglink_common.arrays import Floats, product
 from lqglink_common.coders.registry import make_coder
 from lqglink_common.compiled import bind
 from lqglink_common.design import Design, checked_design
@@ -198,6 +198,12 @@ class TwoWaySensor(Sensor):
         size, self.bits, self.repeated_bits = self._rewrite(self.last_quantized)
         self.announced = sync.packet + 1
         return [sync, self._packet[:size].tobytes()]
+
+    @property
+    def state(self) -> Floats:
+        """The plant's, as well as the sensor knows it."""
+        observer = self._end.observer
+        return observer.state[: observer.plant_states] if observer.is_on else self._measurement
 
     def needs_sync(self, sample: int) -> bool:
         return needs_sync(sample // self._interval, self.announced, self.coder.keeps_state)

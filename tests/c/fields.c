@@ -16,5 +16,13 @@ int64_t controller_age(const lqglink_controller *controller) { return controller
 int64_t controller_sample(const lqglink_controller *controller) { return controller->sample; }
 int64_t sensor_status(const lqglink_sensor_link *link) { return link->status; }
 int64_t controller_status(const lqglink_controller_link *link) { return link->status; }
-int64_t sensor_wait(const lqglink_sensor_link *end) { return end->due_at - end->line.now; }
-int64_t controller_wait(const lqglink_controller_link *end) { return end->due_at - end->line.now; }
+#ifdef LQGLINK_TIMES
+#include "lqglink_line.h"
+#define WAIT(end) (end->has_clock ? end->line.times[LQGLINK_DUE] : -1000000)
+int64_t controller_latency(const lqglink_controller_link *link) { return link->clock.latency; }
+int64_t controller_fault(const lqglink_sensor_link *link) { return link->controller_fault; }
+#else
+#define WAIT(end) (end->due_at - end->line.now)
+#endif
+int64_t sensor_wait(const lqglink_sensor_link *end) { return WAIT(end); }
+int64_t controller_wait(const lqglink_controller_link *end) { return WAIT(end); }

@@ -37,7 +37,7 @@ def test_only_a_node_gives_up_on_echoes(pairs, kinds):
     pair.run_until_sent("controller", Kind.ECHO)
     pair.sensor.kill()
     assert pair.run(29.9)[1] == "joining"
-    assert pair.run(0.2)[1] == {"node": "failed", "board": "joining"}[kinds[1]]
+    assert pair.run(0.2)[1] == {"node": "silent", "board": "joining"}[kinds[1]]
 
 
 def test_an_echo_from_before_a_long_outage_does_not_slow_a_board(pairs):
@@ -195,17 +195,6 @@ def test_in_lockstep_only_a_node_retransmits(pairs, kind):
 
 
 @mixed_pairs
-def test_a_board_times_the_line_before_it_asks_a_new_sensor_for_packets(pairs, kinds):
-    pair = pairs(kinds)
-    pair.run(0.3)
-    joined = pair.start("sensor").run_until_sent("controller", Kind.ALIVE).time
-    pair.run(0.2)
-    asked = Kind.ECHO, Kind.RESYNC
-    sent = [frame.kind for frame in pair.sent("controller", since=joined) if frame.kind in asked]
-    assert (len(sent), sent.index(Kind.RESYNC)) == (4, {"node": 0, "board": 3}[kinds[1]])
-
-
-@mixed_pairs
 def test_after_64_lost_packets_only_a_board_goes_on_without_a_sync(pairs, kinds):
     pair = pairs(kinds)
     pair.run(0.3)
@@ -225,22 +214,3 @@ def test_only_a_board_takes_a_repeated_packet_for_noise(pairs, kinds):
     pair.inject("controller", pair.sent("sensor", PACKET)[-2].content)
     assert pair.run(0.1) == RUNNING
     assert len(pair.sent("controller", Kind.PROBE, since=0.3)) == (kinds[1] == "board")
-
-
-@mixed_pairs
-def test_a_board_notices_a_longer_latency_after_eight_packets(pairs, kinds):
-    pair = pairs(kinds)
-    pair.run(3)
-    pair.line.latency = 0.015
-    noticed = pair.run_until_sent("controller", Kind.ECHO).time - 3
-    low, high = {"node": (0.64, 1.35), "board": (0.08, 0.1)}[kinds[1]]
-    assert low < noticed < high
-
-
-@pytest.mark.slow
-@mixed_pairs
-def test_from_sparse_packets_a_board_learns_the_drift_sooner(pairs, kinds):
-    """A node needs nine packets. By then these come too late to be used, so it goes safe."""
-    pair = pairs(kinds, "sparse", sensor={"ppm": -19_000})
-    assert pair.run(22) == {"node": ("failed", "silent"), "board": RUNNING}[kinds[1]]
-    assert kinds[1] == "node" or abs(pair.lag) < 0.002

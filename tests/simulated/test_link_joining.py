@@ -45,12 +45,23 @@ def test_the_first_packet_leaves_the_sync_time_to_go(pairs, kinds, keys, first):
 
 
 @mixed_pairs
-def test_an_end_that_is_alone_repeats_its_hello(pairs, kinds):
-    for role, other, period in (("sensor", "controller", 0.12), ("controller", "sensor", 4)):
-        pair = pairs(kinds, **{other: None})
-        pair.loop.run(2.5 * period)
-        times = [frame.time for frame in pair.sent(role, Kind.HELLO)]
-        assert np.diff(times) == pytest.approx([period] * 2, abs=0.021)
+def test_a_sensor_that_is_alone_backs_off_with_jitter(pairs, kinds):
+    pair = pairs(kinds, controller=None)
+    pair.loop.run(45)
+    waits = np.diff([frame.time for frame in pair.sent("sensor", Kind.HELLO)])
+    shares = waits / np.minimum(0.1105 * 2.0 ** np.arange(len(waits)), 8)
+    assert len(waits) > 8
+    assert 1 <= shares.min() < shares.max() - 0.2 < 1.5
+    pair.start("controller")
+    assert pair.run(0.15) == RUNNING
+
+
+@mixed_pairs
+def test_a_controller_that_is_alone_invites_every_four_seconds(pairs, kinds):
+    pair = pairs(kinds, sensor=None)
+    pair.loop.run(10)
+    times = [frame.time for frame in pair.sent("controller", Kind.HELLO)]
+    assert np.diff(times) == pytest.approx([4, 4], abs=0.021)
 
 
 @every_pair
@@ -121,7 +132,7 @@ def test_a_live_sensor_keeps_the_peer_slot(pairs, kinds):
     assert (*pair.run(2), second.status) == (*RUNNING, "busy")
     assert len(pair.sent("sensor", Kind.SYNC)) == 1
     pair.sensor.kill()
-    assert 1 < pair.time_until(second, "running") < 1.2
+    assert 1 < pair.time_until(second, "running") < 1.25
 
 
 @every_pair
@@ -138,15 +149,13 @@ def test_a_recording_of_the_sensor_gives_no_input(pairs, kinds):
 
 
 @every_pair
-def test_an_invitation_brings_ten_retries_of_hellos_and_no_new_session(pairs, kinds):
+def test_an_invitation_brings_one_hello_and_no_new_session(pairs, kinds):
     pair = pairs(kinds)
     pair.run(0.5)
     pair.controller.freeze()
     pair.inject("sensor", pair.sent("controller", Kind.HELLO)[0].content)
     assert pair.run(2)[0] == "running"
-    hellos = pair.sent("sensor", Kind.HELLO, since=0.5)
-    assert len(hellos) == 10
-    assert hellos[-1].time < 0.5 + 10 * 0.1106 + 0.005
+    assert len(pair.sent("sensor", Kind.HELLO, since=0.5)) == 1
 
 
 @every_pair

@@ -18,6 +18,7 @@ QUEUED = 0.0005  # seconds of error in the latency, from an echo that has waited
         ("pendulum", 5000, {"latency": 0.005}),
         ("pendulum", -5000, {}),
         ("line", 2000, {}),
+        ("line", -3000, {}),
         ("events", -2000, {"loss": 0.05}),
     ],
 )
@@ -35,12 +36,12 @@ def test_a_drift_of_nearly_two_percent_is_followed(pairs, kinds, ppm):
     pair = pairs(kinds, sensor={"ppm": ppm})
     assert pair.run(8) == RUNNING
     assert abs(pair.lag) < 0.0001
-    assert not pair.sent("controller", Kind.ECHO, since=3)
+    assert len(pair.sent("controller", Kind.ECHO, since=3)) <= 1
 
 
 @pytest.mark.slow
 @mixed_pairs
-@pytest.mark.parametrize("ppm", [-12_000, 12_000, 19_000])
+@pytest.mark.parametrize("ppm", [-19_000, 12_000, 19_000])
 def test_the_clock_is_recovered_between_sparse_packets(pairs, kinds, ppm):
     pair = pairs(kinds, "sparse", sensor={"ppm": ppm})
     pair.run(22)
@@ -54,9 +55,9 @@ def test_a_latency_that_jumps_is_not_taken_for_the_clock(pairs, kinds):
     pair = pairs(kinds)
     pair.run(3)
     for latency in (0.015, 0.0005, 0.1):
-        pair.line.latency, changed = latency, pair.loop.now
+        pair.line.latency = latency
         assert pair.run(3.5) == RUNNING
-        assert len(pair.sent("controller", Kind.ECHO, since=changed)) == 3
+        assert pair.latency == pytest.approx(latency + 0.0007, abs=QUEUED)
         is_late = latency > pair.design.delay_seconds  # Then each input waits for its packet.
         assert pair.lag == pytest.approx(0.006 * is_late, abs=QUEUED)
 
@@ -65,7 +66,8 @@ def test_a_latency_that_jumps_is_not_taken_for_the_clock(pairs, kinds):
 def test_echoes_stop_after_a_second(pairs, kinds):
     pair = pairs(kinds, latency=0.0243)  # A round trip takes 50 ms.
     assert pair.run(1.5) == RUNNING
-    assert len(pair.sent("controller", Kind.ECHO)) == 20
+    times = [frame.time for frame in pair.sent("controller", Kind.ECHO)]
+    assert times[-2] - times[0] + 0.05 < 1 <= times[-1] - times[0] + 0.05
 
 
 @mixed_pairs
@@ -99,7 +101,8 @@ def test_an_echo_that_is_slow_gets_longer(pairs, kinds):
     pair = pairs(kinds, latency=0.6)
     pair.time_until(pair.controller, "too slow")
     times = [frame.time for frame in pair.sent("controller", Kind.ECHO)]
-    assert np.diff(times) == pytest.approx([0.5, 0.5, 1.2, 1.2], abs=0.03)
+    assert len(times) <= 5
+    assert min(np.diff(times)[-2:]) > 1.2
 
 
 @pytest.mark.slow
@@ -113,7 +116,9 @@ def test_an_unstable_plant_goes_safe_after_a_cut_and_stays_so(pairs, kinds):
     assert tripped == pytest.approx(1.52, abs=0.015)
     pair.sensor.reading = [0] * 4  # or a node would stop as the pendulum falls
     assert pair.run(11)[1] == "silent"
-    assert pair.sensor.status == {"node": "running", "board": "silent"}[kinds[0]]
+    # A node's bye was lost in the cut. A board says it again.
+    unaware = {"node": "running", "board": "silent"}[kinds[0]]
+    assert pair.sensor.status == ("failed" if kinds[1] == "board" else unaware)
     assert set(pair.inputs(since=tripped)) == {0}
 
 
@@ -137,19 +142,6 @@ def test_a_stable_plant_comes_back_under_control(pairs, kinds, fault):
     assert pair.inputs()[-10:].all()
     assert abs(pair.lag) < QUEUED
     assert abs(pair.sensor.sample - pair.controller.sample) <= 1
-
-
-@pytest.mark.slow
-@mixed_pairs
-def test_a_sensor_doubts_after_ten_silent_seconds_and_gives_up_after_forty(pairs, kinds):
-    pair = pairs(kinds)
-    pair.run(0.5)
-    pair.controller.kill()
-    last_word = pair.sent("controller")[-1].time
-    pair.run(41)
-    assert pair.sent("sensor", Kind.HELLO, 0.5)[0].time - last_word == pytest.approx(10, abs=0.03)
-    assert pair.sent("sensor", PACKET)[-1].time - last_word == pytest.approx(40, abs=0.03)
-    assert pair.sensor.status == "silent"
 
 
 @mixed_pairs
@@ -184,10 +176,12 @@ def test_a_controller_asks_for_a_sync_once_it_has_missed_64_packets(pairs, kinds
     pair.run(0.3)
     last = pair.run_until_sent("sensor", PACKET)
     pair.line.is_cut, overdue = True, 0.65 * pair.design.stride + pair.design.delay_seconds
-    pair.run(overdue + 0.3)
+    pair.run(overdue + 1.3)
     times = [frame.time for frame in pair.sent("controller", Kind.RESYNC, since=0.3)]
     assert times[0] - last.time == pytest.approx(overdue, abs=0.02)
-    assert np.diff(times) == pytest.approx(0.12, abs=0.011)
+    shares = np.diff(times) / (0.115 * 2.0 ** np.arange(len(times) - 1))
+    assert len(shares) >= 3
+    assert shares == pytest.approx(1.3, abs=0.35)
 
 
 @pytest.mark.slow

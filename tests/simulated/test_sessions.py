@@ -9,7 +9,8 @@ import pytest
 
 import lqglink
 from lqglink_common.packets import Layout, Resync, Sync
-from lqglink_common.protocol.datagram import DatagramClient, DatagramServer
+from lqglink_common.protocol.datagram_client import DatagramClient
+from lqglink_common.protocol.datagram_server import DatagramServer
 from lqglink_common.protocol.frames import Deframer, frame_for_line
 from lqglink_common.protocol.link import Bye, Echo, Endpoint, Joined, LinkSettings
 from lqglink_common.protocol.messages import ROLES

@@ -78,7 +78,7 @@ def test_on_a_noisy_line_no_wrong_symbol_is_used(spring, keys):
     assert 15 < 0.9 * loop.link.damaged_bytes <= bad <= 1.1 * loop.link.damaged_bytes
 
 
-@pytest.mark.parametrize(("role", "more"), [("sensor", 2), ("controller", 4)])
+@pytest.mark.parametrize(("role", "more"), [("sensor", 2), ("controller", 3)])
 def test_in_real_time_a_replug_costs_the_packets_of_its_time_and_a_sync(spring, role, more):
     """A sensor knows that its packets did not leave. A controller has to ask for the sync."""
     loop = Loop(spring, "serial")
@@ -92,7 +92,7 @@ def test_in_real_time_a_replug_costs_the_packets_of_its_time_and_a_sync(spring, 
     assert unused(loop) == list(range(100, 200 + more))
 
 
-@pytest.mark.parametrize(("role", "gap"), [("sensor", 110), ("controller", 5)])
+@pytest.mark.parametrize(("role", "gap"), [("sensor", 108), ("controller", 3)])
 def test_on_a_serial_line_either_end_may_restart(spring, role, gap):
     """A dead sensor keeps its peer slot for a second."""
     loop = Loop(spring, "serial")

@@ -130,7 +130,8 @@ def test_when_the_link_is_cut_the_actuator_goes_safe(loop_for):
     # A silence up to the heartbeat is by design, and the watchdog's time comes on top.
     explained = (loop.design.heartbeat - 1) * 0.01
     assert made_safe == pytest.approx(heard["sensor"] + explained + 0.5, abs=0.011)
-    assert sensor.ended_at == pytest.approx(heard["controller"] + 10 + 1, abs=0.02)
+    doubt = 2.5 * (4 + loop.design.heartbeat * 0.01)
+    assert sensor.ended_at == pytest.approx(heard["controller"] + doubt + 1, abs=0.02)
 
 
 @pytest.mark.parametrize("link", ["udp", "tcp"])
@@ -204,9 +205,9 @@ def test_a_latency_that_rises_does_not_pass_for_a_slow_clock(loop_for):
     for loop.link.latency in (HOP, 0.05, HOP):
         loop.advance(350, "controller")
     result, columns = loop.interrupt(), loop.columns()
-    # At 576 the clock gives way to the new arrivals, until three echoes have shown why they moved.
-    late = [*range(450, 576), *range(603, 800), *range(801, 806)]
-    assert list(np.flatnonzero(columns["packet_late"])) == late
+    late = np.flatnonzero(columns["packet_late"])
+    assert list(late[late < 800]) == list(range(450, 800))
+    assert late[-1] < 815  # The clock runs ahead until an echo has shown why the arrivals moved.
     assert (columns["packet_used"] + columns["packet_late"])[:-1].all()
     assert result.latency_ms["p99"] == pytest.approx(50, rel=0.03)
 

@@ -13,7 +13,6 @@ def test_a_burst_of_old_packets_does_not_move_the_clock():
     for sample in [*range(756), *range(1000, 1500)]:
         clock.observe(sample, 10 if 500 <= sample < 1000 else 0.01 * sample)
         assert clock.start_of(sample) == pytest.approx(0.01 * sample)
-    assert not clock.has_jumped
 
 
 @pytest.mark.parametrize("ppm", [-5000, 0, 500])
@@ -38,11 +37,3 @@ def test_no_drift_beyond_the_limit_is_believed(drift):
     for sample in range(1000):
         clock.observe(sample, 0.01 * sample * (1 + drift))
     assert 0.015 < abs(clock.start_of(1) - clock.start_of(0) - 0.01) / 0.01 < 0.0201
-
-
-@pytest.mark.parametrize(("step", "has_jumped"), [(0.004, False), (0.006, True), (-0.006, True)])
-def test_a_step_of_over_half_a_sample_is_a_jump(step, has_jumped):
-    clock = ClockRecovery(0.01)
-    for sample in range(700):
-        clock.observe(sample, 0.01 * sample + step * (sample >= 500))
-    assert clock.has_jumped == has_jumped

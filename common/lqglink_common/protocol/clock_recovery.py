@@ -13,7 +13,6 @@ _STRETCH_SAMPLES, _STRETCH_PACKETS = 32, 3  # at the least
 _STRETCHES = 12  # that the slope is taken over
 _RECENT = 3  # of them, that the line must stay under
 MOST_DRIFT = 0.02  # A ceramic resonator is good to 0.5%.
-JUMP = 0.5  # samples
 
 
 class ClockRecovery:
@@ -22,7 +21,6 @@ class ClockRecovery:
         self._earliest: deque[tuple[int, float]] = deque(maxlen=_STRETCHES)
         self._stretch: tuple[int, float] | None = None  # the earliest so far in the present one
         self._stretch_began, self._packets = (0, 0.0), 0
-        self.has_jumped = False  # since `reset`; either the clock did, or the link's latency
         self._origin = math.inf
         self._is_stale, self._is_settled = True, False
 
@@ -38,17 +36,16 @@ class ClockRecovery:
     def sample_at(self, now: float) -> int:
         return math.floor((now - self._origin) / self._period)
 
-    def reset(self) -> None:
-        """The sensor may have started afresh. Run on as before, until a packet says."""
-        self._is_stale, self.has_jumped = True, False
+    def reset(self, period: float | None = None) -> None:
+        """Start afresh at the next packet, perhaps with a period that is known to be better."""
+        self._is_stale, self._period = True, period or self._period
 
     def observe(self, sample: int, began: float) -> None:
         """This sample began then or earlier, to judge by its packet."""
         if self._is_stale:
             self._earliest.clear()
             self._stretch, self._origin, self._is_stale = None, math.inf, False
-        point, expected = (sample, began), self.start_of(sample)
-        knows_slope = len(self._earliest) > _RECENT
+        point = sample, began
         if self._stretch is None:
             self._stretch, self._stretch_began, self._packets = point, point, 0
         self._stretch = min(self._stretch, point, key=self._origin_by)
@@ -59,7 +56,6 @@ class ClockRecovery:
             self._earliest.append(self._stretch)
             self._stretch = None
             self._refit()
-        self.has_jumped |= knows_slope and abs(self.start_of(sample) - expected) > JUMP * self._dt
 
     def _origin_by(self, point: tuple[int, float]) -> float:
         return point[1] - point[0] * self._period

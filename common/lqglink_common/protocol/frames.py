@@ -38,6 +38,7 @@ class Kind(IntEnum):
     HELLO = 0x80
     BUSY = 0x81  # a hello that turns the sensor away
     ECHO = 0x82
+    INVITE = 0x83  # what a hello without the sensor's nonce says, in a frame as short as a packet
     # Control frames:
     ALIVE = 0x90
     PROBE = 0x91

@@ -1,14 +1,17 @@
 """The interface of the measured link, and what any link needs from the node around it."""
 
 import logging
+import math
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Any, Protocol
 
 from lqglink_common.errors import InputError, RunError
 from lqglink_common.packets import Layout, Resync, Sync
+from lqglink_common.protocol.medium_access import TrafficPattern
 from lqglink_common.protocol.messages import Message
 
 ECHO_NUMBERS = 256
@@ -119,6 +122,7 @@ class LinkSettings:
     has_device: bool  # so that no plant keeps the time or names the run
     secret: bytes | None = field(default=None, repr=False)  # for frames that carry a MAC
     random_bytes: Callable[[int], bytes] = secrets.token_bytes
+    pattern: TrafficPattern = field(default_factory=TrafficPattern)
 
 
 @dataclass(frozen=True)
@@ -135,11 +139,33 @@ class Echo:
     number: int  # below ECHO_NUMBERS
 
 
+class Fault(IntEnum):
+    """Why an end has stopped. A board has no output of its own, so its bye says."""
+
+    NONE = 0
+    OTHER = 1
+    SILENCE = 2
+    DELAY = 3
+    OVERFLOW = 4
+
+
+_FAULTS: dict[int, str] = {
+    Fault.SILENCE: "its packets stayed away, so its watchdog tripped",
+    Fault.DELAY: "packets take longer than the design's --delay allows",
+    Fault.OVERFLOW: "a reading was too large for its filters",
+}
+
+
 @dataclass(frozen=True)
 class Bye:
     """From a node with a device: the run is over."""
 
-    failed: bool
+    failed: int  # True or False, or a Fault from a board
+
+    def failure_of(self, peer: str) -> str:
+        if cause := _FAULTS.get(self.failed):
+            return f"the {peer} has stopped, because {cause}; start it again once that is mended"
+        return f"the {peer} stopped on a fault, which its own output names"
 
 
 class NumberedPacket(bytes):
@@ -161,6 +187,9 @@ class Link(ABC):
 
     run = ""  # what to call the run, for a peer that has a device
     loop_waits = False  # for each packet, so that one which cannot leave is kept for `retransmit`
+    echo_left_at = math.inf  # of the last one from `send_echo`; infinite while that waits
+    has_duty_cycle = False
+    retry_seconds = 0.1  # how long an answer may take, before a question is repeated
 
     def __init__(self, endpoint: Endpoint, settings: LinkSettings) -> None:
         self.port, self._endpoint, self._settings = endpoint.port, endpoint, settings
@@ -183,9 +212,19 @@ class Link(ABC):
         """How long a packet of this size takes to leave."""
         return 0.0
 
+    @property
+    def modem_seconds(self) -> float:
+        """How long a frame may go on occupying a radio after that."""
+        return 0.0
+
     @abstractmethod
     def send(self, message: Outgoing, now: float) -> bool:
         """False if it did not leave."""
+
+    def send_echo(self, number: int, now: float, can_wait: bool) -> None:
+        """The controller's own. One that can wait may take the place of the next keep-alive."""
+        self.echo_left_at = now
+        self.send(Echo(number), now)
 
     def retransmit(self, now: float) -> None:  # noqa: B027
         """Send the last packet again, if this link may have lost it."""

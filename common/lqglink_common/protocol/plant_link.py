@@ -255,7 +255,7 @@ class PlantServer:
         server = self._server
         if not self._measurement:
             absent = [role for role in PLANT_PEERS if role not in server.slots]
-            if absent and now - max(self._heard_at.values(), default=started) > self._timeout:
+            if absent and now - max([started, *self._heard_at.values()]) > self._timeout:
                 raise RunError(server.silence_message(absent[0], ever_heard=False))
             return
         # A lockstep loop that stands still sends nothing that would show which peer is gone.

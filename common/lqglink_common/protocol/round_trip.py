@@ -1,4 +1,4 @@
-"""Measuring a loop's round trip: with echoes before it starts, and for retransmission after."""
+"""Measuring a loop's round trip: with echoes, and for retransmission in lockstep."""
 
 import math
 from collections.abc import Callable
@@ -30,35 +30,61 @@ class Trials:
         return None if wants_more or len(durations) < FEWEST_TRIES else sorted(durations)[1]
 
 
+class Echoes:
+    """Their numbers, for one at a time. One that is overdue is replaced, and then does not count.
+
+    Each method is told when the newest one left, which is infinite while it waits to.
+    """
+
+    def __init__(self) -> None:
+        self._numbers, self._patience = cycle(range(ECHO_NUMBERS)), ECHO_TIMEOUT
+        self._newest: int | None = None  # until it is back
+        self._replaced: dict[int, float] = {}  # when each left, since one last came back in time
+
+    def next_number(self, left_at: float) -> int:
+        if self._newest is not None:
+            self._replaced[self._newest] = left_at
+        self._newest = next(self._numbers)
+        return self._newest
+
+    def receive(self, number: int, now: float, left_at: float) -> float | None:
+        """Its round trip in seconds, if it is the newest."""
+        if number == self._newest and left_at <= now:
+            self._newest, self._replaced = None, {}
+            return now - left_at
+        if number in self._replaced:  # It was slow and not lost.
+            self._patience = max(self._patience, 2 * (now - self._replaced.pop(number)))
+        return None
+
+    def is_overdue(self, now: float, left_at: float, least_patience: float = 0.0) -> bool:
+        return self._newest is not None and now >= left_at + max(self._patience, least_patience)
+
+
 class RoundTripMeter:
-    """It sends echoes one at a time, and replaces any that does not come back."""
+    """A plant node's check before a loop starts."""
 
     def __init__(self, send: Callable[[str, int, float], object], timeout: float) -> None:
         """`send` gets the role that an echo is for, its number and the time."""
-        self._send, self._timeout, self._numbers = send, timeout, cycle(range(ECHO_NUMBERS))
-        self._patience = ECHO_TIMEOUT
+        self._send, self._timeout, self._echoes = send, timeout, Echoes()
         self._trials: Trials | None = None
-        self._sent_at: dict[int, float] = {}  # of the echoes since one last came back in time
-        self._role, self._newest, self._waits_since = "", 0, 0.0
+        self._role, self._sent_at, self._waits_since = "", 0.0, 0.0
 
     @property
     def is_measuring(self) -> bool:
         return self._trials is not None
 
     def start(self, role: str, tries: int, now: float) -> None:
-        self._role, self._trials = role, Trials(tries, now)
-        self._begin_trial(now)
+        self._role, self._trials, self._waits_since = role, Trials(tries, now), now
+        self._send_echo(now)
 
     def receive(self, number: int, now: float) -> float | None:
         """The round trip in seconds, if this echo completes the measurement."""
-        if self._trials is None or number not in self._sent_at:
-            return None
-        seconds = now - self._sent_at.pop(number)
-        if number != self._newest:  # An earlier one, which was slow and not lost.
-            self._patience = max(self._patience, 2 * seconds)
+        seconds = self._echoes.receive(number, now, self._sent_at)
+        if self._trials is None or seconds is None:
             return None
         if (round_trip := self._trials.add(seconds, now)) is None:
-            self._begin_trial(now)
+            self._waits_since = now
+            self._send_echo(now)
         else:
             self._trials = None
         return round_trip
@@ -68,17 +94,12 @@ class RoundTripMeter:
             return
         if now - self._waits_since > self._timeout:
             raise RunError(f"no echo came back by way of the {self._role} in {self._timeout:g} s")
-        if now >= self._sent_at[self._newest] + self._patience:
+        if self._echoes.is_overdue(now, self._sent_at):
             self._send_echo(now)
 
-    def _begin_trial(self, now: float) -> None:
-        self._sent_at, self._waits_since = {}, now
-        self._send_echo(now)
-
     def _send_echo(self, now: float) -> None:
-        self._newest = next(self._numbers)
-        self._sent_at[self._newest] = now
-        self._send(self._role, self._newest, now)
+        number, self._sent_at = self._echoes.next_number(self._sent_at), now
+        self._send(self._role, number, now)
 
 
 class RetransmissionTimer:

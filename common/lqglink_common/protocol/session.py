@@ -65,6 +65,10 @@ class Session:
         self._controls_heard = control.counter
         return control
 
+    def has_sent(self, frame: bytes) -> bool:
+        """Whether this control frame or echo is our own."""
+        return self._checksum.verify(frame, self._own) is not None
+
     def _read_packet(self, frame: bytes) -> NumberedPacket:
         if self.epoch == NO_EPOCH or len(frame) <= self._layout.header_bytes:
             raise ProtocolError("not a packet of this session")

@@ -99,8 +99,11 @@ class Recorder:
             self._entries.append(format.pack_entry("event", kind=kind, text=text, sample=sample))
 
     def warn_once(self, kind: str, text: str) -> None:
-        if not self._events[kind]:
+        if not self.has_logged(kind):
             self.event(kind, text, logging.WARNING)
+
+    def has_logged(self, kind: str) -> bool:
+        return self._events[kind] > 0
 
     def timings(self, **figures: float | None) -> None:
         self._entries.append(format.pack_entry("start_check", figures=figures))

@@ -51,6 +51,14 @@ class Channel:
     duplication: float = 0.0  # the same for a late copy, which reorders too
     is_half_duplex: bool = False  # so that transmissions which overlap are all lost
     is_cut: bool = False
+    mutes: str = ""  # a role, whose transmissions reach nobody
+    echoes: bool = False  # so that an end hears what it sends, as on many RS-485 adapters
+    # With an air rate, each end has a modem. That takes a frame from the line, sends it on air
+    # after any before it, and the other modem then puts it on its own line.
+    air_rate: float = 0.0  # bits per second
+    preamble: float = 0.0  # seconds
+    # Further latency, from the sender's role and the time of arrival without it.
+    holds: Callable[[str, float], float] | None = None
     seed: int = 0
 
     taps: list["Tap"] = field(default_factory=list, init=False)
@@ -70,7 +78,16 @@ class Channel:
     def carry(self, sender: "Tap", content: bytes, receivers: Sequence["Tap"]) -> None:
         start = max(self.clock(), sender.free_at)
         end = sender.free_at = start + (line_seconds(len(content), self.baud) if self.baud else 0)
-        sent = Transmission(sender, content, start, end)
+        if self.echoes:
+            own = end, next(self._order), Transmission(sender, content, start, end), content
+            heapq.heappush(sender.inbox, own)
+        onward = 0.0
+        if self.air_rate:
+            onward, start = end - start, max(end, sender.on_air_until)
+            end = sender.on_air_until = start + self.preamble + 8 * len(content) / self.air_rate
+        sent = Transmission(sender, content, start, end, is_lost=sender.role == self.mutes)
+        end += onward
+        end += self.holds(sender.role, end) if self.holds else 0.0
         if self.is_half_duplex:
             self._collide(sent)
         self.history.append(sent)
@@ -118,7 +135,7 @@ class Tap:
     def __init__(self, channel: Channel, role: str, listens: bool) -> None:
         self.channel, self.role, self.listens = channel, role, listens
         self.is_unplugged = False
-        self.free_at = self.last_due = -math.inf
+        self.free_at = self.on_air_until = self.last_due = -math.inf
         self.inbox: list[tuple[float, int, Transmission, bytes]] = []  # a heap, by when each is due
         self.on_air: deque[Transmission] = deque()
         channel.taps.append(self)

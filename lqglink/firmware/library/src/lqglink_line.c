@@ -36,36 +36,59 @@ void lqglink_line_init(lqglink_line *line, const lqglink_link_setup *setup, uint
 {
     line->setup = *setup;
     line->side = side;
-    line->now = 3600 * LQGLINK_SECOND; /* so that a time of 0 is long ago */
-    if (setup->baud && !setup->with_plant) {
-        line->byte_time = (uint32_t)(256 * 10 * LQGLINK_SECOND) / setup->baud; /* in 1/256 us */
+    for (int i = 0; i < LQGLINK_TIMES; i++) {
+        line->times[i] = -LQGLINK_LONG_TIME;
     }
-    line->retry = LQGLINK_RETRY_MICROS + lqglink_line_time(line, LQGLINK_RETRY_BYTES);
+    if (setup->baud && !setup->with_plant) {
+        line->byte_time = (lqglink_real)1e7 / (lqglink_real)setup->baud;
+    }
+    line->least_retry = LQGLINK_RETRY_MICROS + lqglink_line_time(line, LQGLINK_RETRY_BYTES);
+    line->retry = line->least_retry;
     setup->nonce(setup->context, line->nonce);
+    line->draw = line->nonce[0];
 }
 
 void lqglink_line_tick(lqglink_line *line, uint32_t micros)
 {
-    line->now += (uint32_t)(micros - line->clock);
+    uint32_t elapsed = micros - line->clock;
     line->clock = micros;
+    for (int i = 0; i < LQGLINK_TIMES; i++) {
+        bool is_long_ago = (uint32_t)line->times[i] + LQGLINK_LONG_TIME <= elapsed;
+        line->times[i] = is_long_ago ? -LQGLINK_LONG_TIME : line->times[i] - (int32_t)elapsed;
+    }
 }
 
-int64_t lqglink_line_time(const lqglink_line *line, size_t size)
+LQGLINK_NOINLINE int32_t lqglink_line_time(const lqglink_line *line, size_t size)
 {
-    return (int64_t)((uint64_t)line->byte_time * size >> 8);
+    return (int32_t)(line->byte_time * (lqglink_real)size);
 }
 
 /* A frame that is handed over during the last byte before it just keeps the line full. */
-int64_t lqglink_line_backlog(const lqglink_line *line)
+int32_t lqglink_line_backlog(const lqglink_line *line)
 {
-    return line->free_at - lqglink_line_time(line, 1) - line->now;
+    return line->times[LQGLINK_FREE] - lqglink_line_time(line, 1);
+}
+
+void lqglink_line_set_round_trip(lqglink_line *line, int32_t round_trip)
+{
+    line->round_trip = round_trip < LQGLINK_TIMEOUT_MICROS ? round_trip : LQGLINK_TIMEOUT_MICROS;
+    line->retry = line->least_retry + 2 * line->round_trip;
+}
+
+void lqglink_line_back_off(lqglink_line *line, bool is_doubled)
+{
+    int32_t wait = line->backoff << is_doubled;
+    wait = wait < LQGLINK_MOST_BACKOFF_MICROS ? wait : LQGLINK_MOST_BACKOFF_MICROS;
+    line->backoff = wait = wait > line->retry ? wait : line->retry;
+    line->draw = (uint8_t)(line->draw * 109u + 89); /* It runs through all 256 values. */
+    line->times[LQGLINK_RETRY] = wait + (wait >> 9) * line->draw;
 }
 
 void lqglink_line_begin_session(lqglink_line *line, const lqglink_checksum_key *session)
 {
     line->session = *session;
     line->has_session = true;
-    line->heard_at = line->now;
+    line->times[LQGLINK_HEARD] = 0;
     line->control_counter = line->their_control_counter = 0;
     line->epoch = 0;
     line->setup.nonce(line->setup.context, line->nonce);
@@ -76,7 +99,7 @@ static size_t checksum_bytes(const lqglink_line *line)
     return line->setup.secret ? 4 : 2;
 }
 
-int64_t lqglink_line_frame_time(const lqglink_line *line, size_t size)
+int32_t lqglink_line_frame_time(const lqglink_line *line, size_t size)
 {
     return lqglink_line_time(line, size + checksum_bytes(line) + FRAMING_BYTES);
 }
@@ -111,23 +134,31 @@ static uint8_t *stuff(uint8_t *result, const uint8_t *frame, size_t size)
     return result;
 }
 
-static void send(lqglink_line *line, const lqglink_checksum_key *key, uint8_t *body, size_t size,
+static void extend(int32_t *end, int32_t time)
+{
+    *end = (*end > 0 ? *end : 0) + time;
+}
+
+static LQGLINK_NOINLINE void send(lqglink_line *line, const lqglink_checksum_key *key, uint8_t *body, size_t size,
                  int64_t number)
 {
-    if (lqglink_line_backlog(line) > line->retry) {
+    if (lqglink_line_backlog(line) > line->least_retry || !lqglink_line_has_airtime(line, false)) {
         return; /* No flood of questions may fill the line. */
     }
     frame_checksum(line, key, line->side, body, size, number, body + size);
     uint8_t *start = body - LQGLINK_HEADROOM;
     /* After a pause a frame begins with a zero too, in case noise has come on the idle line. */
-    bool has_paused = line->now - line->free_at > LQGLINK_LONG_PAUSE_MICROS;
+    bool has_paused = line->times[LQGLINK_FREE] < -LQGLINK_LONG_PAUSE_MICROS;
     *start = 0;
     uint8_t *end = stuff(start + has_paused, body, size + checksum_bytes(line));
     *end++ = 0;
     size_t count = (size_t)(end - start);
     line->setup.write(line->setup.context, start, count);
-    line->free_at = line->free_at > line->now ? line->free_at : line->now;
-    line->free_at += lqglink_line_time(line, count);
+    extend(&line->times[LQGLINK_FREE], lqglink_line_time(line, count));
+#if LQGLINK_AIRTIME_FRAME_MICROS
+    int32_t refill = LQGLINK_AIRTIME_FRAME_MICROS + (int32_t)count * LQGLINK_AIRTIME_BYTE_MICROS;
+    extend(&line->times[LQGLINK_REFILLED], refill);
+#endif
 }
 
 void lqglink_line_send_packet(lqglink_line *line, uint8_t *body, size_t size, int64_t number)
@@ -157,7 +188,8 @@ void lqglink_line_send_hello(lqglink_line *line, uint8_t kind, const uint8_t *th
     }
     memcpy(body + RUN_AT, line->run, LQGLINK_RUN_BYTES);
     lqglink_key_for_hellos(&key, line->setup.secret);
-    send(line, &key, body, put_terms(line, body + TERMS_AT), 0);
+    size_t size = put_terms(line, body + TERMS_AT);
+    send(line, &key, body, kind == LQGLINK_KIND_INVITE ? 1 : size, 0);
 }
 
 void lqglink_line_send_control(lqglink_line *line, uint8_t kind, int64_t value)
@@ -185,10 +217,10 @@ void lqglink_line_send_echo(lqglink_line *line, uint8_t number)
 }
 
 /* Several times, since none can follow later. */
-void lqglink_line_send_bye(lqglink_line *line, bool failed)
+void lqglink_line_send_bye(lqglink_line *line, uint8_t fault)
 {
     for (int copy = 0; copy < LQGLINK_BYE_COPIES && line->has_session; copy++) {
-        lqglink_line_send_control(line, LQGLINK_KIND_BYE, failed);
+        lqglink_line_send_control(line, LQGLINK_KIND_BYE, fault);
     }
 }
 
@@ -237,22 +269,44 @@ bool lqglink_line_receive(lqglink_line *line, uint8_t byte, lqglink_frame *frame
 }
 
 /* It takes as long whichever byte is wrong. */
-static bool passes(const lqglink_line *line, const lqglink_checksum_key *key,
-                   const lqglink_frame *frame, int64_t number)
+static LQGLINK_NOINLINE bool is_from(const lqglink_line *line, unsigned sender,
+                                     const lqglink_checksum_key *key, const lqglink_frame *frame,
+                                     int64_t number)
 {
     uint8_t checksum[4];
     unsigned difference = 0;
-    frame_checksum(line, key, !line->side, frame->body, frame->size, number, checksum);
+    frame_checksum(line, key, sender, frame->body, frame->size, number, checksum);
     for (size_t i = 0; i < checksum_bytes(line); i++) {
         difference |= (unsigned)(checksum[i] ^ frame->body[frame->size + i]);
     }
     return difference == 0;
 }
 
+static LQGLINK_NOINLINE bool passes(const lqglink_line *line, const lqglink_checksum_key *key,
+                                    const lqglink_frame *frame)
+{
+    return is_from(line, !line->side, key, frame, 0);
+}
+
+static bool has_hellos_key(uint8_t kind)
+{
+    return kind == LQGLINK_KIND_HELLO || kind == LQGLINK_KIND_BUSY || kind == LQGLINK_KIND_INVITE;
+}
+
+bool lqglink_line_is_own(const lqglink_line *line, const lqglink_frame *frame)
+{
+    lqglink_checksum_key key = line->session;
+    if (has_hellos_key(frame->kind)) {
+        lqglink_key_for_hellos(&key, line->setup.secret);
+    }
+    bool may_be = frame->kind != LQGLINK_KIND_PACKET && frame->kind != LQGLINK_KIND_DAMAGED;
+    return may_be && is_from(line, line->side, &key, frame, 0);
+}
+
 bool lqglink_line_read_packet(const lqglink_line *line, const lqglink_frame *frame, int64_t number)
 {
     bool has_size = frame->size > LQGLINK_HEADER_BYTES && frame->size <= LQGLINK_MAX_PACKET;
-    return has_size && line->epoch && passes(line, &line->session, frame, number);
+    return has_size && line->epoch && is_from(line, !line->side, &line->session, frame, number);
 }
 
 bool lqglink_line_read_hello(lqglink_line *line, const lqglink_frame *frame, lqglink_hello *hello)
@@ -260,16 +314,21 @@ bool lqglink_line_read_hello(lqglink_line *line, const lqglink_frame *frame, lqg
     const uint8_t *body = frame->body;
     uint8_t terms[RUN_AT - TERMS_AT];
     lqglink_checksum_key key;
-    bool has_kind = frame->kind == LQGLINK_KIND_HELLO || frame->kind == LQGLINK_KIND_BUSY;
-    if (!has_kind || frame->size + checksum_bytes(line) <= RUN_AT) {
-        return false; /* Short noise says nothing of the keys. */
+    if (!has_hellos_key(frame->kind)) {
+        return false;
+    }
+    lqglink_key_for_hellos(&key, line->setup.secret);
+    bool is_sound = passes(line, &key, frame);
+    if (frame->size + checksum_bytes(line) <= RUN_AT) { /* Short noise says nothing of the keys. */
+        hello->is_invitation = true;
+        return is_sound && frame->kind == LQGLINK_KIND_INVITE;
     }
     bool has_size = frame->size == RUN_AT || frame->size == RUN_AT + LQGLINK_RUN_BYTES;
-    lqglink_key_for_hellos(&key, line->setup.secret);
-    if (!has_size || !passes(line, &key, frame, 0) || body[1] != LQGLINK_FRAME_VERSION) {
+    if (!has_size || !is_sound || body[1] != LQGLINK_FRAME_VERSION) {
         line->bad_hellos = (uint8_t)(line->bad_hellos + !lqglink_line_has_bad_hellos(line));
         return false;
     }
+    hello->is_invitation = get_number(body + THEIR_NONCE_AT, LQGLINK_NONCE_BYTES) == 0;
     line->bad_hellos = 0;
     hello->nonces = body + OWN_NONCE_AT;
     hello->run = body + RUN_AT;
@@ -283,7 +342,7 @@ bool lqglink_line_read_control(const lqglink_line *line, const lqglink_checksum_
                                const lqglink_frame *frame, lqglink_control_frame *control)
 {
     bool has_size = frame->size >= VALUE_AT && frame->size <= VALUE_AT + 8;
-    if (frame->kind < LQGLINK_KIND_ALIVE || !has_size || !passes(line, session, frame, 0)) {
+    if (frame->kind < LQGLINK_KIND_ALIVE || !has_size || !passes(line, session, frame)) {
         return false;
     }
     uint64_t value = get_number(frame->body + VALUE_AT, frame->size - VALUE_AT);
@@ -296,5 +355,5 @@ bool lqglink_line_read_control(const lqglink_line *line, const lqglink_checksum_
 bool lqglink_line_read_echo(const lqglink_line *line, const lqglink_frame *frame)
 {
     return frame->kind == LQGLINK_KIND_ECHO && frame->size == 2 && line->has_session &&
-           passes(line, &line->session, frame, 0);
+           passes(line, &line->session, frame);
 }

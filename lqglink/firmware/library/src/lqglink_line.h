@@ -6,9 +6,30 @@
 #include "lqglink_link.h"
 #include "lqglink_rules.h"
 
-#define LQGLINK_SECOND ((int64_t)1000000)
 /* A design without a sample time has no clock, and its link is never due by one. */
-#define LQGLINK_PERIOD ((int64_t)(LQGLINK_SAMPLE_MICROS ? LQGLINK_SAMPLE_MICROS : 1))
+#define LQGLINK_PERIOD ((int32_t)(LQGLINK_SAMPLE_MICROS ? LQGLINK_SAMPLE_MICROS : 1))
+
+/* The entries of `times`. Each is an instant, in microseconds from now, so one that has passed is
+ * below zero. None falls below -LQGLINK_LONG_TIME, which stands for long ago or never. */
+enum {
+    LQGLINK_FREE,    /* when the line has sent all that it was given */
+    LQGLINK_HEARD,   /* the other end, in this session */
+    LQGLINK_DUE,     /* the next sample */
+    LQGLINK_RETRY,   /* the end of the back-off */
+    LQGLINK_PACKET,  /* the last one */
+    LQGLINK_GREETED, /* the sensor's last hello, or the controller's last invitation */
+    LQGLINK_REFILLED, /* the duty cycle's token bucket */
+    /* The sensor's: */
+    LQGLINK_LISTENED,  /* for an answer, which a packet could collide with */
+    LQGLINK_KEEPALIVE, /* the controller's next */
+    /* The controller's: */
+    LQGLINK_ANNOUNCED = LQGLINK_LISTENED, /* its last keep-alive or resync */
+    LQGLINK_PROBED,
+    LQGLINK_HELD, /* since when a frame has waited for a gap */
+    LQGLINK_ECHO, /* when one left, or may leave */
+    LQGLINK_CHECK,
+    LQGLINK_WINDOW_ENDS
+};
 
 enum { LQGLINK_FROM_SENSOR, LQGLINK_FROM_CONTROLLER };
 
@@ -18,6 +39,7 @@ enum {
     LQGLINK_KIND_HELLO = 0x80,
     LQGLINK_KIND_BUSY = 0x81,
     LQGLINK_KIND_ECHO = 0x82,
+    LQGLINK_KIND_INVITE = 0x83,
     LQGLINK_KIND_ALIVE = 0x90,
     LQGLINK_KIND_PROBE = 0x91,
     LQGLINK_KIND_RESYNC = 0x92,
@@ -36,7 +58,7 @@ typedef struct {
 typedef struct {
     const uint8_t *nonces; /* the sender's, and then what it has of ours */
     const uint8_t *run;
-    bool has_our_nonce, has_our_terms;
+    bool has_our_nonce, has_our_terms, is_invitation;
 } lqglink_hello;
 
 typedef struct {
@@ -62,19 +84,23 @@ void lqglink_compute_checksum(const lqglink_checksum_key *key, bool is_keyed,
 void lqglink_line_init(lqglink_line *line, const lqglink_link_setup *setup, uint8_t side);
 void lqglink_line_tick(lqglink_line *line, uint32_t micros);
 /* How long so many bytes take on the line. */
-int64_t lqglink_line_time(const lqglink_line *line, size_t size);
+int32_t lqglink_line_time(const lqglink_line *line, size_t size);
 /* The same for a frame whose body has this size, if that is short. */
-int64_t lqglink_line_frame_time(const lqglink_line *line, size_t size);
+int32_t lqglink_line_frame_time(const lqglink_line *line, size_t size);
 /* How long a frame would have to queue. */
-int64_t lqglink_line_backlog(const lqglink_line *line);
+int32_t lqglink_line_backlog(const lqglink_line *line);
+void lqglink_line_set_round_trip(lqglink_line *line, int32_t round_trip);
+/* Sets LQGLINK_RETRY, with jitter so that two ends cannot collide for ever. */
+void lqglink_line_back_off(lqglink_line *line, bool is_doubled);
 void lqglink_line_begin_session(lqglink_line *line, const lqglink_checksum_key *session);
 
 /* `body` lies LQGLINK_HEADROOM into a buffer of LQGLINK_BUFFER bytes. */
 void lqglink_line_send_packet(lqglink_line *line, uint8_t *body, size_t size, int64_t number);
+/* The kind may be LQGLINK_KIND_INVITE too. */
 void lqglink_line_send_hello(lqglink_line *line, uint8_t kind, const uint8_t *their_nonce);
 void lqglink_line_send_control(lqglink_line *line, uint8_t kind, int64_t value);
 void lqglink_line_send_echo(lqglink_line *line, uint8_t number);
-void lqglink_line_send_bye(lqglink_line *line, bool failed);
+void lqglink_line_send_bye(lqglink_line *line, uint8_t fault);
 
 /* Returns true when this byte ends a frame. Nothing in that is to be trusted until it is read. */
 bool lqglink_line_receive(lqglink_line *line, uint8_t byte, lqglink_frame *frame);
@@ -83,11 +109,36 @@ bool lqglink_line_read_hello(lqglink_line *line, const lqglink_frame *frame, lqg
 bool lqglink_line_read_control(const lqglink_line *line, const lqglink_checksum_key *session,
                                const lqglink_frame *frame, lqglink_control_frame *control);
 bool lqglink_line_read_echo(const lqglink_line *line, const lqglink_frame *frame);
+/* Many RS-485 adapters hear what they send. A sensor's own packets are not recognised. */
+bool lqglink_line_is_own(const lqglink_line *line, const lqglink_frame *frame);
+
+/* Frames that nobody waits for leave half of the duty cycle's bucket to packets and answers. */
+static inline bool lqglink_line_has_airtime(const lqglink_line *line, bool is_unasked)
+{
+    int32_t most = LQGLINK_BUCKET_MICROS >> is_unasked;
+    return !LQGLINK_AIRTIME_FRAME_MICROS || line->times[LQGLINK_REFILLED] < most;
+}
 
 /* One or two may be noise. */
 static inline bool lqglink_line_has_bad_hellos(const lqglink_line *line)
 {
     return line->bad_hellos >= LQGLINK_BAD_HELLOS_TO_TELL;
 }
+
+/* lqglink_clock.c */
+
+enum { LQGLINK_NO_ECHO, LQGLINK_ECHO_WAITS, LQGLINK_ECHO_IS_OUT, LQGLINK_ECHO_IS_BACK };
+
+/* The sensor is a new one, with a clock and perhaps a route of its own. */
+void lqglink_clock_restart(lqglink_clock *clock, lqglink_line *line);
+/* Moves LQGLINK_DUE on by so many of the sensor's samples. */
+void lqglink_clock_pass(lqglink_clock *clock, lqglink_line *line, int32_t samples);
+int32_t lqglink_clock_samples_in(const lqglink_clock *clock, int32_t time);
+/* A packet has come, `ahead` samples before the one that is due. It took `longer` on the line than
+ * the shortest would have. */
+void lqglink_clock_observe(lqglink_clock *clock, lqglink_line *line, int32_t ahead, int32_t longer);
+void lqglink_clock_hear_echo(lqglink_clock *clock, lqglink_line *line, uint8_t number);
+/* It decides when an echo is wanted. The link sends that, once there is a gap for it. */
+void lqglink_clock_tend(lqglink_clock *clock, lqglink_line *line);
 
 #endif

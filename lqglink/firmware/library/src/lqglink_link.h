@@ -56,27 +56,41 @@ typedef struct {
 } lqglink_checksum_key;
 typedef lqglink_checksum_key lqglink_seal; /* a released name */
 
+/* Why a controller has stopped, as its bye says. A node gives no more than the first. */
+typedef enum {
+    LQGLINK_FAULT_OTHER = 1,
+    LQGLINK_FAULT_SILENCE, /* Its watchdog has tripped. */
+    LQGLINK_FAULT_DELAY,   /* Packets take longer than the design's delay. */
+    LQGLINK_FAULT_OVERFLOW
+} lqglink_fault;
+
+#define LQGLINK_TIMES 13
+
+/* Small fields come first, where every processor reaches them with its shortest instructions. */
 typedef struct {
-    lqglink_link_setup setup;
-    int64_t now, free_at, heard_at, retry;
-    lqglink_checksum_key session;
-    uint32_t clock, byte_time, control_counter, their_control_counter, received;
-    uint8_t side, epoch, block_left, bad_hellos;
+    uint8_t side, epoch, block_left, bad_hellos, draw;
     bool has_session, has_begun, zero_follows;
+    int32_t times[LQGLINK_TIMES];
+    int32_t least_retry, retry, round_trip, backoff;
+    uint32_t clock, control_counter, their_control_counter, received;
+    lqglink_real byte_time;
+    lqglink_link_setup setup;
+    lqglink_checksum_key session;
     uint8_t nonce[LQGLINK_NONCE_BYTES], run[LQGLINK_RUN_BYTES], buffer[LQGLINK_BUFFER];
 } lqglink_line;
 
 typedef struct {
-    lqglink_sensor sensor; /* the end itself */
+    lqglink_sensor sensor;    /* the end itself */
+    uint8_t status;           /* a lqglink_status */
+    uint8_t controller_fault; /* a lqglink_fault, after a controller has made it LQGLINK_FAILED */
+    bool has_offer, has_clock, is_asked, is_invited, is_unanswered, lacks_readings, has_stopped;
+    int64_t first, announced;
     lqglink_line line;
-    int64_t due_at, sent_at, hello_sent_at, invited_until, first, announced;
-    uint8_t status; /* a lqglink_status */
     uint8_t their_nonce[LQGLINK_NONCE_BYTES], their_run[LQGLINK_RUN_BYTES];
-    bool has_offer, has_clock, is_asked, lacks_readings, has_stopped;
 } lqglink_sensor_link;
 
-/* The client: it sends hellos until a controller answers. When a run ends, or after 40 s of
- * silence, it connects again for a new run. At too low a baud rate it never starts. */
+/* The client: it sends hellos until a controller answers, and connects again when a run ends.
+ * It keeps sending to one that has gone silent. At too low a baud rate it never starts. */
 void lqglink_sensor_link_init(lqglink_sensor_link *link, const lqglink_link_setup *setup);
 
 /* Returns true when it is time to measure. */
@@ -92,15 +106,24 @@ size_t lqglink_sensor_link_step(lqglink_sensor_link *link,
 void lqglink_sensor_link_stop(lqglink_sensor_link *link, bool failed);
 
 typedef struct {
+    uint8_t echo, echo_state, lost_echoes, trips, packets;
+    bool has_latency, is_trusted, can_wait, was_uneven;
+    int32_t latency; /* in microseconds, of the shortest packet when nothing holds it up */
+    int32_t least, followed, shift, checked_shift, tolerance, jitter, quickest_trip, earliest, latest;
+    lqglink_real drift, samples, checked_samples;
+    lqglink_real fraction, shift_samples, earliest_samples;
+    int32_t second_trip, slowest_trip, patience, last_spread, check_time;
+} lqglink_clock;
+
+typedef struct {
     lqglink_controller controller; /* the end itself */
+    uint8_t status;                /* a lqglink_status */
+    uint8_t unanswered, invitations;
+    bool is_synced, is_holding, has_packets, has_clock, is_driving, has_stopped;
+    int64_t next;
     lqglink_line line;
-    int64_t next, due_at, packet_at, control_sent_at, probed_at, invited_at, echoed_at;
-    int64_t latency, period, window_began, corrections;
-    uint32_t quickest_trip, second_trip, echo_timeout, measuring_since;
-    uint8_t status; /* a lqglink_status */
-    uint8_t peer_nonces[2 * LQGLINK_NONCE_BYTES], unanswered, echo, overdue_echoes, trips;
-    uint8_t late_packets, time_left_over;
-    bool is_synced, is_measuring, has_clock, trusts_clock, knows_period, is_driving, has_stopped;
+    lqglink_clock clock; /* the sensor's */
+    uint8_t peer_nonces[2 * LQGLINK_NONCE_BYTES];
 } lqglink_controller_link;
 
 /* The server: it waits for a sensor, and then recovers that one's clock. */
@@ -117,7 +140,7 @@ bool lqglink_controller_link_poll(lqglink_controller_link *link, uint32_t micros
 bool lqglink_controller_link_step(lqglink_controller_link *link,
                                   lqglink_real input[LQGLINK_INPUTS]);
 
-/* Ends the run, and tells the sensor. Only init starts the link again. */
+/* Ends the run. Only init starts the link again. Until then, poll tells any sensor why. */
 void lqglink_controller_link_stop(lqglink_controller_link *link, bool failed);
 
 #ifdef __cplusplus

@@ -12,7 +12,7 @@ void lqglink_sensor_link_init(lqglink_sensor_link *link, const lqglink_link_setu
     memset(link, 0, sizeof *link);
     lqglink_sensor_init(&link->sensor, setup->seed);
     lqglink_line_init(&link->line, setup, LQGLINK_FROM_SENSOR);
-    int64_t shortest = lqglink_line_frame_time(&link->line, LQGLINK_HEADER_BYTES + 1);
+    int32_t shortest = lqglink_line_frame_time(&link->line, LQGLINK_HEADER_BYTES + 1);
     if (shortest > LQGLINK_PACKET_PERIOD_MICROS) {
         link->status = LQGLINK_TOO_SLOW;
         link->has_stopped = true;
@@ -36,10 +36,21 @@ static void end_run(lqglink_sensor_link *link, lqglink_status status)
     link->status = (uint8_t)status;
 }
 
+/* Packets then wait for its answer. */
 static void greet(lqglink_sensor_link *link)
 {
-    link->hello_sent_at = link->line.now;
-    lqglink_line_send_hello(&link->line, LQGLINK_KIND_HELLO, link->their_nonce);
+    lqglink_line *line = &link->line;
+    lqglink_line_send_hello(line, LQGLINK_KIND_HELLO, link->their_nonce);
+    lqglink_line_back_off(line, link->is_unanswered);
+    line->times[LQGLINK_GREETED] = 0;
+    line->times[LQGLINK_LISTENED] = line->retry;
+    link->is_unanswered = true;
+}
+
+static void stop_listening(lqglink_sensor_link *link)
+{
+    link->line.times[LQGLINK_LISTENED] = 0;
+    link->is_invited = false;
 }
 
 /* Anyone could have sent what gave this status, so it says nothing against a loop that runs. */
@@ -50,12 +61,42 @@ static void explain(lqglink_sensor_link *link, lqglink_status status)
     }
 }
 
+static bool is_idle(const lqglink_line *line)
+{
+    return line->times[LQGLINK_PACKET] < -LQGLINK_DOUBT_MICROS;
+}
+
+/* A controller that comes after so long a silence is given a run of its own. */
+static void greet_a_new_controller(lqglink_sensor_link *link)
+{
+    const int32_t too_long = LQGLINK_DOUBT_MICROS + LQGLINK_TIMEOUT_MICROS;
+    if (link->line.has_session && link->line.times[LQGLINK_HEARD] < -too_long) {
+        end_run(link, LQGLINK_SILENT);
+    }
+    greet(link);
+}
+
+/* It could be a replay, so where a hello would displace packets it takes two. */
+static void hear_invitation(lqglink_sensor_link *link)
+{
+    const lqglink_line *line = &link->line;
+    bool has_paused = line->times[LQGLINK_GREETED] <= -line->least_retry;
+    int32_t exchange = line->round_trip + 2 * lqglink_line_frame_time(line, LQGLINK_JOINING_BODY);
+    bool is_believed = link->is_invited || exchange <= LQGLINK_PACKET_GRID_MICROS;
+    if (!line->has_session || is_idle(line) || (is_believed && has_paused)) {
+        greet_a_new_controller(link);
+    }
+    link->is_invited = true;
+}
+
 static void hear_hello(lqglink_sensor_link *link, uint8_t kind, const lqglink_hello *hello)
 {
-    if (!hello->has_our_nonce) { /* from a controller with no session, or a replay */
-        link->invited_until = link->line.now + LQGLINK_HELLOS_FOR_AN_INVITATION * link->line.retry;
+    if (hello->is_invitation) {
+        hear_invitation(link);
+    } else if (!hello->has_our_nonce) {
+        return; /* It is old, or a replay. */
     } else if (kind == LQGLINK_KIND_BUSY) {
-        link->invited_until = 0;
+        stop_listening(link);
         explain(link, LQGLINK_BUSY);
     } else if (memcmp(link->their_nonce, hello->nonces, LQGLINK_NONCE_BYTES) != 0) {
         memcpy(link->their_nonce, hello->nonces, LQGLINK_NONCE_BYTES);
@@ -66,6 +107,25 @@ static void hear_hello(lqglink_sensor_link *link, uint8_t kind, const lqglink_he
             end_run(link, LQGLINK_MISMATCH);
         }
     }
+}
+
+static void mark_answered(lqglink_sensor_link *link, const lqglink_control_frame *control)
+{
+    lqglink_line *line = &link->line;
+    line->their_control_counter = control->counter;
+    line->times[LQGLINK_HEARD] = 0;
+    line->times[LQGLINK_KEEPALIVE] = LQGLINK_KEEPALIVE_MICROS;
+    stop_listening(link);
+}
+
+/* What the line's own time does not explain. A controller that was held up must not pass for a slow
+ * radio, so the design's delay bounds it. */
+static void time_the_modems(lqglink_line *line)
+{
+    int32_t trip = -line->times[LQGLINK_GREETED];
+    trip -= 2 * lqglink_line_frame_time(line, LQGLINK_JOINING_BODY);
+    trip = trip < 2 * LQGLINK_DELAY_MICROS ? trip : 2 * LQGLINK_DELAY_MICROS;
+    lqglink_line_set_round_trip(line, trip > 0 ? trip : 0);
 }
 
 static bool joins(lqglink_sensor_link *link, const lqglink_frame *frame)
@@ -81,11 +141,13 @@ static bool joins(lqglink_sensor_link *link, const lqglink_frame *frame)
         memcpy(line->run, link->their_run, LQGLINK_RUN_BYTES);
     }
     lqglink_line_begin_session(line, &offered);
-    line->their_control_counter = control.counter;
+    time_the_modems(line);
+    mark_answered(link, &control);
     memset(link->their_nonce, 0, LQGLINK_NONCE_BYTES);
     link->has_offer = link->is_asked = false;
-    link->invited_until = 0;
-    link->status = LQGLINK_JOINING;
+    if (link->status < LQGLINK_ENDED) { /* A controller that has stopped joins only to say so. */
+        link->status = LQGLINK_JOINING;
+    }
     return true;
 }
 
@@ -93,8 +155,8 @@ static bool joins(lqglink_sensor_link *link, const lqglink_frame *frame)
 static void sync_ahead(lqglink_sensor_link *link, int64_t wanted)
 {
     lqglink_line *line = &link->line;
-    uint32_t time = (uint32_t)lqglink_line_frame_time(line, LQGLINK_SYNC_BYTES);
-    int64_t soonest = link->sensor.sample + (time ? (time - 1) / (uint32_t)LQGLINK_PERIOD + 2 : 0);
+    int32_t time = lqglink_line_frame_time(line, LQGLINK_SYNC_BYTES) + line->round_trip / 2;
+    int64_t soonest = link->sensor.sample + (line->byte_time > 0 ? (time - 1) / LQGLINK_PERIOD + 2 : 0);
     link->first = link->announced = lqglink_first_packet_from(wanted > soonest ? wanted : soonest);
 #if LQGLINK_REMINDS
     lqglink_sensor_resync(&link->sensor);
@@ -108,10 +170,11 @@ static void hear_resync(lqglink_sensor_link *link, int64_t wanted)
 {
     if (!link->line.setup.with_plant && (!link->has_clock || wanted > link->sensor.sample)) {
         lqglink_sensor_skip(&link->sensor, wanted - link->sensor.sample);
-        link->due_at = link->line.now;
+        link->line.times[LQGLINK_DUE] = 0;
         link->has_clock = LQGLINK_SAMPLE_MICROS != 0;
     }
     link->is_asked = true;
+    link->line.backoff = 0;
     sync_ahead(link, wanted);
 }
 
@@ -119,10 +182,11 @@ static void hear_control(lqglink_sensor_link *link, uint8_t kind,
                          const lqglink_control_frame *control)
 {
     lqglink_line *line = &link->line;
-    line->their_control_counter = control->counter;
-    line->heard_at = line->now;
+    mark_answered(link, control);
     if (kind == LQGLINK_KIND_BYE) {
-        bool has_begun = link->has_clock || link->is_asked;
+        bool has_begun = link->has_clock || link->is_asked || link->status == LQGLINK_ENDED;
+        link->controller_fault = (uint8_t)control->value;
+        lqglink_line_back_off(line, true); /* One that has stopped is asked less and less often. */
         end_run(link, control->value || !has_begun ? LQGLINK_FAILED : LQGLINK_ENDED);
         return;
     }
@@ -131,7 +195,7 @@ static void hear_control(lqglink_sensor_link *link, uint8_t kind,
         lqglink_line_send_control(line, LQGLINK_KIND_SYNC, link->first);
     } else if (kind == LQGLINK_KIND_RESYNC) {
         hear_resync(link, control->value);
-    } else if (kind == LQGLINK_KIND_PROBE && line->now - link->sent_at > line->retry) {
+    } else if (kind == LQGLINK_KIND_PROBE && line->times[LQGLINK_PACKET] < -line->retry) {
         lqglink_line_send_control(line, LQGLINK_KIND_ALIVE, 0);
     }
     link->status = (uint8_t)(link->is_asked ? LQGLINK_RUNNING : LQGLINK_JOINING);
@@ -142,6 +206,10 @@ static void hear(lqglink_sensor_link *link, const lqglink_frame *frame)
     lqglink_line *line = &link->line;
     lqglink_hello hello;
     lqglink_control_frame control;
+    if (frame->kind == LQGLINK_KIND_PACKET || lqglink_line_is_own(line, frame)) {
+        return;
+    }
+    link->is_unanswered = false;
     if (lqglink_line_read_hello(line, frame, &hello)) {
         hear_hello(link, frame->kind, &hello);
     } else if (lqglink_line_read_echo(line, frame)) {
@@ -161,17 +229,16 @@ static void hear(lqglink_sensor_link *link, const lqglink_frame *frame)
 static void run_timers(lqglink_sensor_link *link)
 {
     const lqglink_line *line = &link->line;
-    int64_t silence = line->now - line->heard_at;
-    bool is_in_doubt = silence > LQGLINK_DOUBT_MICROS;
-    if (line->has_session && silence > LQGLINK_DOUBT_MICROS + LQGLINK_TIMEOUT_MICROS) {
-        end_run(link, LQGLINK_SILENT);
-    } else if (link->is_asked && (link->status == LQGLINK_RUNNING || !is_in_doubt)) {
+    bool is_in_doubt = line->times[LQGLINK_HEARD] < -LQGLINK_DOUBT_MICROS;
+    if (link->is_asked && (link->status == LQGLINK_RUNNING || !is_in_doubt)) {
         bool is_open = is_in_doubt || link->lacks_readings;
         link->status = (uint8_t)(is_open ? LQGLINK_SILENT : LQGLINK_RUNNING);
     }
-    bool is_wanted = !line->has_session || is_in_doubt || line->now < link->invited_until;
-    if (is_wanted && line->now - link->hello_sent_at >= line->retry) {
-        greet(link);
+    /* Packets bring an invitation from any new controller, so hellos need not displace them. */
+    bool is_wanted = !line->has_session || (is_in_doubt && is_idle(line));
+    bool is_due = line->times[LQGLINK_RETRY] <= 0 && lqglink_line_has_airtime(line, true);
+    if (is_wanted && is_due) {
+        greet_a_new_controller(link);
     }
 }
 
@@ -184,9 +251,9 @@ bool lqglink_sensor_link_poll(lqglink_sensor_link *link, uint32_t micros, const 
         return false;
     }
     lqglink_line_tick(line, micros);
-    while (link->has_clock && line->now >= link->due_at + LQGLINK_PERIOD) {
+    while (link->has_clock && line->times[LQGLINK_DUE] <= -LQGLINK_PERIOD) {
         lqglink_sensor_skip(&link->sensor, 1);
-        link->due_at += LQGLINK_PERIOD;
+        line->times[LQGLINK_DUE] += LQGLINK_PERIOD;
     }
     for (size_t i = 0; i < size; i++) {
         if (lqglink_line_receive(line, bytes[i], &frame)) {
@@ -194,13 +261,16 @@ bool lqglink_sensor_link_poll(lqglink_sensor_link *link, uint32_t micros, const 
         }
     }
     run_timers(link);
-    return line->setup.with_plant ? link->is_asked : link->has_clock && line->now >= link->due_at;
+    return line->setup.with_plant ? link->is_asked : link->has_clock && line->times[LQGLINK_DUE] <= 0;
 }
 
 /* Whether a packet for this sample could leave at once, and be known by its header. */
 static bool has_room(lqglink_sensor_link *link, int64_t number)
 {
-    if (!link->is_asked || number < link->announced || lqglink_line_backlog(&link->line) > 0) {
+    const lqglink_line *line = &link->line;
+    bool is_busy = lqglink_line_backlog(line) > 0 || !lqglink_line_has_airtime(line, false) ||
+                   (line->times[LQGLINK_LISTENED] > 0 && !line->setup.with_plant);
+    if (!link->is_asked || number < link->announced || is_busy) {
         return false;
     }
     if (number - link->announced >= LQGLINK_WINDOW / 2) {
@@ -217,6 +287,20 @@ static bool may_predict(const lqglink_sensor_link *link)
     return link->line.setup.with_plant ||
            (lqglink_bridges(sensor) && sensor->unread < sensor->sample);
 }
+
+#if LQGLINK_HEARTBEAT
+/* The controller cannot foresee an event. So we foresee the packet that it will answer. */
+static void leave_room_for_a_keepalive(lqglink_line *line)
+{
+    int32_t slot = line->round_trip + 2 * lqglink_line_frame_time(line, LQGLINK_SLOT_BODY);
+    if (line->times[LQGLINK_KEEPALIVE] <= slot) {
+        line->times[LQGLINK_LISTENED] = slot;
+    }
+    if (line->times[LQGLINK_KEEPALIVE] <= 0) {
+        line->times[LQGLINK_KEEPALIVE] = LQGLINK_KEEPALIVE_MICROS;
+    }
+}
+#endif
 
 size_t lqglink_sensor_link_step(lqglink_sensor_link *link,
                                 const lqglink_real measurement[LQGLINK_OUTPUTS])
@@ -237,13 +321,18 @@ size_t lqglink_sensor_link_step(lqglink_sensor_link *link,
     int64_t age = link->sensor.sample + LQGLINK_DELAY - link->sensor.last_number * LQGLINK_INTERVAL;
     link->lacks_readings =
         (link->lacks_readings || link->sensor.unread) && age > LQGLINK_LONGEST_AGE;
-    link->due_at += LQGLINK_PERIOD;
+    if (link->has_clock) {
+        link->line.times[LQGLINK_DUE] += LQGLINK_PERIOD;
+    }
     if (may_send && is_finite) {
         link->announced = number + 1;
     }
     if (size) {
-        link->sent_at = link->line.now;
+        link->line.times[LQGLINK_PACKET] = 0;
         lqglink_line_send_packet(&link->line, packet, size, number);
+#if LQGLINK_HEARTBEAT
+        leave_room_for_a_keepalive(&link->line);
+#endif
     }
     return size;
 }
