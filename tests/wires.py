@@ -1,12 +1,14 @@
-"""A serial cable between two pseudo-terminals. It carries bytes only when a test tells it to."""
+"""A cable or a radio between two pseudo-terminals. It carries bytes only when a test says."""
 
 import os
+import re
 import select
 import time
 import tty
 from contextlib import suppress
 from pathlib import Path
 
+from lqglink_common.transport.memory import Channel, Tap
 from support import PATIENCE
 
 
@@ -58,4 +60,26 @@ class Cable:
             self.written += len(content := os.read(port, 4096))
             with suppress(BlockingIOError):
                 os.write(far if port == near else near, content)
+        return ready
+
+
+class Radio(Cable):
+    """A modem on each port. `figures` are those of the Channel between them."""
+
+    def __init__(self, **figures):
+        super().__init__()
+        self.channel = channel = Channel("air", time.perf_counter, **figures)
+        self.near, self.far = (f"{end}?baud={channel.baud}" for end in (self.near, self.far))
+        self._taps = {"near": Tap(channel, "near", False), "far": Tap(channel, "far", True)}
+
+    def _carry(self, seconds):
+        due = min(tap.next_arrival for tap in self._taps.values()) - time.perf_counter()
+        ends = {self._ports[end][0]: end for end in self._taps}
+        ready = select.select(ends, [], [], min(max(due, 0), seconds))[0]
+        for port in ready:
+            for frame in re.findall(rb"\0?[^\0]+\0", os.read(port, 4096)):
+                self._taps[ends[port]].write(frame)
+        for end, tap in self._taps.items():
+            for content, _ in iter(tap.read, None):
+                self.write_to(end, content)
         return ready

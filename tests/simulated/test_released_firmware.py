@@ -65,3 +65,14 @@ def test_released_firmware_takes_todays_bye(pair, new, status):
     assert pair.run(0.5) == RUNNING
     getattr(pair, new).stop(failed=status == "failed")
     assert pair.run(0.05) == (status, status)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_clean_line_carries_hardly_more_bytes_than_with_released_firmware(pairs, released, kind):
+    old = {"firmware": released[0]}
+    totals = []
+    for kinds, options in ((("board", "board"), old), ((kind, kind), {})):
+        pair = pairs(kinds, "pendulum", options | {"ppm": 100}, options)
+        assert pair.run(20) == RUNNING
+        totals.append(sum(len(each.content) for each in pair.line.history))
+    assert totals[1] < 1.01 * totals[0]

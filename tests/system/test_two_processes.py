@@ -5,11 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cobs import cobs
 
 import lqglink
+from link_pairs import RADIO
 from lqglink.results.recorded_run import RecordedRun
+from lqglink_common.protocol.frames import is_data
 from support import EXAMPLES, LQGLINK, PATIENCE, cli, free_address
-from wires import Cable
+from wires import Cable, Radio
 
 SAFE = 2.5
 DEVICES = """
@@ -44,10 +47,10 @@ class Actuator(Device):
 def start(spawn, tolerant_design):
     Path("devices.py").write_text(DEVICES)
 
-    def start(role, address, options):
+    def start(role, address, options, design=tolerant_design):
         link = "--controller" if role == "sensor" else "--bind"
         words = f"--json --out out --timeout {PATIENCE} {link} {address} {options}"
-        return spawn([*LQGLINK, role, tolerant_design, *words.split()])
+        return spawn([*LQGLINK, role, design, *words.split()])
 
     return start
 
@@ -74,6 +77,30 @@ def test_the_stand_in_rig_is_held_over_a_serial_line(spawn, start, tolerant_desi
     read, applied = (columns[name].astype(np.float32) for name in ("x0", "u0"))
     assert set() < set(read[np.isfinite(read)]) <= {np.float32(x) for _, x in truth["readings"]}
     assert set() < set(applied[np.isfinite(applied)]) <= {np.float32(u) for _, u in truth["inputs"]}
+
+
+@pytest.mark.realtime
+@pytest.mark.slow
+def test_two_nodes_join_on_a_half_duplex_radio_that_echoes_and_then_lose_no_packet(start):
+    problem = lqglink.Problem(0.9, 1, 1, 1, 1, dt=1)
+    lqglink.save_design(lqglink.solve(problem, excess=80, delay_ms=1000), "radio.json")
+    with Radio(**RADIO, echoes=True) as radio:
+        ends = {"controller": (radio.far, "Actuator"), "sensor": (radio.near, "Probe --steps 12")}
+        nodes = [
+            start(role, address, f"--watchdog {PATIENCE} --driver devices:{rest}", "radio.json")
+            for role, (address, rest) in ends.items()
+        ]
+        radio.carry_to_the_end_of(*nodes)
+    for node in nodes:
+        node.finish()
+    sent = [each for each in radio.channel.history if each.sender.role == "near"]
+    packets = [each for each in sent if is_data(cobs.decode(each.content.strip(b"\0")))]
+    first, last = packets[0].start, packets[-1].start
+    assert first - sent[0].start < 30
+    meanwhile = [each for each in radio.channel.history if first <= each.start < last]
+    assert any(each.sender.role == "far" for each in meanwhile)
+    assert not any(each.is_lost for each in meanwhile)
+    assert (len(packets), report().lost_packets) == (10, 0)
 
 
 @pytest.mark.parametrize(("failing", "call"), [("sensor", "read"), ("controller", "apply")])

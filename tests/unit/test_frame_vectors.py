@@ -2,13 +2,16 @@
 
 import json
 import zlib
-from hashlib import blake2s
+from hashlib import blake2s, sha256
 from pathlib import Path
 
+import numpy as np
 import zmq
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from zmq.utils import z85
 
+from lqglink_common.coders.base import CoderSettings
+from lqglink_common.coders.registry import make_coder
 from lqglink_common.packets import Layout
 from lqglink_common.protocol.frames import (
     CONTROLLER,
@@ -100,3 +103,20 @@ def test_the_links_give_them_too():
         ]
         written = [(frame_for_line(frame) if link == "serial" else frame).hex() for frame in frames]
         assert written == list(vectors[f"{link}, {'keys' if keyed else 'no keys'}"].values())
+
+
+def test_the_page_defines_the_tables_digest():
+    def numbers(*values, kind="<i8"):
+        return np.array(values, kind).tobytes()
+
+    def digest(name, sigma, *arrays, **options):
+        coder = make_coder(np.array(sigma), CoderSettings(name, **options))
+        assert coder.fingerprint() == sha256(b"".join(arrays)).hexdigest()[:16]
+
+    limit, slots, zeros = numbers(2**32 - 1), numbers(*range(12)), bytes(2 * 8)
+    digest("envelope", [1, 1], numbers(2))
+    digest("adaptive", [1, 1], numbers(3, 2), 12 * zeros, 2 * slots, limit, b"\1", cutoffs=(3, 2))
+    digest("markov", [1, 1], numbers(3, 2), 16 * zeros, numbers(0, 4), limit, cutoffs=(3, 2))
+    # With one bin and the high parts 0 and 1, the words are 1 and 01, and 00 for the escape.
+    tables = numbers(0, 0, 0, 2, 1), numbers(0, 1, 0, 2), numbers(1, 1, 0), bytes([1, 2, 2])
+    digest("gaussian", [0.1], *tables, numbers(1, -1, -3, -2, 0, 0, kind="<i4"), table_bytes=4)
