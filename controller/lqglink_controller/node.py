@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 
-from lqglink_common.design import LATE_TO_WARN, is_well_past
+from lqglink_common.design import LATE_TO_WARN, is_too_lossy, is_well_past
 from lqglink_common.errors import RunError
 from lqglink_common.node import Node, NodeSettings, Status
 from lqglink_common.packets import PacketFate, Resync, Sync, is_due
@@ -29,7 +29,9 @@ class BaseControllerNode(Node):
         super().__init__(settings)
         self._bind = bind
         self._impairment = (
-            Impairment(settings.seed, drop, latency_ms) if drop or latency_ms else None
+            Impairment(settings.design, settings.seed, drop, latency_ms)
+            if drop or latency_ms
+            else None
         )
         self._sync_requested = self._sensor_seen = False
         self._missing = self._late = 0  # packets
@@ -57,7 +59,7 @@ class BaseControllerNode(Node):
         if is_well_past(self._late, packets, LATE_TO_WARN):
             if advice := self._advice_on_late_packets():
                 self.recorder.warn_once("late", advice)
-        elif is_well_past(self._missing - self._late - under_way, packets, design.loss):
+        elif is_too_lossy(design, self._missing - self._late - under_way, packets):
             share = f"{(self._missing - self._late) / packets:.0%}"
             allowed = f"the design allows for {100 * design.loss:g}%"
             self.recorder.warn_once("lossy", f"{share} of the packets have not come, and {allowed}")

@@ -31,8 +31,8 @@ def link_check(tally: Tally) -> list[str]:
         return [f"Deadlines were missed because {cause}. Speed it up, or design with a longer dt."]
     packets = max(tally.sent.count, tally.used.count + (tally.lost_packets or 0))
     too_late = tally.late_packets - tally.used_late
-    if is_well_past(lost := (tally.lost_packets or 0) - too_late, packets, design.loss):
-        advice = f" If that is usual, design with --loss {lost / packets:.2g}."
+    if share := tally.bursts.excess_loss(lost := (tally.lost_packets or 0) - too_late, packets):
+        advice = f" If that is usual, design with --loss {share:.2g}."
         outages = {"watchdog", "rejoined", "left"} & {event.kind for event in tally.events}
         if outages or tally.samples["controller"] < 0.9 * tally.samples["sensor"]:
             advice = " That includes the time of an outage."

@@ -4,10 +4,15 @@ import math
 from collections import deque
 from collections.abc import Iterator
 
+import numpy as np
+
 from lqglink_common.compiled import bind
-from lqglink_common.dither import is_dropped
+from lqglink_common.design import Design
+from lqglink_common.dither import is_dropped, is_in_outage
 from lqglink_common.errors import InputError
-from lqglink_common.packets import Sync
+from lqglink_common.loss_model import loss_model
+from lqglink_common.packets import Sync, header_span, layout_of, read_header
+from lqglink_common.protocol.link import NumberedPacket
 
 MAX_LATENCY_MS = 60_000
 
@@ -20,11 +25,19 @@ def check_impairment(drop: float, latency_ms: float) -> None:
 
 
 class Impairment:
-    """A sync is delayed like the packets, to keep their order, but never lost."""
+    """It loses the share `drop` of the packets, in outages if the design allows for those.
 
-    def __init__(self, seed: int, drop: float, latency_ms: float) -> None:
+    A sync is delayed like the packets, to keep their order, but never lost.
+    """
+
+    def __init__(self, design: Design, seed: int, drop: float, latency_ms: float) -> None:
         check_impairment(drop, latency_ms)
-        self._is_dropped = bind(is_dropped, seed, float(drop), then=(0,))
+        self._loss = loss = loss_model(drop, design.burst_ms, design.model.dt)
+        if loss.memory:
+            self._is_lost = bind(is_in_outage, seed, *loss, np.full(2, -1), then=(0,))
+        else:
+            self._is_lost = bind(is_dropped, seed, loss.share, then=(0,))
+        self._layout, self._number = layout_of(design), 0  # of the newest packet
         self._latency = latency_ms / 1000
         self._packets = 0
         self._in_flight: deque[tuple[float, bytes | Sync | None]] = deque()
@@ -35,8 +48,10 @@ class Impairment:
 
     def send(self, message: bytes | Sync, now: float) -> None:
         lost = False
-        if isinstance(message, bytes):
-            lost = self._is_dropped(self._packets)
+        if isinstance(message, Sync):
+            self._number = message.packet
+        else:
+            lost = self._is_lost(self._sample_of(message) if self._loss.memory else self._packets)
             self._packets += 1
         self._in_flight.append((now + self._latency, None if lost else message))
 
@@ -47,3 +62,11 @@ class Impairment:
 
     def clear(self) -> None:
         self._in_flight.clear()
+
+    def _sample_of(self, packet: bytes) -> int:
+        if isinstance(packet, NumberedPacket):
+            self._number = packet.number
+        elif len(packet) >= self._layout.header_bytes:
+            near = self._number + header_span(self._layout) // 4  # It may be a heartbeat ahead.
+            self._number = read_header(self._layout, packet, near)
+        return self._number * self._layout.interval
