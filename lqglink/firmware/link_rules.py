@@ -22,6 +22,7 @@ from lqglink_sensor import observer
 from lqglink_sensor.node import SYNC_BYTES
 
 _LARGEST_COUNT = 2**31 - 1
+_MOST_ECHOES = 5  # A node takes more, since its first few run through cold code.
 _LONG_TIME = 2**30 - 1  # microseconds, so that the sum of two times has 32 bits
 
 
@@ -76,7 +77,7 @@ def link_rules(design: Design) -> dict[str, int]:
             "MOST_UNANSWERED_PROBES": datagram_server.MOST_UNANSWERED_PROBES,
             "BYE_COPIES": SerialTransport.bye_copies,
             "FEWEST_ECHOES": round_trip.FEWEST_TRIES,
-            "MOST_ECHOES": round_trip.MOST_ECHOES,
+            "MOST_ECHOES": _MOST_ECHOES,
             "MOST_DRIFT_ONE_IN": round(1 / clock_recovery.MOST_DRIFT),
         }
     )

@@ -27,8 +27,9 @@ def test_the_same_frames_close_the_loop(pairs, kinds, keys):
     pair = pairs(kinds, keys=keys)
     assert pair.run(1.5) == RUNNING
     kinds_sent = [frame.kind for frame in pair.sent("controller") if frame.kind != Kind.HELLO]
-    assert kinds_sent == [Kind.ALIVE, *[Kind.ECHO] * 25, Kind.RESYNC]
+    assert kinds_sent == [Kind.ALIVE, *[Kind.ECHO] * {"node": 25, "board": 5}[kinds[1]], Kind.RESYNC]
     assert len(pair.sent("sensor", Kind.SYNC)) == 1
+    assert len(pair.sent("sensor", Kind.HELLO)) == 2
     packets = pair.sent("sensor", PACKET)
     assert packets[0].time < 0.12
     assert np.diff([packet.time for packet in packets]) == pytest.approx(0.01, abs=2e-6)
@@ -159,7 +160,7 @@ def test_an_invitation_brings_one_hello_and_no_new_session(pairs, kinds):
 
 
 @every_pair
-@pytest.mark.parametrize("seconds", [0.03, 0.5], ids=["before a packet", "after one"])
+@pytest.mark.parametrize("seconds", [0.02, 0.5], ids=["before a packet", "after one"])
 def test_a_run_keeps_its_name_while_one_end_lives(pairs, kinds, seconds):
     pair = pairs(kinds)
     pair.run(seconds)

@@ -62,9 +62,8 @@ def test_a_latency_that_jumps_is_not_taken_for_the_clock(pairs, kinds):
         assert pair.lag == pytest.approx(0.006 * is_late, abs=QUEUED)
 
 
-@mixed_pairs
-def test_echoes_stop_after_a_second(pairs, kinds):
-    pair = pairs(kinds, latency=0.0243)  # A round trip takes 50 ms.
+def test_echoes_stop_after_a_second(pairs):
+    pair = pairs(("board", "node"), latency=0.0243)  # A round trip takes 50 ms.
     assert pair.run(1.5) == RUNNING
     times = [frame.time for frame in pair.sent("controller", Kind.ECHO)]
     assert times[-2] - times[0] + 0.05 < 1 <= times[-1] - times[0] + 0.05

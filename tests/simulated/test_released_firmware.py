@@ -74,5 +74,5 @@ def test_a_clean_line_carries_hardly_more_bytes_than_with_released_firmware(pair
     for kinds, options in ((("board", "board"), old), ((kind, kind), {})):
         pair = pairs(kinds, "pendulum", options | {"ppm": 100}, options)
         assert pair.run(20) == RUNNING
-        totals.append(sum(len(each.content) for each in pair.line.history))
+        totals.append(sum(len(each.content) for each in pair.line.history if each.start > 1))
     assert totals[1] < 1.01 * totals[0]

@@ -92,7 +92,7 @@ def test_in_real_time_a_replug_costs_the_packets_of_its_time_and_a_sync(spring, 
     assert unused(loop) == list(range(100, 200 + more))
 
 
-@pytest.mark.parametrize(("role", "gap"), [("sensor", 108), ("controller", 3)])
+@pytest.mark.parametrize(("role", "gap"), [("sensor", 116), ("controller", 3)])
 def test_on_a_serial_line_either_end_may_restart(spring, role, gap):
     """A dead sensor keeps its peer slot for a second."""
     loop = Loop(spring, "serial")

@@ -111,9 +111,12 @@ class DatagramClient(DatagramLink):
     def _on_invitation(self, now: float) -> None:
         """It could be a replay, so where a hello would displace packets it takes two."""
         exchange = self._round_trip + 2 * self.seconds_for(JOINING_BODY)
-        is_idle = not self.connected or now - self._sent_at >= self._pattern.doubt_seconds
-        is_believed = self._is_invited or exchange <= self._pattern.period
-        if is_idle or (is_believed and now - self._hello_at >= self._least_retry):
+        is_idle = now - self._sent_at >= self._pattern.doubt_seconds
+        is_believed = self._is_invited or is_idle or exchange <= self._pattern.period
+        has_paused = now - self._hello_at >= self._least_retry
+        if not (self.connected or has_paused):  # It has probably crossed our hello.
+            self._backoff.due = now + self._least_retry
+        elif is_believed and (has_paused or is_idle):
             self._say_hello(now)
         self._is_invited = True
 

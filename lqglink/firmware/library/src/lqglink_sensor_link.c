@@ -79,11 +79,13 @@ static void greet_a_new_controller(lqglink_sensor_link *link)
 /* It could be a replay, so where a hello would displace packets it takes two. */
 static void hear_invitation(lqglink_sensor_link *link)
 {
-    const lqglink_line *line = &link->line;
+    lqglink_line *line = &link->line;
     bool has_paused = line->times[LQGLINK_GREETED] <= -line->least_retry;
     int32_t exchange = line->round_trip + 2 * lqglink_line_frame_time(line, LQGLINK_JOINING_BODY);
     bool is_believed = link->is_invited || exchange <= LQGLINK_PACKET_GRID_MICROS;
-    if (!line->has_session || is_idle(line) || (is_believed && has_paused)) {
+    if (!line->has_session && !has_paused) { /* It has probably crossed our hello. */
+        line->times[LQGLINK_RETRY] = line->least_retry;
+    } else if (!line->has_session || is_idle(line) || (is_believed && has_paused)) {
         greet_a_new_controller(link);
     }
     link->is_invited = true;
