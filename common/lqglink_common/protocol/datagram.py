@@ -29,6 +29,7 @@ from lqglink_common.protocol.medium_access import (
     TrafficPattern,
 )
 from lqglink_common.protocol.session import Duplicate, Session
+from lqglink_common.protocol.set_point_messages import SET_POINT_KINDS, SetPointMessage
 from lqglink_common.serial_timing import checksum_bytes, line_seconds
 
 # A retry waits at least this long, plus the time of a hello each way and a control frame.
@@ -72,6 +73,9 @@ class DatagramLink(Link):
 
     def is_busy(self, now: float) -> bool:
         return self._backlog(now) > 0 or not self._has_airtime(now)
+
+    def has_spare_airtime(self, now: float) -> bool:
+        return self._budget.allows(now, is_unasked=True)
 
     def receive(self, arrival: Arrival, now: float) -> Incoming | None:
         (frame, origin, size), message = arrival, None
@@ -164,6 +168,12 @@ class DatagramLink(Link):
         session = self._session
         return session is not None and self._put(session.control_frame(kind, value), now)
 
+    def _send_set_point(self, message: SetPointMessage, now: float) -> bool:
+        session, content = self._session, message.content()
+        return session is not None and self._put(
+            session.control_frame(message.kind, 0, content), now
+        )
+
     def _send_echo(self, echo: Echo, now: float) -> bool:
         return self._session is not None and self._put(self._session.echo_frame(echo), now)
 
@@ -208,6 +218,8 @@ class DatagramLink(Link):
 
     def _part_of(self, frame: bytes) -> str:
         """Of a frame that is no packet. Everything up to the first sync is set-up."""
+        if frame[0] in SET_POINT_KINDS:
+            return "set_point"
         is_first_check = frame[0] == Kind.ECHO and not any(map(any, self._packets.values()))
         if is_first_check or frame[0] == Kind.BYE or not self._has_synced:
             self._has_synced = self._has_synced or frame[0] == Kind.SYNC

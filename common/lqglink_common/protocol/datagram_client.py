@@ -11,6 +11,11 @@ from lqglink_common.protocol.datagram import DatagramLink
 from lqglink_common.protocol.frames import NO_NONCE, SENSOR, ControlFrame, Hello, Kind
 from lqglink_common.protocol.link import Bye, Echo, Incoming, Joined, Outgoing
 from lqglink_common.protocol.session import NO_EPOCH, Session
+from lqglink_common.protocol.set_point_messages import (
+    SET_POINT_KINDS,
+    SetPointMessage,
+    from_content,
+)
 
 # The mean size of two bodies: a hello and the control frame that answers it, and the shortest
 # packet and a keep-alive.
@@ -54,6 +59,8 @@ class DatagramClient(DatagramLink):
             session.begin_epoch(message.packet)
             self._last_packet = b""
             return self._send_control(Kind.SYNC, now, message.packet) or self.loop_waits
+        if isinstance(message, SetPointMessage):
+            return self._send_set_point(message, now)
         if isinstance(message, Echo):
             return self._send_echo(message, now)
         return isinstance(message, Bye) and self._send_bye(message, now)
@@ -157,13 +164,15 @@ class DatagramClient(DatagramLink):
         self._heard_at, self._listens_until, self._is_invited = now, -math.inf, False
         self._keepalive_due = now + self._pattern.keepalive_seconds
 
-    def _on_control(self, session: Session, frame: ControlFrame, now: float) -> Resync | Bye | None:
+    def _on_control(self, session: Session, frame: ControlFrame, now: float) -> Incoming | None:
         self._mark_answered(now)
         if frame.kind == Kind.BYE:
             return Bye(frame.value)
         if frame.epoch != session.epoch != NO_EPOCH:
             # The same sync again: a second reset might reach a controller that is not waiting.
             self._send_control(Kind.SYNC, now, session.first)
+        elif frame.kind in SET_POINT_KINDS:
+            return from_content(frame.kind, frame.content)
         elif frame.kind == Kind.RESYNC:
             return Resync(frame.value)
         elif frame.kind == Kind.PROBE and now - self._sent_at > self.retry_seconds:

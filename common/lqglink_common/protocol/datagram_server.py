@@ -15,6 +15,11 @@ from lqglink_common.protocol.frames import CONTROLLER, NO_NONCE, ControlFrame, H
 from lqglink_common.protocol.link import Bye, Echo, Incoming, Joined, Outgoing
 from lqglink_common.protocol.medium_access import KEEPALIVE_SECONDS
 from lqglink_common.protocol.round_trip import duration
+from lqglink_common.protocol.set_point_messages import (
+    SET_POINT_KINDS,
+    SetPointMessage,
+    from_content,
+)
 from lqglink_common.serial_timing import SHORTEST_PACKET
 
 # The server frees the peer slot after both of these.
@@ -31,6 +36,7 @@ class DatagramServer(DatagramLink):
     _request: Resync | None = None  # until a sync answers it
     _echo: Echo | None = None  # the last one, until it is back
     _can_echo_wait = False
+    _set_points: tuple[SetPointMessage, ...] = ()  # that wait for a gap, the newest of each kind
     _refusal = ""
     _unanswered = 0  # probes
     _invitations = 0  # since the last session began
@@ -44,6 +50,11 @@ class DatagramServer(DatagramLink):
             return False
         if isinstance(message, Bye):
             return self._send_bye(message, now)
+        if isinstance(message, SetPointMessage):
+            others = (each for each in self._set_points if each.kind != message.kind)
+            self._set_points = (*others, message)
+            self._send_what_waits(now)
+            return True
         if isinstance(message, Resync):
             self._request = message
             self._backoff.reset()
@@ -78,6 +89,12 @@ class DatagramServer(DatagramLink):
 
     def _send_what_waits(self, now: float) -> None:
         """One frame to a gap."""
+        if self._set_points:
+            if self._has_gap(now):
+                self._send_set_point(self._set_points[0], now)
+                self._set_points = self._set_points[1:]
+                self._held_since, self._sent_at = math.inf, now
+            return
         is_due = now - self._announced_at >= self._pattern.keepalive_seconds
         is_due = is_due and self._budget.allows(now, is_unasked=True)
         echo = self._echo if self.echo_left_at == math.inf else None
@@ -185,7 +202,7 @@ class DatagramServer(DatagramLink):
         self._session, self._request, self._refusal = self._new_session(*self._nonces), None, ""
         self._heard_at, self._unanswered, self._destination = now, 0, origin
         self._announced_at, self._packet_at, self._invitations = now, -math.inf, 0
-        self._echo = None
+        self._echo, self._set_points = None, ()
         self._send_control(Kind.ALIVE, now)
         return Joined(frames.unpack_run(hello.run))
 
@@ -206,4 +223,6 @@ class DatagramServer(DatagramLink):
             session.begin_epoch(message.value, message.epoch)
             self._request = None
             return Sync(message.value)
+        if message.kind in SET_POINT_KINDS:
+            return from_content(message.kind, message.content)
         return Bye(message.value) if message.kind == Kind.BYE else None

@@ -19,6 +19,7 @@ from cobs import cobs
 from lqglink_common.errors import ProtocolError
 from lqglink_common.packets import MAX_SAMPLE
 from lqglink_common.protocol.link import Arrival
+from lqglink_common.protocol.set_point_messages import SET_POINT_KINDS
 
 VERSION = 1
 SENSOR, CONTROLLER = 0, 1
@@ -63,6 +64,7 @@ class ControlFrame(NamedTuple):
     counter: int
     epoch: int  # that of the last sync, as the sender knows it
     value: int
+    content: bytes = b""  # in place of a value, where it carries a set-point
 
 
 def is_data(frame: bytes) -> bool:
@@ -99,15 +101,16 @@ def unpack_hello(body: bytes) -> Hello:
 
 
 def pack_control(control: ControlFrame) -> bytes:
-    return _CONTROL.pack(*control[:-1]) + control.value.to_bytes(
-        (control.value.bit_length() + 7) // 8
-    )
+    value = control.value.to_bytes((control.value.bit_length() + 7) // 8)
+    return _CONTROL.pack(*control[:3]) + value + control.content
 
 
 def unpack_control(body: bytes) -> ControlFrame:
+    if len(body) >= _CONTROL.size and body[0] in SET_POINT_KINDS:
+        return ControlFrame._make((*_CONTROL.unpack_from(body), 0, body[_CONTROL.size :]))
     if len(body) < _CONTROL.size or (value := int.from_bytes(body[_CONTROL.size :])) > MAX_SAMPLE:
         raise ProtocolError("not a control frame")
-    return ControlFrame._make((*_CONTROL.unpack_from(body), value))
+    return ControlFrame._make((*_CONTROL.unpack_from(body), value, b""))
 
 
 def pack_run(name: str | None) -> bytes:

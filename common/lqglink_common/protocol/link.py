@@ -13,6 +13,7 @@ from lqglink_common.errors import InputError, RunError
 from lqglink_common.packets import Layout, Resync, Sync
 from lqglink_common.protocol.medium_access import TrafficPattern
 from lqglink_common.protocol.messages import Message
+from lqglink_common.protocol.set_point_messages import SetPointMessage
 
 ECHO_NUMBERS = 256
 
@@ -174,7 +175,7 @@ class NumberedPacket(bytes):
     number: int
 
 
-Outgoing = bytes | Sync | Resync | Echo | Bye
+Outgoing = bytes | Sync | Resync | Echo | Bye | SetPointMessage
 Incoming = Outgoing | Joined
 
 
@@ -207,6 +208,10 @@ class Link(ABC):
     def is_busy(self, now: float) -> bool:
         """Whether a packet would have to queue."""
         return False
+
+    def has_spare_airtime(self, now: float) -> bool:
+        """Whether a duty cycle leaves room for frames that the loop can do without."""
+        return True
 
     def seconds_for(self, packet_bytes: int) -> float:
         """How long a packet of this size takes to leave."""

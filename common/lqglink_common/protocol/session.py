@@ -40,11 +40,11 @@ class Session:
         self._next = number + 1
         return self._checksum.append(packet, self._own, self.epoch, number)
 
-    def control_frame(self, kind: Kind, value: int = 0) -> bytes:
+    def control_frame(self, kind: int, value: int = 0, content: bytes = b"") -> bytes:
         # Past the last counter its frames are taken for duplicates, and so a new session follows.
         self._controls_sent = min(self._controls_sent + 1, frames.MOST_CONTROL_FRAMES)
-        body = frames.pack_control(ControlFrame(kind, self._controls_sent, self.epoch, value))
-        return self._checksum.append(body, self._own)
+        control = ControlFrame(kind, self._controls_sent, self.epoch, value, content)
+        return self._checksum.append(frames.pack_control(control), self._own)
 
     def echo_frame(self, echo: Echo) -> bytes:
         """It has no counter, so that it takes just as long as the shortest packet."""
