@@ -222,10 +222,11 @@ def _matrices(
             "consensus_bound": Matrix(
                 estimator.consensus.bound.clip(max=1e30), "the most disturbance that counts in that"
             ),
-            "dc_gain": Matrix(
-                closed_loop_dc_gain(design), "from a feedforward to the estimate's equilibrium"
-            ),
         }
+    if needs_consensus(design) or model.track:
+        matrices["dc_gain"] = Matrix(
+            closed_loop_dc_gain(design), "from a feedforward to the estimate's equilibrium"
+        )
     if model.steers:
         largest = np.finfo(real).max
         saturation = estimator.tracker.saturation.clip(-largest, largest)

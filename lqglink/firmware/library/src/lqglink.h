@@ -25,6 +25,9 @@ typedef struct {
 typedef struct {
     lqglink_real feedforward[LQGLINK_INPUTS];
     uint32_t next_change;
+    lqglink_real upcoming[LQGLINK_INPUTS];
+    uint32_t upcoming_at;
+    bool has_upcoming;
 } lqglink_tracker;
 typedef lqglink_tracker lqglink_aim; /* a released name */
 

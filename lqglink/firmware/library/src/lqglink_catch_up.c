@@ -21,6 +21,10 @@ static int steady_samples(const lqglink_tracker *tracker, int64_t sample, int mo
     } else if (tracker->next_change < LQGLINK_SET_POINTS) {
         steady = lqglink_starts[tracker->next_change] - sample;
     }
+    uint32_t to_upcoming = tracker->upcoming_at - (uint32_t)sample;
+    if (tracker->has_upcoming && to_upcoming < steady) {
+        steady = to_upcoming;
+    }
     return steady < most ? (int)steady : most;
 }
 

@@ -77,8 +77,8 @@ extern LQGLINK_ROM lqglink_real lqglink_saturation[2][LQGLINK_INPUTS];
 #if LQGLINK_REMINDS
 extern LQGLINK_ROM lqglink_real lqglink_consensus_gain[LQGLINK_RANK][LQGLINK_LOADS];
 extern LQGLINK_ROM lqglink_real lqglink_consensus_bound[LQGLINK_LOADS];
-extern LQGLINK_ROM lqglink_real lqglink_dc_gain[LQGLINK_STATES][LQGLINK_INPUTS];
 #endif
+extern LQGLINK_ROM lqglink_real lqglink_dc_gain[LQGLINK_STATES][LQGLINK_INPUTS];
 #if LQGLINK_TRACKED
 extern LQGLINK_ROM int64_t lqglink_starts[LQGLINK_SET_POINTS];
 extern LQGLINK_ROM lqglink_real lqglink_feedforward[LQGLINK_SET_POINTS][LQGLINK_INPUTS];
@@ -156,6 +156,11 @@ void lqglink_control_and_predict(lqglink_real estimate[], lqglink_real input[]);
 #if LQGLINK_TRACKED
 #define LQGLINK_COMMANDED UINT32_MAX /* in place of the next change */
 #define LQGLINK_TRACKER_OF(end) (&(end)->tracker)
+/* `deviation` is the set-point less its origin. Writes nothing if the plant cannot hold it. */
+bool lqglink_find_feedforward(const lqglink_real set_point[], const lqglink_real deviation[],
+                              lqglink_real feedforward[]);
+/* If the link has brought a change for a later sample, this makes it now. */
+void lqglink_take_upcoming(lqglink_tracker *tracker);
 bool lqglink_command_set_point(lqglink_tracker *tracker, const lqglink_real set_point[]);
 #else
 #define LQGLINK_TRACKER_OF(end) NULL
@@ -167,6 +172,8 @@ void lqglink_apply_tracking(lqglink_tracker *tracker, int64_t sample, lqglink_re
 #if LQGLINK_REMINDS
 void lqglink_add_consensus_term(const lqglink_real estimate[], lqglink_real sign,
                                 lqglink_real values[]);
+#endif
+#if LQGLINK_REMINDS || LQGLINK_TRACKED
 void lqglink_reset_to_equilibrium(const lqglink_tracker *tracker, int64_t sample,
                                   lqglink_real estimate[]);
 #endif

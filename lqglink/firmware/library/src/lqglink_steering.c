@@ -1,4 +1,6 @@
 /* Reference tracking at both ends: u = sat(K x + F r), with the feedforward for a set-point r. */
+#include <string.h>
+
 #include "lqglink_internal.h"
 
 #if LQGLINK_TRACKED
@@ -28,25 +30,45 @@ static bool can_hold(const lqglink_real set_point[], const lqglink_real deviatio
     return can;
 }
 
+bool lqglink_find_feedforward(const lqglink_real set_point[], const lqglink_real deviation[],
+                              lqglink_real feedforward[])
+{
+    if (!can_hold(set_point, deviation)) {
+        return false;
+    }
+    for (int i = 0; i < LQGLINK_INPUTS; i++) {
+        feedforward[i] = lqglink_row_times(lqglink_feedforward_gain[i], deviation, LQGLINK_TRACKED);
+    }
+    return true;
+}
+
 bool lqglink_command_set_point(lqglink_tracker *tracker, const lqglink_real set_point[])
 {
     lqglink_real deviation[LQGLINK_TRACKED];
     for (int i = 0; i < LQGLINK_TRACKED; i++) {
         deviation[i] = set_point[i] - LQGLINK_SET_POINT_ORIGIN(i);
     }
-    if (!can_hold(set_point, deviation)) {
+    if (!lqglink_find_feedforward(set_point, deviation, tracker->feedforward)) {
         return false;
-    }
-    for (int i = 0; i < LQGLINK_INPUTS; i++) {
-        tracker->feedforward[i] =
-            lqglink_row_times(lqglink_feedforward_gain[i], deviation, LQGLINK_TRACKED);
     }
     tracker->next_change = LQGLINK_COMMANDED;
     return true;
 }
 
+void lqglink_take_upcoming(lqglink_tracker *tracker)
+{
+    if (tracker->has_upcoming) {
+        memcpy(tracker->feedforward, tracker->upcoming, sizeof tracker->upcoming);
+        tracker->next_change = LQGLINK_COMMANDED;
+        tracker->has_upcoming = false;
+    }
+}
+
 static void follow_the_schedule(lqglink_tracker *tracker, int64_t sample)
 {
+    if ((uint32_t)((uint32_t)sample - tracker->upcoming_at) <= UINT32_MAX / 2) {
+        lqglink_take_upcoming(tracker);
+    }
     while (tracker->next_change < LQGLINK_SET_POINTS &&
            lqglink_starts[tracker->next_change] <= sample) {
         for (int i = 0; i < LQGLINK_INPUTS; i++) {
@@ -99,7 +121,9 @@ void lqglink_add_consensus_term(const lqglink_real estimate[], lqglink_real sign
         }
     }
 }
+#endif
 
+#if LQGLINK_REMINDS || LQGLINK_TRACKED
 /* It stays there until the next packet, so the two ends need not do this at the same time. */
 void lqglink_reset_to_equilibrium(const lqglink_tracker *tracker, int64_t sample,
                                   lqglink_real estimate[])
