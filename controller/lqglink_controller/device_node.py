@@ -42,6 +42,7 @@ class ControllerWithDevice(BaseControllerNode):
         self._guard = own.guard(design, settings.set_point)
         self._watchdog = Watchdog(design, own.safety.watchdog, own.safety.on_silence)
         self._divergence = Divergence(design, settings.set_point)
+        self.set_point.guard, self.set_point.divergence = self._guard, self._divergence
         self._at_equilibrium = [0.0] * design.model.outputs  # in place of a reading
         self._clock, self._added_latency = ClockRecovery(self._dt), latency_ms / 1000
         self._synced: tuple[int, float] | None = None  # a sample and a time, until a packet comes

@@ -4,12 +4,16 @@ import math
 from abc import abstractmethod
 
 from lqglink_common.design import LATE_TO_WARN, is_too_lossy, is_well_past
-from lqglink_common.errors import RunError
+from lqglink_common.devices.limits import Guard, Limits
+from lqglink_common.errors import InputError, ProtocolError, RunError
+from lqglink_common.live_set_point import LiveSetPoint
 from lqglink_common.node import Node, NodeSettings, Status
 from lqglink_common.packets import PacketFate, Resync, Sync, is_due
 from lqglink_common.protocol.impairment import Impairment
 from lqglink_common.protocol.latency import WINDOW_SECONDS
 from lqglink_common.protocol.link import Arrival, Bye, Echo, Joined, NumberedPacket
+from lqglink_common.protocol.set_point_changes import ControllerChanges
+from lqglink_common.protocol.set_point_messages import SetPointMessage, checked_values
 from lqglink_common.transport.addresses import LinkAddress
 from lqglink_controller.controller import TwoWayController
 from lqglink_controller.decoder import REJECTIONS
@@ -36,6 +40,9 @@ class BaseControllerNode(Node):
         self._sync_requested = self._sensor_seen = False
         self._missing = self._late = 0  # packets
         self._first: int | None = None  # the sample at which it joined
+        self.set_point = LiveSetPoint(
+            settings.design, settings.set_point, self.recorder, lambda: self._controller.sample > 0
+        )
 
     def restart_timeouts(self, now: float) -> None:
         super().restart_timeouts(now)
@@ -51,6 +58,7 @@ class BaseControllerNode(Node):
 
     def tend(self, now: float) -> None:
         self._link.tend(now)
+        self.set_point.tend(now)
         self._request_sync_if_needed(now)
         design = self.settings.design
         packets = (self.next_sample - (self._first or 0)) * design.packets_per_sample
@@ -96,6 +104,8 @@ class BaseControllerNode(Node):
         self._controller = TwoWayController(settings.design, settings.seed, settings.set_point)
         coder = self._controller.coder
         self._link = self._open_link(self._bind, coder, has_device, self._from_sensor)
+        self.set_point.end = self._controller
+        self.set_point.changes = ControllerChanges(self._link, self.set_point, settings.design)
 
     def _from_sensor(self, arrival: Arrival, now: float) -> None:
         message = self._link.receive(arrival, now)
@@ -113,6 +123,9 @@ class BaseControllerNode(Node):
             if isinstance(message, Bye) or not has_begun:  # A later echo could be a replay.
                 self._sensor_heard_at = now
             self._on_echo_or_bye(message, now)
+        elif isinstance(message, SetPointMessage):
+            self.set_point.changes.receive(message, now)
+            self._request_sync_if_needed(now)
 
     def _on_sensor_joined(self, joined: Joined, now: float) -> None:
         self.recorder.event("peer", "a sensor connected")
@@ -120,6 +133,7 @@ class BaseControllerNode(Node):
             self._impairment.clear()
         self._controller.lose_sync()
         self._sync_requested, self._sensor_seen = False, True
+        self.set_point.changes.begin_session(now)
         self._request_sync_if_needed(now)
 
     def _on_packet_or_sync(self, message: bytes | Sync | None, now: float) -> None:
@@ -154,7 +168,9 @@ class BaseControllerNode(Node):
 
     def _request_sync_if_needed(self, now: float) -> None:
         is_needed = self._controller.needs_resync and not self._sync_requested
-        if is_needed and (wanted := self._wanted_sample(now)) is not None:
+        if not is_needed or self.set_point.changes.is_restoring:
+            return
+        if (wanted := self._wanted_sample(now)) is not None:
             self._sync_requested = self._link.send(Resync(wanted), now)
 
     def _record(self, sample: int, now: float, fate: int, sizes: Sizes, *rest: float) -> None:
@@ -208,17 +224,36 @@ class ControllerNode(BaseControllerNode):
         self._open_controller(has_device=False)
         self._plant = self._connect_to_plant(plant, self._from_plant)
         self._plant.on_welcome, self._plant.may_join = self._on_plant_welcome, True
+        self.set_point.on_change = self._plant.send_set_point
 
     def _from_plant(self, arrival: Arrival, now: float) -> None:
         if tick := self._plant.receive(arrival, now):
             self._on_tick(tick[0], now)
 
     def _on_plant_welcome(self, sample: int, now: float) -> None:
+        if self.settings.design.model.track:
+            self._share_set_point(now)
         if sample == self._controller.sample - 1:
             self._send_input(sample)  # It may have gone down with the old connection.
         self.next_sample = max(self.next_sample, sample)
         self._first = sample if self._first is None else self._first
         self._request_sync_if_needed(now)
+
+    def _share_set_point(self, now: float) -> None:
+        """With a plant that has just welcomed us. Either of us may have been restarted."""
+        own, tracking = self.set_point, self._plant.tracking or {}
+        try:
+            held = checked_values(tracking["set_point"])
+            guard = Guard(Limits(**tracking["limits"]), self.settings.design.model, emulated=True)
+        except (LookupError, TypeError, ValueError, InputError, ProtocolError):
+            own.obstacle = "the plant node is of a release that takes no changes"
+            return
+        own.guard, own.obstacle = guard, None
+        for change in own.recent:
+            self._plant.send_set_point(*change)
+        if held and not own.recent and own.accepts(held):
+            own.restore(held)
+            own.changes.begin_session(now)
 
     def _on_tick(self, sample: int, now: float) -> None:
         if sample >= self.next_sample:
@@ -270,6 +305,7 @@ class ControllerNode(BaseControllerNode):
         self._send_input(sample)
         self._record(sample, now, fate, sizes)
         self.next_sample = sample + 1
+        self.set_point.after_sample(now)
 
     def _send_input(self, sample: int) -> None:
         self._plant.send_input(sample, self._controller.last_input(), self._controller.age)

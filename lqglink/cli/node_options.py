@@ -4,11 +4,14 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Annotated, Any
 
-from lqglink.cli.options import NoiseScale, PlantLoad, option, parse_mismatch
+from lqglink.cli.options import NoiseScale, PlantLoad, option, parse_mismatch, parse_set_point
 from lqglink.problems.matrices import number_list
+from lqglink.problems.schedules import FROM_INPUT
+from lqglink_common.design import Design
 from lqglink_common.devices.limits import DeviceSettings, Limits, SafetySettings
 from lqglink_common.errors import InputError, option_name
 from lqglink_common.node import DEFAULT_TIMEOUT
+from lqglink_common.reference_tracking import Schedule, tracked_names
 from lqglink_plant.node import PlantSettings
 
 Keys = Annotated[
@@ -27,10 +30,27 @@ Timeout = Annotated[
         metavar="SECONDS",
     ),
 ]
+ChangingSetPoint = Annotated[
+    str | None,
+    option(
+        None,
+        "Where to hold what is tracked: a constant, a CSV of times and values, or - to read "
+        "changes from standard input.",
+        metavar="LIST|FILE|-",
+    ),
+]
 Out = Annotated[
     Path | None,
     option(None, "The folder for records. Default: a new one under runs/.", metavar="DIR"),
 ]
+
+
+def first_schedule(design: Design, set_point: str | None) -> Schedule:
+    """Until a line comes from standard input, the loop holds the operating point."""
+    if set_point != FROM_INPUT:
+        return parse_set_point(design, set_point)
+    tracked_names(design)
+    return ()
 
 
 @dataclass(frozen=True)

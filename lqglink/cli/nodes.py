@@ -1,6 +1,7 @@
 """The commands `plant`, `sensor`, `controller` and `keygen`."""
 
 import sys
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -11,23 +12,29 @@ import typer
 from lqglink.cli import terminal
 from lqglink.cli.command import finish, stop_requests
 from lqglink.cli.node_options import (
+    ChangingSetPoint,
     ControllerOptions,
     NetworkOptions,
     NodeSteps,
     Out,
     PlantOptions,
     SensorOptions,
+    first_schedule,
     own_device,
 )
 from lqglink.cli.options import CoderOptions, Json, Seed, SetPoint, option, parse_set_point
 from lqglink.cli.terminal import status_line
+from lqglink.launch.set_point_lines import SetPointLines, StandardInput
+from lqglink.problems.schedules import FROM_INPUT
 from lqglink.results.recorded_run import result_of_outcomes
 from lqglink.results.result import Result
 from lqglink_common.compiled import load_compiler_for_a_node
+from lqglink_common.design import Design
 from lqglink_common.design_file import load_design
 from lqglink_common.node import Node, NodeSettings, Outcome
 from lqglink_common.nonblocking_output import unblocked_output
 from lqglink_common.protocol.messages import ROLES
+from lqglink_common.reference_tracking import Schedule
 from lqglink_common.runner import ProcessRunner
 from lqglink_common.transport.addresses import (
     LINK_PORT,
@@ -38,10 +45,10 @@ from lqglink_common.transport.addresses import (
 from lqglink_common.transport.keys import Security, generate_keys
 from lqglink_common.transport.registry import parse_link_address, user_transports
 from lqglink_controller.device_node import ControllerWithDevice
-from lqglink_controller.node import ControllerNode
+from lqglink_controller.node import BaseControllerNode, ControllerNode
 from lqglink_plant.node import PlantNode
 from lqglink_sensor.device_node import SensorWithDevice
-from lqglink_sensor.node import SensorNode
+from lqglink_sensor.node import BaseSensorNode, SensorNode
 
 _LOCAL_PLANT, _LOCAL_LINK = f"127.0.0.1:{PLANT_PORT}", f"127.0.0.1:{LINK_PORT}"
 
@@ -70,7 +77,7 @@ def plant(
     as_json: Json = False,
 ) -> None:
     """The plant node: an emulator or your hardware. It keeps the time for the other two."""
-    settings = _settings(design, CoderOptions(), network, set_point, seed, out)
+    settings = _settings(design, CoderOptions(), network, set_point, seed, out, parse_set_point)
     _serve(PlantNode(settings, parse_address(bind, PLANT_PORT), options.settings(steps)), as_json)
 
 
@@ -83,7 +90,7 @@ def sensor(
     controller: Annotated[
         str, option("Network", f"The controller's address: {_LINK_FORMS}", metavar="ADDRESS")
     ] = _LOCAL_LINK,
-    set_point: SetPoint = None,
+    set_point: ChangingSetPoint = None,
     seed: Seed = 0,
     out: Out = None,
     as_json: Json = False,
@@ -92,9 +99,9 @@ def sensor(
     settings = _settings(design, coder, network, set_point, seed, out)
     link = parse_link_address(controller, settings.design.baud)
     if own := own_device(device, plant):
-        _serve(SensorWithDevice(settings, link, own), as_json)
+        _serve_end(SensorWithDevice(settings, link, own), set_point, as_json)
     else:
-        _serve(SensorNode(settings, _plant_at(plant), link), as_json)
+        _serve_end(SensorNode(settings, _plant_at(plant), link), set_point, as_json)
 
 
 def controller(
@@ -112,7 +119,7 @@ def controller(
     latency: Annotated[
         float, option("Faults", "Delay the measured link by this long.", metavar="MS")
     ] = 0.0,
-    set_point: SetPoint = None,
+    set_point: ChangingSetPoint = None,
     seed: Seed = 0,
     out: Out = None,
     as_json: Json = False,
@@ -121,9 +128,10 @@ def controller(
     settings = _settings(design, coder, network, set_point, seed, out)
     link = parse_link_address(bind, settings.design.baud)
     if own := own_device(device, plant):
-        _serve(ControllerWithDevice(settings, link, own, drop, latency), as_json)
+        _serve_end(ControllerWithDevice(settings, link, own, drop, latency), set_point, as_json)
     else:
-        _serve(ControllerNode(settings, _plant_at(plant), link, drop, latency), as_json)
+        node = ControllerNode(settings, _plant_at(plant), link, drop, latency)
+        _serve_end(node, set_point, as_json)
 
 
 def keygen(
@@ -156,17 +164,23 @@ def _settings(
     set_point: str | None,
     seed: int,
     out: Path | None,
+    parse: Callable[[Design, str | None], Schedule] = first_schedule,
 ) -> NodeSettings:
     design = load_design(path)
     design = replace(design, coder=coder.over(design.coder))
-    security, schedule = (
-        Security(network.keys, network.insecure),
-        parse_set_point(design, set_point),
-    )
+    security, schedule = Security(network.keys, network.insecure), parse(design, set_point)
     return NodeSettings(design, seed, out, security, network.timeout, schedule)
 
 
-def _serve(node: Node, as_json: bool) -> None:
+def _serve_end(
+    node: BaseSensorNode | BaseControllerNode, set_point: str | None, as_json: bool
+) -> None:
+    if reads_input := set_point == FROM_INPUT:
+        node.set_point.source = SetPointLines(node.settings.design, StandardInput())
+    _serve(node, as_json, reads_input)
+
+
+def _serve(node: Node, as_json: bool, reads_input: bool = False) -> None:
     load_compiler_for_a_node()
     display = ExitStack()
 
@@ -188,7 +202,7 @@ def _serve(node: Node, as_json: bool) -> None:
         with ProcessRunner(node) as runner:
             place = f" on {node.address}" if node.address else ""
             terminal.say(f"The {node.role} is ready{place}.", "dim")
-            runner.on_status = display.enter_context(status_line())
+            runner.on_status = display.enter_context(status_line(reads_input))
             runner.on_abandoned = last_words
             outcome = runner.run()
     with stop_requests():  # A second Ctrl-C does not cost the summary.

@@ -7,7 +7,14 @@ from typing import Annotated
 from lqglink.cli import terminal
 from lqglink.cli.command import finish, stop_requests
 from lqglink.cli.design import obtain_design
-from lqglink.cli.node_options import Keys, Out, PlantOptions, Timeout
+from lqglink.cli.node_options import (
+    ChangingSetPoint,
+    Keys,
+    Out,
+    PlantOptions,
+    Timeout,
+    first_schedule,
+)
 from lqglink.cli.options import (
     DesignOptions,
     Drop,
@@ -26,7 +33,9 @@ from lqglink.cli.options import (
 )
 from lqglink.cli.terminal import status_line, working
 from lqglink.launch.run import DEFAULT_RUN_STEPS
+from lqglink.launch.set_point_lines import StandardInput
 from lqglink.launch.supervisor import local_run, supervise
+from lqglink.problems.schedules import FROM_INPUT
 from lqglink.results.result import Result
 from lqglink.simulation.simulate import DEFAULT_STEPS, simulate_watched
 from lqglink.synthesis.solve import interval_advice
@@ -42,7 +51,7 @@ def run(
     options: DesignOptions,
     model: ModelOptions,
     plant: PlantOptions,
-    set_point: SetPoint = None,
+    set_point: ChangingSetPoint = None,
     steps: Steps = DEFAULT_RUN_STEPS,
     seed: Seed = 0,
     out: Out = None,
@@ -68,11 +77,12 @@ def run(
     A first run needs only SOURCE, and at most the first group of options.
     """
     design = obtain_design(source, model, options)
-    schedule = parse_set_point(design, set_point)
+    schedule, reads_input = first_schedule(design, set_point), set_point == FROM_INPUT
     settings = NodeSettings(design, seed, out, Security(keys), timeout, schedule)
     planned = local_run(settings, plant.settings(steps), link, drop, latency, qemu)
+    planned = replace(planned, set_point_lines=StandardInput() if reads_input else None)
     with stop_requests() as interrupted:
-        with unblocked_output(), status_line() as show:
+        with unblocked_output(), status_line(reads_input) as show:
             result, error, stopped, folder = supervise(planned, show, interrupted)
         if result:
             folders = {"records": str(folder)} if folder else {}

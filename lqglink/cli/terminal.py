@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+import os
 import sys
 import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -130,8 +131,12 @@ def working(description: str) -> Iterator[Callable[[int, int], None]]:
 
 
 @contextmanager
-def status_line() -> Iterator[Callable[[Status], None]]:
+def status_line(reads_input: bool = False) -> Iterator[Callable[[Status], None]]:
     """One line, redrawn in place. It is plain text, since a node draws it between two samples."""
+    if reads_input and os.isatty(0):  # It would wipe out what the user is typing.
+        say("Type a set-point and press Enter.", "dim")
+        yield lambda status: None
+        return
     log = _OccasionalLog()
 
     def update(status: Status) -> None:

@@ -1,7 +1,7 @@
 """One node under a supervisor: its job comes in on standard input, and reports go out.
 
-One more byte on standard input means go. Its end means stop, so a node never outlives its
-supervisor.
+One more byte on standard input means go, and any after it are lines with set-points. Its end means
+stop, so a node never outlives its supervisor.
 """
 
 import logging
@@ -14,12 +14,14 @@ import time
 from contextlib import closing
 from typing import Any
 
+from lqglink.launch.set_point_lines import RelayedInput, SetPointLines
 from lqglink_common.compiled import load_compiler_for_a_node
 from lqglink_common.errors import InputError, RunError
 from lqglink_common.node import Node, Outcome
 from lqglink_common.nonblocking_output import BackgroundWriter
 from lqglink_common.processes import move_stdin_aside
 from lqglink_common.runner import ProcessRunner
+from lqglink_controller.node import ControllerNode
 
 _GRACE_SECONDS = 10
 
@@ -42,8 +44,9 @@ class _Reporter(logging.Handler):
         self._writer.close()
 
 
-def _follow_supervisor(runner: ProcessRunner, go: threading.Event) -> None:
-    while os.read(sys.stdin.fileno(), 1):
+def _follow_supervisor(runner: ProcessRunner, go: threading.Event, lines: RelayedInput) -> None:
+    while content := os.read(sys.stdin.fileno(), 2**16):
+        lines.put(content if go.is_set() else content[1:])
         go.set()
     runner.request_stop(signal.SIGINT)
     go.set()
@@ -52,8 +55,10 @@ def _follow_supervisor(runner: ProcessRunner, go: threading.Event) -> None:
 
 
 def _serve(node: Node, reporter: _Reporter) -> Outcome:
-    runner, go = ProcessRunner(node), threading.Event()
-    threading.Thread(target=_follow_supervisor, args=(runner, go), daemon=True).start()
+    runner, go, lines = ProcessRunner(node), threading.Event(), RelayedInput()
+    if isinstance(node, ControllerNode):
+        node.set_point.source = SetPointLines(node.settings.design, lines)
+    threading.Thread(target=_follow_supervisor, args=(runner, go, lines), daemon=True).start()
     runner.on_status = lambda status: reporter.send("status", status)
     runner.first_contact.grace = 0  # No node is told to go until all have compiled.
     runner.on_abandoned = reporter.last_words

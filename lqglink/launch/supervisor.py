@@ -47,6 +47,7 @@ class LocalRun:
     drop: float
     latency_ms: float
     on_board: bool = False  # The sensor is firmware, in QEMU.
+    set_point_lines: Callable[[], bytes] | None = None  # gives what is waiting, for the controller
 
     def link_ends(self) -> AbstractContextManager[dict[str, LinkAddress]]:
         baud = self.settings.design.baud or DEFAULT_BAUD
@@ -166,6 +167,7 @@ class _Supervisor:
         while len(self.outcomes) < len(ROLES):
             with suppress(queue.Empty):
                 self._on_report(*self._reports.get(timeout=_POLL_SECONDS))
+            self._pass_on_set_points()
             if ending_since is None and (self.outcomes or interrupted()):
                 ending_since = perf_counter()
                 self._release("plant")
@@ -185,6 +187,10 @@ class _Supervisor:
                 risk = "; its driver may not have been made safe and stopped" * (role == "plant")
                 hung = Outcome(None, 0, f"the {role} did not end in time, and was killed{risk}")
                 self.outcomes.setdefault(role, hung)
+
+    def _pass_on_set_points(self) -> None:
+        if self._run.set_point_lines and len(self._addresses) == len(ROLES):
+            self._tell("controller", self._run.set_point_lines())
 
     def _tell(self, role: str, message: bytes) -> None:
         pipe = self._children[role].stdin

@@ -25,6 +25,7 @@ from lqglink_common.reference_tracking import (
 log = logging.getLogger("lqglink")
 
 MAX_ROWS = 100_000
+FROM_INPUT = "-"  # in place of a set-point
 
 _EARLY = 1e-3  # samples, so that 0.07 s is sample 7 at 100 Hz
 
@@ -37,6 +38,11 @@ def schedule_of(design: Design, set_point: Any) -> Schedule:
     if set_point is None:
         return ()
     names = tracked_names(design)
+    if isinstance(set_point, str) and set_point == FROM_INPUT:
+        raise InputError(
+            "only the commands sensor, controller and run read set-points from standard input; "
+            "the other nodes of such a loop need no --set-point"
+        )
     if isinstance(set_point, str | PathLike):
         with naming(set_point):
             return _changes(design, _deviations(design, _read(Path(set_point), design)))

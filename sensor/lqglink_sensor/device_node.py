@@ -28,6 +28,7 @@ class SensorWithDevice(BaseSensorNode):
         self._guard = own.guard(design, settings.set_point)
         self._watchdog = Watchdog(design, own.safety.watchdog, "auto")
         self._divergence = Divergence(design, settings.set_point)
+        self.set_point.guard, self.set_point.divergence = self._guard, self._divergence
         self._origin = math.inf  # when sample 0 began, or would have
         self._is_asked = False  # for packets, by the controller that is there now
         self._request: Resync | None = None  # until `poll`, which has the time after any set-up

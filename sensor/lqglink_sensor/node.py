@@ -4,10 +4,13 @@ import math
 from abc import abstractmethod
 
 from lqglink_common.errors import RunError
+from lqglink_common.live_set_point import LiveSetPoint
 from lqglink_common.node import Node, NodeSettings, Status
 from lqglink_common.packets import Resync, Sync, is_due, layout_of
 from lqglink_common.protocol.link import Arrival, Bye, Echo, Joined
 from lqglink_common.protocol.round_trip import RetransmissionTimer, duration
+from lqglink_common.protocol.set_point_changes import SensorChanges
+from lqglink_common.protocol.set_point_messages import SetPointMessage
 from lqglink_common.transport.addresses import LinkAddress
 from lqglink_sensor.control_monitor import ControlMonitor
 from lqglink_sensor.encoder import is_fresh
@@ -26,10 +29,16 @@ class BaseSensorNode(Node):
         self._link_address = controller
         self._total_bits = self._samples = self._counted_rejections = 0
         self._answered_at = -math.inf
+        self.set_point = LiveSetPoint(
+            settings.design, settings.set_point, self.recorder, lambda: self._samples > 0
+        )
+        self._held_request: Resync | None = None  # until the controller has the set-point
 
     def tend(self, now: float) -> None:
         self._count_rejections()
         self._link.tend(now)
+        self.set_point.tend(now)
+        self._pass_on_request(now)
         if self._link.is_answered(now):
             self._answered_at = now
             self._monitor.reset()
@@ -71,6 +80,8 @@ class BaseSensorNode(Node):
         self._sensor = sensor = TwoWaySensor(settings.design, settings.seed, settings.set_point)
         self._monitor = ControlMonitor(settings.design)
         self._link = self._open_link(address, sensor.coder, has_device, self._from_controller)
+        self.set_point.end = sensor
+        self.set_point.changes = SensorChanges(self._link, self.set_point, settings.design)
 
     def _check_line(self) -> None:
         """For real time."""
@@ -87,11 +98,21 @@ class BaseSensorNode(Node):
         match self._link.receive(arrival, now):
             case Joined() as joined:
                 self._sensor.lose_sync()
+                self._held_request = None
+                self.set_point.changes.begin_session(now)
                 self._on_joined(joined)
             case Resync() as request:
-                self._on_resync(request, now)
+                self._held_request = request
+            case SetPointMessage() as change:
+                self.set_point.changes.receive(change, now)
             case Echo() | Bye() as message:
                 self._on_echo_or_bye(message, now)
+        self._pass_on_request(now)
+
+    def _pass_on_request(self, now: float) -> None:
+        if (request := self._held_request) and not self.set_point.changes.is_restoring:
+            self._held_request = None
+            self._on_resync(request, now)
 
     def _on_joined(self, joined: Joined) -> None:
         pass
@@ -211,6 +232,7 @@ class SensorNode(BaseSensorNode):
                 self._plant.send_silence(sample)
             self._retransmission.stop(now)
             self._record_in_lockstep(sample, size, self._sensor.innovation, now)
+            self.set_point.after_sample(now)
 
     def _is_new(self, sample: int) -> bool:
         if sample < self.next_sample:

@@ -5,6 +5,7 @@ import pty
 
 import pytest
 
+import lqglink
 from lqglink.launch.set_point_lines import SetPointLines, StandardInput
 from lqglink_common.design_file import load_design
 from lqglink_common.errors import ProtocolError
@@ -15,7 +16,7 @@ from lqglink_common.protocol.set_point_messages import (
     from_fields,
 )
 from lqglink_common.reference_tracking import AS_STARTED, with_changes
-from support import SAMPLES
+from support import SAMPLES, refusal
 
 TRACKING = load_design(SAMPLES / "design-v2-rig.json")
 
@@ -87,3 +88,7 @@ def test_a_map_with_a_wrong_field_is_no_message(change):
 )
 def test_a_change_replaces_all_that_was_to_come(given, changes, expected):
     assert with_changes(given, changes) == expected
+
+
+def test_only_a_loop_that_runs_as_nodes_takes_standard_input():
+    assert "sensor, controller and run" in refusal(lqglink.simulate, TRACKING, set_point="-")

@@ -28,7 +28,7 @@ _IDENTITY = {
     "coder": "coder",
     "tables": "coder tables (check the cutoffs, precision, form and table bytes)",
     "seed": "seed",
-    "set_point": "set-point (give every node the same --set-point)",
+    "set_point": "set-point (give every node the same --set-point; - counts as none)",
 }
 
 

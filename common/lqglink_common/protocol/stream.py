@@ -25,13 +25,14 @@ from lqglink_common.protocol.link import (
     Outgoing,
 )
 from lqglink_common.protocol.messages import MAX_MESSAGE_BYTES, SETUP_MARKERS, Message
+from lqglink_common.protocol.set_point_messages import SetPointMessage, from_fields
 
 _HELLO_PERIOD = 0.25
 # A peer that promised to answer probes loses a contested slot after both of these.
 _MOST_UNANSWERED_PROBES = 4
 _MOST_UNANSWERED_SECONDS = 2.0
 
-_TYPES = {Sync: "sync", Resync: "resync", Echo: "echo", Bye: "bye"}
+_TYPES = {Sync: "sync", Resync: "resync", Echo: "echo", Bye: "bye", SetPointMessage: "set_point"}
 
 
 class Client:
@@ -127,7 +128,10 @@ class Client:
         return self._endpoint.refusal_by(self._peer, self._ever_admitted, reason)
 
     def _count_setup(self, kind: str, size: int) -> None:
-        self._count(self._port.wire_bytes(size), kind in ("echo", "bye"))
+        if kind == "set_point":
+            self._totals["set_point_bytes"] += self._port.wire_bytes(size)
+        else:
+            self._count(self._port.wire_bytes(size), kind in ("echo", "bye"))
         self._totals["messages"] += 1
         self._has_synced = self._has_synced or kind == "sync"
 
@@ -271,7 +275,7 @@ class StreamClient(Link):
     def send(self, message: Outgoing, now: float) -> bool:
         if isinstance(message, bytes):
             return self._client.send(message)
-        return self.connected and self._client.send_setup(_TYPES[type(message)], **asdict(message))
+        return self.connected and self._client.send_setup(_TYPES[type(message)], **_fields(message))
 
     def receive(self, arrival: Arrival, now: float) -> Incoming | None:
         try:
@@ -282,6 +286,8 @@ class StreamClient(Link):
                     return self._on_welcome(welcome)
                 case {"type": "resync", "sample": sample}:
                     return Resync(messages.sample_number(sample))
+                case dict() as message if message["type"] == "set_point":
+                    return from_fields(message)
                 case dict() as message if self._settings.has_device:
                     return _echo_or_bye(message)
             raise ProtocolError("the controller sends nothing else")
@@ -326,7 +332,7 @@ class StreamServer(Link):
 
     def send(self, message: Outgoing, now: float) -> bool:
         if not isinstance(message, bytes):
-            message = messages.pack_setup(_TYPES[type(message)], **asdict(message))
+            message = messages.pack_setup(_TYPES[type(message)], **_fields(message))
         return self._server.send("sensor", message)
 
     def receive(self, arrival: Arrival, now: float) -> Incoming | None:
@@ -340,6 +346,8 @@ class StreamServer(Link):
                     return _joined(message)
                 case {"type": "sync", "packet": packet}:
                     return Sync(messages.sample_number(packet))
+                case {"type": "set_point"}:
+                    return from_fields(message)
             return _echo_or_bye(message)
         except ProtocolError:
             self._log.count("malformed")
@@ -351,6 +359,10 @@ class StreamServer(Link):
 
 def _fault_of(content: bytes) -> str:
     return "oversized" if len(content) > MAX_MESSAGE_BYTES else "malformed"
+
+
+def _fields(message: Sync | Resync | Echo | Bye | SetPointMessage) -> Message:
+    return message.fields() if isinstance(message, SetPointMessage) else asdict(message)
 
 
 def _device_fields(settings: LinkSettings, run: str) -> Message:
