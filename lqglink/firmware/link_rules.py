@@ -14,6 +14,7 @@ from lqglink_common.protocol import (
     latency,
     medium_access,
     round_trip,
+    set_point_changes,
 )
 from lqglink_common.readings import MOST_REJECTIONS, bridged_samples
 from lqglink_common.serial_timing import SHORTEST_PACKET, framed_bytes
@@ -78,6 +79,11 @@ def link_rules(design: Design) -> dict[str, int]:
             "BYE_COPIES": SerialTransport.bye_copies,
             "FEWEST_ECHOES": round_trip.FEWEST_TRIES,
             "MOST_ECHOES": _MOST_ECHOES,
+            "LEAD_RETRIES": set_point_changes.LEAD_RETRIES,
+            "LOCKSTEP_LEAD": set_point_changes.lockstep_lead(design),
+            "QUICK_TRIES": set_point_changes.QUICK_TRIES,
+            "RESTORING_TRIES": set_point_changes.RESTORING_TRIES,
+            "SLOW_RETRIES": set_point_changes.SLOW_RETRIES,
             "MOST_DRIFT_ONE_IN": round(1 / clock_recovery.MOST_DRIFT),
         }
     )

@@ -26,3 +26,16 @@ int64_t controller_fault(const lqglink_sensor_link *link) { return link->control
 #endif
 int64_t sensor_wait(const lqglink_sensor_link *end) { return WAIT(end); }
 int64_t controller_wait(const lqglink_controller_link *end) { return WAIT(end); }
+#ifdef LQGLINK_SET_POINT_BYTES
+#if LQGLINK_TRACKED
+double sensor_feedforward(const lqglink_sensor *end) { return end->tracker.feedforward[0]; }
+double controller_feedforward(const lqglink_controller *end) { return end->tracker.feedforward[0]; }
+double sensor_estimate(const lqglink_sensor *end) { return end->estimate[0]; }
+double controller_estimate(const lqglink_controller *end) { return end->estimate[0]; }
+int64_t sensor_set_point_status(const lqglink_sensor_link *end) { return end->set_point.status; }
+int64_t controller_set_point_status(const lqglink_controller_link *end)
+{
+    return end->set_point.status;
+}
+#endif
+#endif

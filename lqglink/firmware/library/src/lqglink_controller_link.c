@@ -6,6 +6,7 @@
 #include <string.h>
 
 #include "lqglink_line.h"
+#include "lqglink_set_point_changes.h"
 
 #define MAX_NUMBER (((int64_t)1 << 53) / LQGLINK_INTERVAL)
 
@@ -155,6 +156,7 @@ static void assign_peer_slot(lqglink_controller_link *link, const uint8_t *senso
     memcpy(link->peer_nonces + LQGLINK_NONCE_BYTES, line->nonce, LQGLINK_NONCE_BYTES);
     lqglink_key_for_session(&session, line->setup.secret, sensor_nonce, line->nonce);
     lqglink_line_begin_session(line, &session);
+    lqglink_changes_begin_session(&link->set_point);
     mark_alive(link);
     link->is_synced = link->has_packets = false;
     link->invitations = 0;
@@ -288,6 +290,7 @@ static LQGLINK_NOINLINE void hear(lqglink_controller_link *link, const lqglink_f
     } else if (line->has_session &&
                lqglink_line_read_control(line, &line->session, frame, &control)) {
         if (control.counter > line->their_control_counter) {
+            lqglink_controller_changes_hear(link, frame);
             hear_control(link, frame->kind, &control);
         }
     } else if (frame->kind != LQGLINK_KIND_PACKET || link->has_stopped || !hears_packet(link, frame)) {
@@ -374,6 +377,17 @@ static LQGLINK_NOINLINE void run_timers(lqglink_controller_link *link)
     lqglink_clock_tend(&link->clock, line);
     bool is_due = line->times[LQGLINK_RETRY] <= 0 ||
                   has_passed(link, LQGLINK_KEEPALIVE_MICROS, LQGLINK_ANNOUNCED);
+#if LQGLINK_TRACKED
+    if (lqglink_controller_changes_tend(link) && has_gap(link)) {
+        link->is_holding = false;
+        lqglink_controller_changes_send(link);
+        return;
+    }
+    if (lqglink_changes_are_restoring(&link->set_point)) {
+        send_what_waits(link);
+        return;
+    }
+#endif
     if (!link->clock.has_latency || !needs_sync(link)) {
         send_what_waits(link);
     } else if (is_due && (line->backoff == 0 || may_speak_unasked(link))) {

@@ -192,6 +192,27 @@ void lqglink_line_send_hello(lqglink_line *line, uint8_t kind, const uint8_t *th
     send(line, &key, body, kind == LQGLINK_KIND_INVITE ? 1 : size, 0);
 }
 
+/* Writes what every control frame begins with. */
+static LQGLINK_INLINE void begin_control(lqglink_line *line, uint8_t *body, uint8_t kind)
+{
+    /* Past the last counter its frames are taken for replays, and so a new session follows. */
+    line->control_counter += line->control_counter != 0xFFFFFFFF;
+    body[0] = kind;
+    put_number(body + COUNTER_AT, EPOCH_AT - COUNTER_AT, line->control_counter);
+    body[EPOCH_AT] = line->epoch;
+}
+
+#if LQGLINK_TRACKED
+void lqglink_line_send_content(lqglink_line *line, uint8_t kind, const uint8_t *content,
+                               size_t size)
+{
+    uint8_t buffer[LQGLINK_BUFFER], *body = buffer + LQGLINK_HEADROOM;
+    begin_control(line, body, kind);
+    memcpy(body + VALUE_AT, content, size);
+    send(line, &line->session, body, VALUE_AT + size, 0);
+}
+#endif
+
 void lqglink_line_send_control(lqglink_line *line, uint8_t kind, int64_t value)
 {
     uint8_t buffer[LQGLINK_HEADROOM + VALUE_AT + 8 + 5], *body = buffer + LQGLINK_HEADROOM;
@@ -199,11 +220,7 @@ void lqglink_line_send_control(lqglink_line *line, uint8_t kind, int64_t value)
     for (int64_t rest = value; rest > 0; rest >>= 8) {
         size++;
     }
-    /* Past the last counter its frames are taken for replays, and so a new session follows. */
-    line->control_counter += line->control_counter != 0xFFFFFFFF;
-    body[0] = kind;
-    put_number(body + COUNTER_AT, EPOCH_AT - COUNTER_AT, line->control_counter);
-    body[EPOCH_AT] = line->epoch;
+    begin_control(line, body, kind);
     put_number(body + VALUE_AT, size, (uint64_t)value);
     send(line, &line->session, body, VALUE_AT + size, 0);
 }
@@ -338,14 +355,26 @@ bool lqglink_line_read_hello(lqglink_line *line, const lqglink_frame *frame, lqg
     return true;
 }
 
+#if LQGLINK_TRACKED
+/* A frame with a set-point has content in place of a value. */
+static size_t value_end(const lqglink_frame *frame)
+{
+    uint8_t kind = frame->kind;
+    bool has_content = kind >= LQGLINK_FIRST_SET_POINT_KIND && kind <= LQGLINK_LAST_SET_POINT_KIND;
+    return has_content ? VALUE_AT : frame->size;
+}
+#else
+#define value_end(frame) ((frame)->size)
+#endif
+
 bool lqglink_line_read_control(const lqglink_line *line, const lqglink_checksum_key *session,
                                const lqglink_frame *frame, lqglink_control_frame *control)
 {
-    bool has_size = frame->size >= VALUE_AT && frame->size <= VALUE_AT + 8;
+    bool has_size = frame->size >= VALUE_AT && value_end(frame) <= VALUE_AT + 8;
     if (frame->kind < LQGLINK_KIND_ALIVE || !has_size || !passes(line, session, frame)) {
         return false;
     }
-    uint64_t value = get_number(frame->body + VALUE_AT, frame->size - VALUE_AT);
+    uint64_t value = get_number(frame->body + VALUE_AT, value_end(frame) - VALUE_AT);
     control->value = value <= MAX_VALUE ? (int64_t)value : 0;
     control->counter = (uint32_t)get_number(frame->body + COUNTER_AT, EPOCH_AT - COUNTER_AT);
     control->epoch = frame->body[EPOCH_AT];

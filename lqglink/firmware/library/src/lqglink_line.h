@@ -45,6 +45,8 @@ enum {
     LQGLINK_KIND_RESYNC = 0x92,
     LQGLINK_KIND_SYNC = 0x93,
     LQGLINK_KIND_BYE = 0x94,
+    LQGLINK_FIRST_SET_POINT_KIND = 0x98,
+    LQGLINK_LAST_SET_POINT_KIND = 0x9C,
     LQGLINK_KIND_DAMAGED = 0xFF
 };
 
@@ -99,6 +101,11 @@ void lqglink_line_send_packet(lqglink_line *line, uint8_t *body, size_t size, in
 /* The kind may be LQGLINK_KIND_INVITE too. */
 void lqglink_line_send_hello(lqglink_line *line, uint8_t kind, const uint8_t *their_nonce);
 void lqglink_line_send_control(lqglink_line *line, uint8_t kind, int64_t value);
+#if LQGLINK_TRACKED
+#define LQGLINK_CONTENT_AT 6 /* where a frame with a set-point has that, in place of a value */
+void lqglink_line_send_content(lqglink_line *line, uint8_t kind, const uint8_t *content,
+                               size_t size);
+#endif
 void lqglink_line_send_echo(lqglink_line *line, uint8_t number);
 void lqglink_line_send_bye(lqglink_line *line, uint8_t fault);
 

@@ -46,7 +46,11 @@ typedef enum {
 } lqglink_status;
 
 #define LQGLINK_RUN_BYTES 10
-#define LQGLINK_MAX_FRAME ((LQGLINK_MAX_PACKET > 45 ? LQGLINK_MAX_PACKET : 45) + 4)
+#define LQGLINK_SET_POINT_BYTES (4 * LQGLINK_TRACKED)
+#define LQGLINK_LARGER(a, b) ((a) > (b) ? (a) : (b))
+/* A packet, a hello or an announced set-point, and then a checksum. */
+#define LQGLINK_MAX_FRAME \
+    (LQGLINK_LARGER(LQGLINK_MAX_PACKET, LQGLINK_LARGER(45, 10 + LQGLINK_SET_POINT_BYTES)) + 4)
 /* Room before a frame, for what its checksum covers and for COBS to grow into. */
 #define LQGLINK_HEADROOM (10 + LQGLINK_MAX_FRAME / 254)
 #define LQGLINK_BUFFER (LQGLINK_HEADROOM + LQGLINK_MAX_FRAME + 1)
@@ -79,6 +83,28 @@ typedef struct {
     uint8_t nonce[LQGLINK_NONCE_BYTES], run[LQGLINK_RUN_BYTES], buffer[LQGLINK_BUFFER];
 } lqglink_line;
 
+#if LQGLINK_TRACKED
+/* What has become of the last set-point that this end was given. */
+typedef enum {
+    LQGLINK_NOT_GIVEN,
+    LQGLINK_PROPOSED,   /* The other end has yet to answer. */
+    LQGLINK_AGREED,     /* Both ends have it, or will within a few retries. */
+    LQGLINK_REFUSED,    /* It is past the other end's limits. */
+    LQGLINK_UNANSWERED, /* The other end takes no changes, or the link is down. It tries on. */
+    LQGLINK_WITHDRAWN   /* A new peer did not take the one in force, so the built-in one is back. */
+} lqglink_set_point_status;
+
+typedef struct {
+    lqglink_real agreed[LQGLINK_TRACKED]; /* the newest from either end, in the device's units */
+    uint32_t tried_at;
+    uint8_t newest[LQGLINK_SET_POINT_BYTES], wanted[LQGLINK_SET_POINT_BYTES];
+    uint8_t waiting[LQGLINK_SET_POINT_BYTES], waiting_kind, unconfirmed, tries;
+    uint8_t status;  /* a lqglink_set_point_status */
+    bool has_agreed; /* If not, the set-point is the one that is built in. */
+    bool waiting_has_values;
+} lqglink_set_point_changes;
+#endif
+
 typedef struct {
     lqglink_sensor sensor;    /* the end itself */
     uint8_t status;           /* a lqglink_status */
@@ -87,6 +113,9 @@ typedef struct {
     int64_t first, announced;
     lqglink_line line;
     uint8_t their_nonce[LQGLINK_NONCE_BYTES], their_run[LQGLINK_RUN_BYTES];
+#if LQGLINK_TRACKED
+    lqglink_set_point_changes set_point; /* see above */
+#endif
 } lqglink_sensor_link;
 
 /* The client: it sends hellos until a controller answers, and connects again when a run ends.
@@ -124,6 +153,9 @@ typedef struct {
     lqglink_line line;
     lqglink_clock clock; /* the sensor's */
     uint8_t peer_nonces[2 * LQGLINK_NONCE_BYTES];
+#if LQGLINK_TRACKED
+    lqglink_set_point_changes set_point; /* see above */
+#endif
 } lqglink_controller_link;
 
 /* The server: it waits for a sensor, and then recovers that one's clock. */
@@ -142,6 +174,16 @@ bool lqglink_controller_link_step(lqglink_controller_link *link,
 
 /* Ends the run. Only init starts the link again. Until then, poll tells any sensor why. */
 void lqglink_controller_link_stop(lqglink_controller_link *link, bool failed);
+
+#if LQGLINK_TRACKED
+/* Give a set-point at one end, at any time, and both switch to it in the same sample, a few retries
+ * later. It replaces one that has yet to be agreed. Returns false, and changes nothing, if the
+ * plant cannot hold it. Otherwise `set_point.status` says what becomes of it. */
+bool lqglink_sensor_link_set_point(lqglink_sensor_link *link,
+                                   const lqglink_real set_point[LQGLINK_TRACKED]);
+bool lqglink_controller_link_set_point(lqglink_controller_link *link,
+                                       const lqglink_real set_point[LQGLINK_TRACKED]);
+#endif
 
 #ifdef __cplusplus
 }

@@ -6,6 +6,7 @@
 #include <string.h>
 
 #include "lqglink_line.h"
+#include "lqglink_set_point_changes.h"
 
 void lqglink_sensor_link_init(lqglink_sensor_link *link, const lqglink_link_setup *setup)
 {
@@ -23,6 +24,7 @@ static void end_run(lqglink_sensor_link *link, lqglink_status status)
 {
     lqglink_line *line = &link->line;
 #if LQGLINK_TRACKED
+    lqglink_sensor_changes_end_run(link);
     const lqglink_tracker tracker = link->sensor.tracker;
 #endif
     lqglink_sensor_init(&link->sensor, line->setup.seed);
@@ -143,6 +145,7 @@ static bool joins(lqglink_sensor_link *link, const lqglink_frame *frame)
         memcpy(line->run, link->their_run, LQGLINK_RUN_BYTES);
     }
     lqglink_line_begin_session(line, &offered);
+    lqglink_changes_begin_session(&link->set_point);
     time_the_modems(line);
     mark_answered(link, &control);
     memset(link->their_nonce, 0, LQGLINK_NONCE_BYTES);
@@ -195,7 +198,7 @@ static void hear_control(lqglink_sensor_link *link, uint8_t kind,
     if (line->epoch && control->epoch != line->epoch) {
         /* The same sync again: a second one might reach a controller that is not waiting. */
         lqglink_line_send_control(line, LQGLINK_KIND_SYNC, link->first);
-    } else if (kind == LQGLINK_KIND_RESYNC) {
+    } else if (kind == LQGLINK_KIND_RESYNC && !lqglink_changes_are_restoring(&link->set_point)) {
         hear_resync(link, control->value);
     } else if (kind == LQGLINK_KIND_PROBE && line->times[LQGLINK_PACKET] < -line->retry) {
         lqglink_line_send_control(line, LQGLINK_KIND_ALIVE, 0);
@@ -223,6 +226,7 @@ static void hear(lqglink_sensor_link *link, const lqglink_frame *frame)
     } else if (!(link->has_offer && joins(link, frame)) && line->has_session) {
         if (lqglink_line_read_control(line, &line->session, frame, &control) &&
             control.counter > line->their_control_counter) {
+            lqglink_sensor_changes_hear(link, frame);
             hear_control(link, frame->kind, &control);
         }
     }
@@ -263,6 +267,7 @@ bool lqglink_sensor_link_poll(lqglink_sensor_link *link, uint32_t micros, const 
         }
     }
     run_timers(link);
+    lqglink_sensor_changes_tend(link);
     return line->setup.with_plant ? link->is_asked : link->has_clock && line->times[LQGLINK_DUE] <= 0;
 }
 
