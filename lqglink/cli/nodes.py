@@ -114,7 +114,10 @@ def controller(
         str, option("Network", f"Where to listen for the sensor: {_LINK_FORMS}", metavar="ADDRESS")
     ] = _LOCAL_LINK,
     drop: Annotated[
-        float, option("Faults", "Lose each packet with this probability.", metavar="P")
+        float,
+        option(
+            "Faults", "Lose this share of the packets, in any bursts of the design.", metavar="P"
+        ),
     ] = 0.0,
     latency: Annotated[
         float, option("Faults", "Delay the measured link by this long.", metavar="MS")

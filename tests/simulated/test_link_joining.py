@@ -27,7 +27,11 @@ def test_the_same_frames_close_the_loop(pairs, kinds, keys):
     pair = pairs(kinds, keys=keys)
     assert pair.run(1.5) == RUNNING
     kinds_sent = [frame.kind for frame in pair.sent("controller") if frame.kind != Kind.HELLO]
-    assert kinds_sent == [Kind.ALIVE, *[Kind.ECHO] * {"node": 25, "board": 5}[kinds[1]], Kind.RESYNC]
+    assert kinds_sent == [
+        Kind.ALIVE,
+        *[Kind.ECHO] * {"node": 25, "board": 5}[kinds[1]],
+        Kind.RESYNC,
+    ]
     assert len(pair.sent("sensor", Kind.SYNC)) == 1
     assert len(pair.sent("sensor", Kind.HELLO)) == 2
     packets = pair.sent("sensor", PACKET)
