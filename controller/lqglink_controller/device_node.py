@@ -11,7 +11,7 @@ from lqglink_common.devices.device import Device
 from lqglink_common.devices.limits import DeviceSettings
 from lqglink_common.devices.lookup import open_hardware
 from lqglink_common.divergence import Divergence
-from lqglink_common.errors import RunError
+from lqglink_common.errors import RunError, Tripped
 from lqglink_common.node import NodeSettings, Status
 from lqglink_common.packets import PACKET_PATIENCE, Sync, is_due
 from lqglink_common.protocol.clock_recovery import ClockRecovery
@@ -70,10 +70,15 @@ class ControllerWithDevice(BaseControllerNode):
     def tend(self, now: float) -> None:
         super().tend(now)
         self._tracker.poll(now)
+        # The watchdog would first wait out a heartbeat, in which such a plant runs away.
+        if self._watchdog.ends_run and self._first is not None and self._lateness.is_hopeless:
+            raise Tripped("packets come too late to control the plant")
         is_idle = self._first is not None and now - self._acted_at > 2 * self._dt
         if is_idle and self._device.trips(now):
             self._device.make_safe()
-        if now - self._sensor_heard_at > self.settings.timeout + self.settings.quiet_seconds:
+        # A sync names a packet that is up to two samples ahead.
+        quiet = self.settings.quiet_seconds + 2 * self._dt * (self._synced is not None)
+        if now - self._sensor_heard_at > self.settings.timeout + quiet:
             raise RunError(self._link.silence_message())
 
     def status(self) -> Status:
@@ -180,8 +185,8 @@ class ControllerWithDevice(BaseControllerNode):
             self._has_new_sensor = False
             self._clock.reset()
 
-    def _advice_on_late_packets(self) -> str | None:
-        return None if self._tracker.is_in_doubt else self._lateness.advice()
+    def _advice_on_late_packets(self, is_final: bool = False) -> str | None:
+        return None if self._tracker.is_in_doubt and not is_final else self._lateness.advice()
 
     def _on_packet(self, packet: bytes | None, now: float) -> None:
         if packet is None or (self._first is None and not self._synced):
@@ -227,9 +232,7 @@ class ControllerWithDevice(BaseControllerNode):
             self.finished = self.next_sample >= self._stop  # What has come is still applied.
 
     def _finish(self, error: str | None, now: float) -> str | None:
-        if error and self._first is not None and (advice := self._lateness.advice()):
-            error += f"; {advice}"
-        error = self._release_device(self._device, error)
+        error = self._release_device(self._device, super()._finish(error, now))
         if (drift := self._tracker.drift) is not None:
             self.recorder.timings(clock_drift_ppm=1e6 * drift)
         if self._owes_bye(error):

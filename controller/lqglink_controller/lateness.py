@@ -2,17 +2,43 @@
 
 import math
 
+from lqglink_common.covariances import usable_age
 from lqglink_common.design import Design
 from lqglink_common.packets import PACKET_PATIENCE
 from lqglink_common.protocol.latency import WINDOW_SECONDS, LatencyTracker
 from lqglink_common.protocol.round_trip import delay_option, duration, too_slow
 
 _BURSTS_AND_STALLS = 2 * WINDOW_SECONDS  # A silence of this long is no radio's usual rhythm.
+_OVERLOADED = (
+    "the link is overloaded and queues packets, which no --delay can mend; send fewer, with a "
+    "longer --interval"
+)
+
+
+def usable_latency(design: Design) -> float:
+    """In seconds. A packet that takes longer is dropped."""
+    return (design.delay_samples + PACKET_PATIENCE + usable_age(design)) * (design.model.dt or 0.0)
+
+
+def late_by(figure: str, seconds: float, design: Design, may_grow: bool) -> str:
+    """Advice for packets that take so long, which `figure` puts in words."""
+    option = delay_option(seconds, design.model.dt or 1.0)
+    advice = f"design again with {option}"
+    if may_grow:
+        advice = f"{advice} if it stays there. If it keeps growing, {_OVERLOADED}"
+    return f"the link's delay is {figure}, but {_allowance(design)}; {advice}"
+
+
+def _allowance(design: Design) -> str:
+    return f"the design allows for {duration(design.delay_seconds)}"
 
 
 class Lateness:
+    """For a controller with a device, which times the link itself."""
+
     def __init__(self, tracker: LatencyTracker, design: Design, added_latency: float) -> None:
-        self._tracker, self._added = tracker, added_latency
+        self._tracker, self._design, self._added = tracker, design, added_latency
+        self._usable = usable_latency(design)
         self._dt, self._delay = design.model.dt or 0.0, design.delay_seconds
         self._allowed = self._delay + PACKET_PATIENCE * self._dt
         self._last_latency, self._packet_at = 0.0, -math.inf
@@ -28,6 +54,12 @@ class Lateness:
         figure = duration(least) if most < least + self._dt else f"up to about {duration(most)}"
         raise too_slow(f"a packet takes {figure} from the sensor", most, self._delay, self._dt)
 
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether all packets are too late to be used, or are late and soon will be."""
+        tracker = self._tracker
+        return tracker.latency >= self._allowed and tracker.outlook >= self._usable
+
     def advice(self) -> str | None:
         """None unless packets are usually late."""
         tracker = self._tracker
@@ -35,18 +67,15 @@ class Lateness:
         most = least + tracker.jitter
         if not most >= self._allowed:
             return None
-        allowed = f"the design allows for {duration(self._delay)}"
+        figure = duration(least)
         if tracker.growth:
             return (
-                f"the link's delay has grown to {duration(least)}, by {duration(tracker.growth)} "
-                f"every second, and {allowed}. The link is overloaded and queues packets, which no "
-                "--delay can mend; send fewer, with a longer --interval"
+                f"the link's delay has grown to {figure}, by {duration(tracker.growth)} every "
+                f"second, and {_allowance(self._design)}. So {_OVERLOADED}"
             )
-        figure = duration(least)
         if tracker.jitter >= self._dt:
             figure = f"{figure} to {duration(most)}, as on a link that delivers in bursts"
-        option = delay_option(most, self._dt)
-        return f"the link's delay is {figure}, but {allowed}; design again with {option}"
+        return late_by(figure, most, self._design, tracker.has_risen)
 
     def stall(self, latency: float, now: float) -> str | None:
         """Of each packet. Returns a warning if it has been held up for the silence before it."""

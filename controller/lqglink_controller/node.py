@@ -12,14 +12,17 @@ from lqglink_common.packets import PacketFate, Resync, Sync, is_due
 from lqglink_common.protocol.impairment import Impairment
 from lqglink_common.protocol.latency import WINDOW_SECONDS
 from lqglink_common.protocol.link import Arrival, Bye, Echo, Joined, NumberedPacket
+from lqglink_common.protocol.round_trip import duration
 from lqglink_common.protocol.set_point_changes import ControllerChanges
 from lqglink_common.protocol.set_point_messages import SetPointMessage, checked_values
 from lqglink_common.transport.addresses import LinkAddress
 from lqglink_controller.controller import TwoWayController
 from lqglink_controller.decoder import REJECTIONS
+from lqglink_controller.lateness import late_by
 
 Sizes = tuple[int, int, int]  # a packet's bits, the redundant ones among them, and its bytes
 NO_PACKET: Sizes = 0, 0, 0
+_LATE_IN_A_ROW = 50  # packets, which show a lasting change however long the run has been
 
 
 class BaseControllerNode(Node):
@@ -38,7 +41,8 @@ class BaseControllerNode(Node):
             else None
         )
         self._sync_requested = self._sensor_seen = False
-        self._missing = self._late = 0  # packets
+        self._missing = self._late = self._late_in_a_row = 0  # packets
+        self._overdue = 0  # samples, of the last late one
         self._first: int | None = None  # the sample at which it joined
         self.set_point = LiveSetPoint(
             settings.design, settings.set_point, self.recorder, lambda: self._controller.sample > 0
@@ -64,7 +68,7 @@ class BaseControllerNode(Node):
         packets = (self.next_sample - (self._first or 0)) * design.packets_per_sample
         # On a link that delivers in bursts, so many may yet come.
         under_way = WINDOW_SECONDS / (design.model.dt or math.inf) * design.packets_per_sample
-        if is_well_past(self._late, packets, LATE_TO_WARN):
+        if self._late_in_a_row >= _LATE_IN_A_ROW or is_well_past(self._late, packets, LATE_TO_WARN):
             if advice := self._advice_on_late_packets():
                 self.recorder.warn_once("late", advice)
         elif is_too_lossy(design, self._missing - self._late - under_way, packets):
@@ -92,8 +96,17 @@ class BaseControllerNode(Node):
     @abstractmethod
     def _on_echo_or_bye(self, message: Echo | Bye, now: float) -> None: ...
 
-    def _advice_on_late_packets(self) -> str | None:
-        return "many packets come later than the design's delay; see --delay"
+    def _advice_on_late_packets(self, is_final: bool = False) -> str | None:
+        """`is_final` at the end of a run that has failed."""
+        design = self.settings.design
+        if not design.model.dt or (is_final and self._late_in_a_row < 3):
+            return None
+        seconds = (design.delay_samples + self._overdue) * design.model.dt
+        return late_by(f"about {duration(seconds)}", seconds, design, may_grow=True)
+
+    def _finish(self, error: str | None, now: float) -> str | None:
+        advice = error and self._first is not None and self._advice_on_late_packets(is_final=True)
+        return f"{error}; {advice}" if advice else error
 
     def _late_columns(self, sample: int, now: float) -> tuple[float, ...]:
         """Any further ones in a late packet's row."""
@@ -157,8 +170,10 @@ class BaseControllerNode(Node):
             return None
         sizes = bits, repeated, len(packet)
         if sample >= self.next_sample:
+            self._late_in_a_row = 0
             return sample, sizes
-        self._late += 1
+        self._late, self._late_in_a_row = self._late + 1, self._late_in_a_row + 1
+        self._overdue = self.next_sample - sample
         if fate == PacketFate.TOO_LATE:
             self.recorder.count("stale")
             self._record(sample, now, fate, NO_PACKET, *self._late_columns(sample, now))

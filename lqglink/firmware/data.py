@@ -87,7 +87,7 @@ class Data:
         reals += (size["INPUTS"] + 1) * (size["TRACKED"] > 0)
         frame = max(size["MAX_PACKET"], 45) + 4
         link = _aligned(181 + 2 * real + frame + frame // 254)
-        link += 56 if end == "sensor" else 104 + 8 * real
+        link += 56 if end == "sensor" else 120 + 6 * real
         return _aligned(real * reals + others) + link * with_link
 
 

@@ -19,6 +19,7 @@ from lqglink_common.protocol import (
 from lqglink_common.readings import MOST_REJECTIONS, bridged_samples
 from lqglink_common.serial_timing import SHORTEST_PACKET, framed_bytes
 from lqglink_common.transport.serial_line import SerialTransport
+from lqglink_controller.lateness import usable_latency
 from lqglink_sensor import observer
 from lqglink_sensor.node import SYNC_BYTES
 
@@ -34,7 +35,7 @@ def link_rules(design: Design) -> dict[str, int]:
     seconds = {
         "RETRY": datagram.RETRY_SECONDS,
         "MOST_BACKOFF": medium_access.MOST_BACKOFF_SECONDS,
-        "INVITATION": medium_access.KEEPALIVE_SECONDS,
+        "INVITATION": datagram_server.INVITATION_SECONDS,
         "KEEPALIVE": pattern.keepalive_seconds,
         "DOUBT": pattern.doubt_seconds,
         "MOST_HELD": pattern.most_held,
@@ -52,6 +53,7 @@ def link_rules(design: Design) -> dict[str, int]:
         "MOST_CHECK": latency.MOST_CHECK_SECONDS,
         "PACKET_PATIENCE": PACKET_PATIENCE * dt,
         "DELAY": pattern.delay,
+        "USABLE": usable_latency(design),
         "PACKET_GRID": pattern.period or math.inf,
         "PACKET_PERIOD": dt / packets if dt and packets else math.inf,
     }
@@ -84,6 +86,7 @@ def link_rules(design: Design) -> dict[str, int]:
             "QUICK_TRIES": set_point_changes.QUICK_TRIES,
             "RESTORING_TRIES": set_point_changes.RESTORING_TRIES,
             "SLOW_RETRIES": set_point_changes.SLOW_RETRIES,
+            "MOST_WANDER_ONE_IN": round(1 / latency.MOST_WANDER),
             "MOST_DRIFT_ONE_IN": round(1 / clock_recovery.MOST_DRIFT),
         }
     )

@@ -62,11 +62,11 @@ def test_a_sensor_that_is_alone_backs_off_with_jitter(pairs, kinds):
 
 
 @mixed_pairs
-def test_a_controller_that_is_alone_invites_every_four_seconds(pairs, kinds):
+def test_a_controller_that_is_alone_backs_off_too(pairs, kinds):
     pair = pairs(kinds, sensor=None)
-    pair.loop.run(10)
-    times = [frame.time for frame in pair.sent("controller", Kind.HELLO)]
-    assert np.diff(times) == pytest.approx([4, 4], abs=0.021)
+    pair.loop.run(20)
+    first, second = np.diff([frame.time for frame in pair.sent("controller", Kind.HELLO)])[:2]
+    assert 4 <= first <= 6.02 < 8 <= second <= 12.02
 
 
 @every_pair

@@ -146,7 +146,7 @@ def test_late_packets_are_predicted_over():
     assert (result.missed_deadlines, result.late_inputs) == (result.late_packets, 0)
     assert not columns["packet_used"].any()
     assert columns["u0"].any()
-    assert "many packets come later than the design's delay" in loop.nodes["controller"].log
+    assert "the link's delay is about" in loop.nodes["controller"].log
 
 
 @pytest.mark.parametrize("drop", [0.1, 0.4])

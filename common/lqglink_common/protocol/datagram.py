@@ -74,6 +74,9 @@ class DatagramLink(Link):
     def is_busy(self, now: float) -> bool:
         return self._backlog(now) > 0 or not self._has_airtime(now)
 
+    def may_be_full(self, latency: float) -> bool:
+        return 0 < self._pattern.period <= latency
+
     def has_spare_airtime(self, now: float) -> bool:
         return self._budget.allows(now, is_unasked=True)
 

@@ -13,7 +13,6 @@ from lqglink_common.protocol import frames
 from lqglink_common.protocol.datagram import DatagramLink
 from lqglink_common.protocol.frames import CONTROLLER, NO_NONCE, ControlFrame, Hello, Kind
 from lqglink_common.protocol.link import Bye, Echo, Incoming, Joined, Outgoing
-from lqglink_common.protocol.medium_access import KEEPALIVE_SECONDS
 from lqglink_common.protocol.round_trip import duration
 from lqglink_common.protocol.set_point_messages import (
     SET_POINT_KINDS,
@@ -25,6 +24,7 @@ from lqglink_common.serial_timing import SHORTEST_PACKET
 # The server frees the peer slot after both of these.
 MOST_UNANSWERED_PROBES = 4
 MOST_SILENT_SECONDS = 1.0
+INVITATION_SECONDS = 4.0  # at the least, between those that no frame has called for
 FRAMES_FOR_AN_ECHO = 3  # in a period, so that its answer fits wherever it falls
 _COLLISIONS_TO_TELL = 8  # in a row, which chance will not explain
 
@@ -70,8 +70,10 @@ class DatagramServer(DatagramLink):
         if not self._budget.allows(now, is_unasked=True):
             return
         if self._session is None:
-            if now - self._invited_at >= KEEPALIVE_SECONDS:
-                self._invite(None, now)  # On a serial line, a sensor may wait with an old session.
+            # On a serial line, a sensor may wait with an old session.
+            is_due = now >= self._backoff.due and now - self._invited_at >= INVITATION_SECONDS
+            if is_due and self._invite(None, now):
+                self._backoff.start(now, INVITATION_SECONDS, is_doubled=True)
         elif self._request and now >= self._backoff.due:
             self._ask(self._request, now, is_doubled=True)
         else:
@@ -159,7 +161,7 @@ class DatagramServer(DatagramLink):
             self._probed_at, self._unanswered = now, self._unanswered + 1
             self._send_control(Kind.PROBE, now)
 
-    def _invite(self, origin: Any, now: float, may_be_short: bool = False) -> None:
+    def _invite(self, origin: Any, now: float, may_be_short: bool = False) -> bool:
         """A hello may not fit between a sensor's packets, and older sensors know no other form."""
         if may_be_short and self._invitations % 2:
             has_left = self._put(self._checksum.append(bytes([Kind.INVITE]), self.side), now)
@@ -167,6 +169,7 @@ class DatagramServer(DatagramLink):
             has_left = self._send_hello(Kind.HELLO, NO_NONCE, now, origin)
         if has_left:
             self._invited_at, self._invitations = now, self._invitations + 1
+        return has_left
 
     def _on_bad_frame(self, origin: Any, now: float) -> None:
         """It may be noise, or a packet whose sync was lost, or one from another session."""

@@ -30,6 +30,7 @@ TOLERANCE = 0.5  # samples, by which the arrivals may shift unchecked
 QUICK_TRIP, GOLDEN_RATIO = 0.02, 1.618
 FIRST_CHECK_SECONDS, MOST_CHECK_SECONDS = 2.0, 128.0  # between checks that nothing calls for
 CHECK_GROWTH = 4
+MOST_WANDER = 0.001  # by which a clock's drift may change from one check to the next
 
 
 def uneven_seconds(dt: float) -> float:
@@ -84,6 +85,17 @@ class LatencyTracker:
             return 0.0
         (began, first), (ended, last) = self._rises[0], self._rises[-1]
         return (last - first) / (ended - began)
+
+    @property
+    def has_risen(self) -> bool:
+        """At the last check."""
+        return bool(self._rises)
+
+    @property
+    def outlook(self) -> float:
+        """The latency, or what that will be after two more rises if it keeps on rising."""
+        rise = self._rises[-1][1] - self._rises[-2][1] if len(self._rises) > 1 else 0.0
+        return self.latency + 2 * rise
 
     @property
     def is_in_doubt(self) -> bool:
@@ -146,7 +158,8 @@ class LatencyTracker:
         self._reply = None
         self._least = math.inf  # of all half round trips
         self._send_at = self._check_due = math.inf
-        self._check_seconds, self._was_uneven = FIRST_CHECK_SECONDS, False
+        self._check_seconds = FIRST_CHECK_SECONDS
+        self._was_uneven = self._knows_drift = False
 
     @property
     def _has_jitter(self) -> bool:
@@ -227,6 +240,7 @@ class LatencyTracker:
         is_sure = self._is_sure(change)
         tries = UNEVEN_TRIES if self._is_uneven else FEWEST_TRIES if is_sure and change > 0 else 1
         if len(trips) >= tries:
+            self._knows_drift |= self._checked != self._confirmed
             self._conclude(change, now)
         elif is_sure and change < 0:
             self._confirm(change, now)
@@ -243,9 +257,15 @@ class LatencyTracker:
         return abs(change) > max(self._tolerance / 2, self._frame_seconds)
 
     def _give_up(self, now: float) -> None:
-        """The return channel is down, and the arrivals are all that there is."""
+        """No echo returns. The return channel may be down, or a queue may fill a radio's air.
+
+        A steep shift is then latency, unless the drift is unknown and no queue is likely.
+        """
         self._checked, self._least = self._windows[-1].earliest, self.least_latency
-        self._conclude(0.0, now)
+        shift, last = self._shift(self._checked), self._confirmed or self._checked
+        is_steep = abs(shift) > MOST_WANDER * self._dt * (self._checked.sample - last.sample)
+        is_latency = is_steep and (self._knows_drift or self._link.may_be_full(self._least))
+        self._conclude(max(shift, self._least - self.latency) if is_latency else 0.0, now)
 
     def _conclude(self, change: float, now: float) -> None:
         self._confirm(change, now)

@@ -213,6 +213,10 @@ class Link(ABC):
         """Whether a duty cycle leaves room for frames that the loop can do without."""
         return True
 
+    def may_be_full(self, latency: float) -> bool:
+        """Whether the design's own packets could queue in a modem, if one takes this long."""
+        return False
+
     def seconds_for(self, packet_bytes: int) -> float:
         """How long a packet of this size takes to leave."""
         return 0.0

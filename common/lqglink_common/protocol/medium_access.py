@@ -67,7 +67,9 @@ class TrafficPattern:
         """
         if not self.period:
             return True
-        if since_packet % self.period < self.period - 2 * round_trip:
+        # A steady packet that is overdue may be on its way, behind another frame.
+        phase = since_packet % self.period if self.is_event_triggered else since_packet
+        if phase < self.period - 2 * round_trip:
             return True  # An answer too will be over before the next packet.
         if self.period < round_trip / 2 and not self.is_event_triggered:
             return True  # Packets overlap on their way, so they have a channel of their own.

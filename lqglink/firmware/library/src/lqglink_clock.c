@@ -68,7 +68,7 @@ static void begin_check(lqglink_clock *clock, lqglink_line *line, bool can_wait)
 
 void lqglink_clock_restart(lqglink_clock *clock, lqglink_line *line)
 {
-    clock->is_trusted = clock->was_uneven = false;
+    clock->is_trusted = clock->was_uneven = clock->knows_drift = false;
     clock->least = LQGLINK_LONG_TIME;
     clock->jitter = clock->last_spread = 0;
     clock->check_time = LQGLINK_FIRST_CHECK_MICROS;
@@ -118,6 +118,8 @@ static void confirm(lqglink_clock *clock, lqglink_line *line, int32_t change)
         }
     }
     clock->latency += change;
+    clock->outlook = clock->latency + (clock->has_risen && change > 0 ? 2 * change : 0);
+    clock->has_risen = change > 0;
     clock->followed -= slip;
     if (change || exceeds(slip, clock->tolerance)) {
         line->times[LQGLINK_DUE] -= clock->followed;
@@ -169,6 +171,7 @@ static bool is_enough(lqglink_clock *clock, lqglink_line *line)
     bool is_certain = is_sure(clock, line, change);
     uint8_t wanted = is_certain && change > 0 ? LQGLINK_FEWEST_ECHOES : 1;
     if (clock->trips >= (is_uneven(clock) ? LQGLINK_UNEVEN_ECHOES : wanted)) {
+        clock->knows_drift |= clock->checked_samples > 0;
         conclude(clock, line, change);
         return true;
     }
@@ -214,6 +217,18 @@ void lqglink_clock_hear_echo(lqglink_clock *clock, lqglink_line *line, uint8_t n
     }
 }
 
+/* No echo returns. The return channel may be down, or a queue may fill a radio's air. A steep shift
+ * is then latency, unless the drift is unknown and no queue is likely. */
+static void give_up(lqglink_clock *clock, lqglink_line *line)
+{
+    const lqglink_real wander = (lqglink_real)LQGLINK_PERIOD / LQGLINK_MOST_WANDER_ONE_IN;
+    check_the_last_window(clock);
+    clock->least = least_of(clock->least, clock->latency);
+    bool is_steep = lqglink_absolute((lqglink_real)clock->shift) > wander * clock->shift_samples;
+    bool is_latency = is_steep && (clock->knows_drift || LQGLINK_PACKET_GRID_MICROS <= clock->least);
+    conclude(clock, line, is_latency ? most_of(clock->shift, clock->least - clock->latency) : 0);
+}
+
 void lqglink_clock_tend(lqglink_clock *clock, lqglink_line *line)
 {
     int32_t patience = most_of(clock->patience, line->retry + 2 * most_of(clock->shift, 0));
@@ -224,10 +239,7 @@ void lqglink_clock_tend(lqglink_clock *clock, lqglink_line *line)
     } else if (clock->echo_state == LQGLINK_ECHO_IS_OUT && -line->times[LQGLINK_ECHO] >= patience) {
         clock->lost_echoes = (uint8_t)(clock->lost_echoes + (clock->lost_echoes < 0xFF));
         if (clock->has_latency && (clock->can_wait || clock->lost_echoes == LQGLINK_FEWEST_ECHOES)) {
-            /* The return channel is down, and the arrivals are all that there is. */
-            check_the_last_window(clock);
-            clock->least = least_of(clock->least, clock->latency);
-            conclude(clock, line, 0);
+            give_up(clock, line);
         } else {
             send_echo_in(clock, line, 0);
         }

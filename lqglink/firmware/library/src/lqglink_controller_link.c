@@ -62,11 +62,14 @@ static LQGLINK_NOINLINE void watch(lqglink_controller_link *link)
 {
     const lqglink_controller *controller = &link->controller;
     uint8_t silence = is_too_slow(link) ? LQGLINK_TOO_SLOW : LQGLINK_SILENT;
+    bool is_hopeless = is_too_slow(link) && link->clock.outlook >= LQGLINK_USABLE_MICROS;
     if (link->has_stopped || controller->measured < 0) {
         return;
     }
     if (controller->has_overflowed) {
         stop(link, LQGLINK_OVERFLOWED);
+    } else if (LQGLINK_STOPS_ON_SILENCE && is_hopeless) {
+        stop(link, LQGLINK_TOO_SLOW); /* In the time of a heartbeat, such a plant runs away. */
     } else if (controller->age <= LQGLINK_LONGEST_AGE) {
         link->status = LQGLINK_RUNNING;
     } else if (LQGLINK_STOPS_ON_SILENCE) {
@@ -107,14 +110,15 @@ static void probe(lqglink_controller_link *link)
 }
 
 /* A hello may not fit between a sensor's packets, and older sensors know no other form. */
-static void invite(lqglink_controller_link *link, int32_t pause, bool may_be_short)
+static bool invite(lqglink_controller_link *link, int32_t pause, bool may_be_short)
 {
-    if (has_passed(link, pause, LQGLINK_GREETED) && may_speak_unasked(link)) {
-        bool is_short = link->invitations++ % 2 && may_be_short;
-        link->line.times[LQGLINK_GREETED] = 0;
-        lqglink_line_send_hello(&link->line, is_short ? LQGLINK_KIND_INVITE : LQGLINK_KIND_HELLO,
-                                NULL);
+    if (!has_passed(link, pause, LQGLINK_GREETED) || !may_speak_unasked(link)) {
+        return false;
     }
+    bool is_short = link->invitations++ % 2 && may_be_short;
+    link->line.times[LQGLINK_GREETED] = 0;
+    lqglink_line_send_hello(&link->line, is_short ? LQGLINK_KIND_INVITE : LQGLINK_KIND_HELLO, NULL);
+    return true;
 }
 
 /* A session is kept past this, so that a sensor that is plugged in again just goes on. */
@@ -296,7 +300,7 @@ static LQGLINK_NOINLINE void hear(lqglink_controller_link *link, const lqglink_f
     } else if (frame->kind != LQGLINK_KIND_PACKET || link->has_stopped || !hears_packet(link, frame)) {
         hear_bad_frame(link);
     }
-    if (has_passed(link, line->retry, LQGLINK_ANNOUNCED)) {
+    if (line->has_session && has_passed(link, line->retry, LQGLINK_ANNOUNCED)) {
         line->times[LQGLINK_RETRY] = line->backoff = 0; /* The channel has just become free. */
     }
 }
@@ -330,9 +334,11 @@ static bool has_gap(lqglink_controller_link *link)
         link->is_holding = true;
         line->times[LQGLINK_HELD] = 0;
     }
+    /* A steady packet that is overdue may be on its way, behind another frame. */
+    int32_t phase = LQGLINK_HEARTBEAT ? since % period : since;
     /* Packets that overlap on their way have a channel of their own. */
     bool is_full_duplex = period < line->round_trip / 2 && !LQGLINK_HEARTBEAT;
-    return !link->has_packets || since == 0 || since % period < period - 2 * line->round_trip ||
+    return !link->has_packets || since == 0 || phase < period - 2 * line->round_trip ||
            is_full_duplex || has_passed(link, LQGLINK_MOST_HELD_MICROS, LQGLINK_HELD);
 }
 
@@ -371,7 +377,11 @@ static LQGLINK_NOINLINE void run_timers(lqglink_controller_link *link)
 {
     lqglink_line *line = &link->line;
     if (!line->has_session) {
-        invite(link, LQGLINK_INVITATION_MICROS, false); /* A sensor may wait with an old session. */
+        /* A sensor may wait with an old session. */
+        if (line->times[LQGLINK_RETRY] <= 0 && invite(link, LQGLINK_INVITATION_MICROS, false)) {
+            line->backoff = line->backoff ? line->backoff : LQGLINK_INVITATION_MICROS / 2;
+            lqglink_line_back_off(line, true);
+        }
         return;
     }
     lqglink_clock_tend(&link->clock, line);
