@@ -44,7 +44,7 @@ _WRAP = 2**32 / 1e6  # seconds, after which a board's clock starts again
 _REASONS = {
     "refused this": "mismatch",
     "design again with": "too slow",
-    "delay has grown": "too slow",
+    "link's delay": "too slow",
     "no usable packet": "silent",
     "has been quiet": "silent",
 }
@@ -61,10 +61,10 @@ def _wide():
     return replace(lqglink.solve(problem, excess=1, table_bytes=300), loss=0.1, repeats=8)
 
 
-def _oven(dt=0.1, delay_ms=200, **options):
-    """Slow enough for a LoRa module."""
-    problem = lqglink.Problem(1 - dt / 300, dt, dt / 100, 1, 1, dt=dt)
-    return lqglink.solve(problem, excess=100 + 900 * (dt == 1), delay_ms=delay_ms, **options)
+def _oven(dt=0.1, delay_ms=200, growth=None, **options):
+    """Slow enough for a LoRa module. `growth` is the factor on its state in each sample."""
+    problem = lqglink.Problem(growth or 1 - dt / 300, dt, dt / 100, 1, 1, dt=dt)
+    return lqglink.solve(problem, excess=100 if dt == 0.1 else 1000, delay_ms=delay_ms, **options)
 
 
 DESIGNS = {
@@ -79,7 +79,10 @@ DESIGNS = {
     "radio": lambda: _oven(interval=5),
     "busy radio": lambda: _oven(interval=3),
     "full radio": lambda: _oven(interval=2),
-    "radio, events": lambda: _oven(interval="events", heartbeat=30),
+    "radio, events": lambda: _oven(interval="events", heartbeat=60),
+    "overloaded radio": lambda: _oven(dt=0.1056, growth=1.02, delay_ms=200),
+    "slow radio": lambda: _oven(dt=2, interval=3, delay_ms=2000),
+    "minutes": lambda: _oven(dt=60, delay_ms=0),
     "duty cycle": lambda: _oven(dt=1, interval=15, delay_ms=1000, duty_cycle=0.01),
     "1200 baud": example(baud=1200),
     "slow pendulum": example(cost=60, interval=5, delay_ms=20),

@@ -80,8 +80,9 @@ class Lateness:
     def stall(self, latency: float, now: float) -> str | None:
         """Of each packet. Returns a warning if it has been held up for the silence before it."""
         gained, silence = latency - self._last_latency, now - self._packet_at
+        was_in_time = self._last_latency < self._allowed
         self._last_latency, self._packet_at = latency, now
-        if not (_BURSTS_AND_STALLS < gained < math.inf and latency > self._allowed):
+        if not (_BURSTS_AND_STALLS < gained < math.inf and was_in_time and latency > self._allowed):
             return None
         return (
             f"the link stalled for {duration(min(gained, silence))} and then delivered what it had "

@@ -27,7 +27,7 @@ class BaseSensorNode(Node):
     def __init__(self, settings: NodeSettings, controller: LinkAddress) -> None:
         super().__init__(settings)
         self._link_address = controller
-        self._total_bits = self._samples = self._counted_rejections = 0
+        self._total_bits = self._samples = self._counted_rejections = self._tended_sample = 0
         self._answered_at = -math.inf
         self.set_point = LiveSetPoint(
             settings.design, settings.set_point, self.recorder, lambda: self._samples > 0
@@ -39,7 +39,9 @@ class BaseSensorNode(Node):
         self._link.tend(now)
         self.set_point.tend(now)
         self._pass_on_request(now)
-        if self._link.is_answered(now):
+        # In lockstep a new sample shows the controller, even if packets drown its keep-alives.
+        has_moved_on, self._tended_sample = self.next_sample > self._tended_sample, self.next_sample
+        if self._link.is_answered(now) or (self._link.loop_waits and has_moved_on):
             self._answered_at = now
             self._monitor.reset()
         else:

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from link_pairs import KINDS, PACKET, RADIO, RUNNING, every_pair, mixed_pairs
+from link_pairs import DESIGNS, KINDS, PACKET, RADIO, RUNNING, every_pair, mixed_pairs
 from lqglink_common.protocol.frames import Kind
 from lqglink_common.protocol.link import Fault
+from simulated_time import Loop
 
 RS_485 = {"echoes": True, "is_half_duplex": True}
 ROLES = "sensor", "controller"
@@ -43,14 +44,14 @@ def test_twenty_starts_in_twenty_join_on_a_half_duplex_line(pairs, kinds, name, 
 @mixed_pairs
 @pytest.mark.parametrize(
     ("name", "faults", "seconds"),
-    [("radio", RADIO, 90), ("radio, events", RADIO, 200), ("spring", RS_485, 20)],
+    [("radio", RADIO, 90), ("radio, events", RADIO, 300), ("spring", RS_485, 20)],
 )
 def test_once_joined_no_control_frame_costs_a_packet(pairs, kinds, name, faults, seconds):
     pair = pairs(kinds, name, sensor={"ppm": 300}, **faults)
     pair.time_until(pair.controller, "running")
     joined = pair.loop.now
     assert pair.run(seconds) == RUNNING
-    assert len(pair.sent("controller", since=joined)) > seconds / 8
+    assert len(pair.sent("controller", since=joined)) > seconds / 20
     assert pair.sent("sensor", Kind.ECHO, since=joined)
     assert not collisions(pair, joined)
     assert pair.inputs(since=joined + 1).all()
@@ -87,25 +88,75 @@ def test_a_radio_with_no_room_for_keepalives_is_named(pairs):
 @slow
 @mixed_pairs
 @pytest.mark.parametrize(
-    ("growth", "roles", "ppm"),
-    [(0.005, ROLES[:1], 0), (0.02, ROLES[:1], 0), (0.01, ROLES, 0), (0.01, ROLES[:1], -10_000)],
+    ("name", "growth", "roles", "ppm"),
+    [
+        ("pendulum", 0.005, ROLES[:1], 0),
+        ("pendulum", 0.02, ROLES[:1], 0),
+        ("pendulum", 0.01, ROLES, 0),
+        ("pendulum", 0.01, ROLES[:1], -10_000),
+        ("events", 0.02, ROLES[:1], 0),
+    ],
 )
-def test_a_delay_that_grows_stops_the_pendulum_before_it_falls(pairs, kinds, growth, roles, ppm):
+def test_a_delay_that_grows_stops_the_pendulum_in_time(pairs, kinds, name, growth, roles, ppm):
     def holds(role, time):
         return growth * time * (role in roles)
 
-    pair = pairs(kinds, "pendulum", sensor={"ppm": ppm}, holds=holds)
+    pair = pairs(kinds, name, sensor={"ppm": ppm}, holds=holds)
     pair.time_until(pair.controller, "too slow")
     assert pair.latency == pytest.approx(growth * pair.loop.now, abs=0.016)
-    assert max(pair.rig.costs) < 100 * pair.design.target_cost
+    assert max(pair.rig.costs) < 30 * pair.design.target_cost
     assert pair.run(0.2)[0] == "failed"
     assert pair.inputs()[-1] == 0
     if kinds[1] == "node":
-        assert "the link's delay has grown to" in pair.controller.runner.error
+        assert "the link is overloaded and queues packets" in pair.controller.runner.error
         drift = pair.controller.runner.node._tracker.drift
         assert 1e6 * drift == pytest.approx(ppm, abs=500)
     else:
         assert "packets take longer than the design's --delay" in pair.sensor.runner.error
+
+
+@slow
+@mixed_pairs
+def test_a_queue_that_drowns_every_echo_is_no_drift_either(pairs, kinds):
+    """A frame is on air for 1% longer than a sample lasts."""
+    pair = pairs(kinds, "overloaded radio", **RADIO)
+    pair.time_until(pair.controller, "too slow")
+    assert max(pair.rig.costs) < 30 * pair.design.target_cost
+    assert abs(pair.lag) < 0.15
+
+
+@slow
+def test_with_a_plant_node_a_delay_that_grows_is_named_too():
+    loop = Loop(DESIGNS["pendulum"](), "serial")
+    plant, _, controller = loop.start_all(realtime=True)
+    loop.run(5).link.holds = lambda role, time: 0.01 * (time - 5) * (role == "sensor")
+    assert set(loop.finish().values()) == {1}
+    assert "the watchdog tripped" in plant.error
+    assert "the link's delay is about 60 ms" in controller.error
+
+
+@slow
+@pytest.mark.parametrize("realtime", [True, False])
+def test_three_nodes_run_on_the_radio(realtime):
+    loop = Loop(DESIGNS["radio"](), "serial", keys=True, **RADIO)
+    loop.start_all(realtime=realtime, steps=600 if realtime else 1500, sensor={"timeout": 15})
+    assert set(loop.finish().values()) == {0}
+    assert loop.now > 30
+    assert not (realtime and any(each.is_lost for each in loop.link.history if each.start > 10))
+
+
+@slow
+@mixed_pairs
+def test_the_ends_join_on_the_slowest_of_radios(pairs, kinds):
+    """A hello is on air for two seconds."""
+    patient = {ROLES[kinds.index("node")]: {"timeout": 200}}
+    pair = pairs(kinds, "slow radio", **patient, **RADIO | {"air_rate": 300, "preamble": 0.6})
+    pair.time_until(pair.controller, "running")
+
+
+def test_a_first_packet_that_is_minutes_away_is_waited_for(pairs, monkeypatch):
+    monkeypatch.setattr("lqglink_common.runner.TEND_PERIOD", 0.1)
+    assert pairs(("node", "node"), "minutes").run(125) == RUNNING
 
 
 @slow
@@ -190,7 +241,7 @@ def test_a_sensor_goes_on_only_while_a_stable_plant_is_under_control(pairs, name
     assert pair.run(42)[0] == "running"
     pair.controller.kill()
     pair.rig.apply([0])
-    assert pair.time_until(pair.sensor, "silent") < 30
+    assert pair.time_until(pair.sensor, "silent") < 60
     assert "the readings do not show a loop under control" in pair.sensor.runner.error
 
 

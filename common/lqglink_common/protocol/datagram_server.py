@@ -35,7 +35,7 @@ class DatagramServer(DatagramLink):
     _nonces = NO_NONCE, NO_NONCE  # of the session
     _request: Resync | None = None  # until a sync answers it
     _echo: Echo | None = None  # the last one, until it is back
-    _can_echo_wait = False
+    _can_echo_wait = _has_skipped_alive = False
     _set_points: tuple[SetPointMessage, ...] = ()  # that wait for a gap, the newest of each kind
     _refusal = ""
     _unanswered = 0  # probes
@@ -100,9 +100,12 @@ class DatagramServer(DatagramLink):
         is_due = now - self._announced_at >= self._pattern.keepalive_seconds
         is_due = is_due and self._budget.allows(now, is_unasked=True)
         echo = self._echo if self.echo_left_at == math.inf else None
-        if self._can_echo_wait and not self._has_room_for_an_answer:
+        if self._can_echo_wait and (self._has_skipped_alive or not self._has_room_for_an_answer):
             echo = None
-        if not (is_due or (echo and not self._can_echo_wait)) or not self._has_gap(now):
+        is_urgent = echo is not None and not self._can_echo_wait
+        # Such an echo must meet a radio's bursts at any phase, and not just as one arrives.
+        goes_anyway = is_urgent and self._pattern.overlaps(self._round_trip)
+        if not (goes_anyway or ((is_due or is_urgent) and self._has_gap(now))):
             return
         self._held_since, self._sent_at = math.inf, now
         if echo:
@@ -110,7 +113,8 @@ class DatagramServer(DatagramLink):
             self.echo_left_at = now
         else:
             self._send_control(Kind.ALIVE, now)
-        if not echo or self._can_echo_wait:
+        if not is_urgent:
+            self._has_skipped_alive = echo is not None
             self._announced_at, self._is_after_keepalive = now, True
 
     @property
@@ -137,10 +141,12 @@ class DatagramServer(DatagramLink):
         is_missing = pattern.period and gap > 1.5 * pattern.longest_gap
         self._collisions = self._collisions + 1 if is_missing else 0
         if self._collisions == _COLLISIONS_TO_TELL:
+            # With a plant node, only the long frames of the handshake have been timed.
+            room = 1.5 * min(self._round_trip, 2 * pattern.delay or math.inf)
             self._log.warn_once(
                 "collisions",
                 "each keep-alive costs a packet, so the link is half-duplex and has no room for "
-                f"them; design with an --interval of {duration(1.5 * self._round_trip)} or more",
+                f"them; design with an --interval of {duration(room)} or more",
             )
 
     def _is_slot_free(self, now: float) -> bool:

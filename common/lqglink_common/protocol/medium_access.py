@@ -12,7 +12,7 @@ from lqglink_common.airtime import DutyCycle
 from lqglink_common.design import Design
 
 KEEPALIVE_SECONDS = 4.0  # unless a duty cycle allows fewer
-_KEEPALIVES_TO_DOUBT = 2.5
+_KEEPALIVES_TO_DOUBT, _MOST_DOUBT_SECONDS = 2.5, 600.0
 MOST_BACKOFF_SECONDS = 8.0  # longer than the round trip of a hello on the slowest LoRa setting
 _PACKETS_TO_WAIT_FOR = 3
 
@@ -53,12 +53,17 @@ class TrafficPattern:
     def doubt_seconds(self) -> float:
         """Without a keep-alive, each of which may wait for a packet, before the sensor doubts."""
         wait = min(self.longest_gap, self.most_held)
-        return _KEEPALIVES_TO_DOUBT * (self.keepalive_seconds + wait)
+        return min(_KEEPALIVES_TO_DOUBT * (self.keepalive_seconds + wait), _MOST_DOUBT_SECONDS)
 
     @property
     def most_held(self) -> float:
         """How long a frame waits for a packet to follow, before it leaves without a gap."""
-        return min(_PACKETS_TO_WAIT_FOR * self.longest_gap, KEEPALIVE_SECONDS)
+        heartbeat = 1.5 * self.longest_gap * self.is_event_triggered
+        return min(_PACKETS_TO_WAIT_FOR * self.longest_gap, max(KEEPALIVE_SECONDS, heartbeat))
+
+    def overlaps(self, round_trip: float) -> bool:
+        """Whether several packets are on their way at once, so that there is no gap to wait for."""
+        return self.period < round_trip / 2 and not self.is_event_triggered
 
     def is_clear(self, since_packet: float, held: float, round_trip: float) -> bool:
         """Whether the controller may send a frame that it has held for so long.
@@ -71,8 +76,6 @@ class TrafficPattern:
         phase = since_packet % self.period if self.is_event_triggered else since_packet
         if phase < self.period - 2 * round_trip:
             return True  # An answer too will be over before the next packet.
-        if self.period < round_trip / 2 and not self.is_event_triggered:
-            return True  # Packets overlap on their way, so they have a channel of their own.
         return held > self.most_held
 
 

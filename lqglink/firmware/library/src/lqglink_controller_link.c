@@ -336,10 +336,8 @@ static bool has_gap(lqglink_controller_link *link)
     }
     /* A steady packet that is overdue may be on its way, behind another frame. */
     int32_t phase = LQGLINK_HEARTBEAT ? since % period : since;
-    /* Packets that overlap on their way have a channel of their own. */
-    bool is_full_duplex = period < line->round_trip / 2 && !LQGLINK_HEARTBEAT;
     return !link->has_packets || since == 0 || phase < period - 2 * line->round_trip ||
-           is_full_duplex || has_passed(link, LQGLINK_MOST_HELD_MICROS, LQGLINK_HELD);
+           has_passed(link, LQGLINK_MOST_HELD_MICROS, LQGLINK_HELD);
 }
 
 /* On a line that packets fill, the answer to an echo takes the place of one. */
@@ -356,8 +354,11 @@ static void send_what_waits(lqglink_controller_link *link)
     lqglink_clock *clock = &link->clock;
     bool is_due = has_passed(link, LQGLINK_KEEPALIVE_MICROS, LQGLINK_ANNOUNCED) && may_speak_unasked(link);
     bool has_echo = clock->echo_state == LQGLINK_ECHO_WAITS && line->times[LQGLINK_ECHO] <= 0;
-    has_echo &= !clock->can_wait || has_room_for_an_answer(line);
-    if (!(is_due || (has_echo && !clock->can_wait)) || !has_gap(link)) {
+    has_echo &= !clock->can_wait || (has_room_for_an_answer(line) && !link->has_skipped_alive);
+    bool is_urgent = has_echo && !clock->can_wait;
+    /* Where packets overlap on their way, it must meet a radio's bursts at any phase. */
+    bool overlaps = LQGLINK_PACKET_GRID_MICROS < line->round_trip / 2 && !LQGLINK_HEARTBEAT;
+    if (!((is_urgent && overlaps) || ((is_due || is_urgent) && has_gap(link)))) {
         return;
     }
     link->is_holding = false;
@@ -368,7 +369,8 @@ static void send_what_waits(lqglink_controller_link *link)
     } else {
         send_plain(link, LQGLINK_KIND_ALIVE);
     }
-    if (!has_echo || clock->can_wait) {
+    if (!is_urgent) {
+        link->has_skipped_alive = has_echo;
         line->times[LQGLINK_ANNOUNCED] = 0;
     }
 }
