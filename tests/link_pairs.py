@@ -64,7 +64,9 @@ def _wide():
 def _oven(dt=0.1, delay_ms=200, growth=None, **options):
     """Slow enough for a LoRa module. `growth` is the factor on its state in each sample."""
     problem = lqglink.Problem(growth or 1 - dt / 300, dt, dt / 100, 1, 1, dt=dt)
-    return lqglink.solve(problem, excess=100 if dt == 0.1 else 1000, delay_ms=delay_ms, **options)
+    return lqglink.solve(
+        problem, excess=1000 if 0.1 < dt < 60 else 100, delay_ms=delay_ms, **options
+    )
 
 
 DESIGNS = {

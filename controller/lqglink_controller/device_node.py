@@ -186,7 +186,9 @@ class ControllerWithDevice(BaseControllerNode):
             self._clock.reset()
 
     def _advice_on_late_packets(self, is_final: bool = False) -> str | None:
-        return None if self._tracker.is_in_doubt and not is_final else self._lateness.advice()
+        if is_final:  # The watchdog may have tripped before an echo had measured the delay.
+            return self._lateness.advice() or super()._advice_on_late_packets(is_final)
+        return None if self._tracker.is_in_doubt else self._lateness.advice()
 
     def _on_packet(self, packet: bytes | None, now: float) -> None:
         if packet is None or (self._first is None and not self._synced):

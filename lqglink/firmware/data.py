@@ -76,19 +76,23 @@ class Data:
     def ram_bytes(self, end: str, with_link: bool = False) -> int:
         """The size of its struct on a 32-bit processor."""
         size, real = self.sizes, self.real.itemsize
+        inputs, tracked = real * size["INPUTS"], size["TRACKED"]
         if end == "sensor":
             reals = 2 * size["STATES"] + (size["DELAY"] + 1) * size["RANK"]
             reals += size["MODEL_OUTPUTS"] * size["GATES"] + size["INPUTS"] * (1 - size["OBSERVES"])
             others = 48 + 8 * (size["HEARTBEAT"] > 0) + 4 * (size["OBSERVES"] + size["GATES"])
             others += size["REPEATS"] * _aligned(4 + size["MAX_CODEWORD"], 4)
+            link = _aligned(50, real)
         else:
             reals = size["STATES"] + size["WAITING"] * size["RANK"]
             others = 41 + size["REMEMBERED"] // 8
-        reals += (size["INPUTS"] + 1) * (size["TRACKED"] > 0)
-        frame = max(size["MAX_PACKET"], 45) + 4
-        link = _aligned(181 + 2 * real + frame + frame // 254)
-        link += 56 if end == "sensor" else 120 + 6 * real
-        return _aligned(real * reals + others) + link * with_link
+            link = 24 + _aligned(52, real) + 6 * real + 40
+        if tracked:  # The tracker, and the link's changes of the set-point
+            others += 2 * inputs + real + 8
+            link += real * tracked + 12 * tracked + 10
+        frame = max(size["MAX_PACKET"], 45, 10 + 4 * tracked) + 4
+        line = _aligned(181 + 2 * real + frame + frame // 254)
+        return _aligned(real * reals + others) + (line + _aligned(link)) * with_link
 
 
 def data_of(design: Design, is_float: bool, schedule: Schedule = ()) -> Data:

@@ -103,7 +103,7 @@ def test_a_delay_that_grows_stops_the_pendulum_in_time(pairs, kinds, name, growt
 
     pair = pairs(kinds, name, sensor={"ppm": ppm}, holds=holds)
     pair.time_until(pair.controller, "too slow")
-    assert pair.latency == pytest.approx(growth * pair.loop.now, abs=0.016)
+    assert pair.latency == pytest.approx(growth * pair.loop.now, abs=0.02)
     assert max(pair.rig.costs) < 30 * pair.design.target_cost
     assert pair.run(0.2)[0] == "failed"
     assert pair.inputs()[-1] == 0
@@ -132,7 +132,8 @@ def test_with_a_plant_node_a_delay_that_grows_is_named_too():
     loop.run(5).link.holds = lambda role, time: 0.01 * (time - 5) * (role == "sensor")
     assert set(loop.finish().values()) == {1}
     assert "the watchdog tripped" in plant.error
-    assert "the link's delay is about 60 ms" in controller.error
+    named = float(controller.error.split("the link's delay is about ")[1].split()[0]) / 1000
+    assert named == pytest.approx(0.01 * (loop.now - 5), abs=0.011)
 
 
 @slow

@@ -169,16 +169,16 @@ def test_a_sensor_that_lags_past_the_end_is_no_interruption(start):
     wait_until(lambda: len(calls()) == 20, "the gate")
     sensor = children["sensor"]
     sensor.suspend()
+    pipes = {*descriptors_of(sensor).values()} & {*descriptors_of(run.popen).values()}
     Path("gate-is-open").touch()
-    orders = Path(f"/proc/{sensor.pid}/fd/0").readlink()
-    wait_until(lambda: orders not in descriptors_of(run).values(), "the order to stop")
+    wait_until(lambda: not pipes <= set(descriptors_of(run.popen).values()), "the order to stop")
     sensor.resume()
     run.finish()
 
 
-def descriptors_of(run):
+def descriptors_of(process):
     found = {}
-    for path in Path(f"/proc/{run.popen.pid}/fd").iterdir():
+    for path in Path(f"/proc/{process.pid}/fd").iterdir():
         with suppress(FileNotFoundError):
             found[path] = path.readlink()
     return found
@@ -201,7 +201,7 @@ def test_a_suspended_supervisor_does_not_hold_the_loop(start):
     more_calls(30)
     run.popen.send_signal(signal.SIGSTOP)
     # Fill the pipes for the nodes' reports, as some minutes of them would.
-    for path, target in descriptors_of(run).items():
+    for path, target in descriptors_of(run.popen).items():
         if "pipe" in str(target) and not path.lstat().st_mode & 0o200:
             pipe = os.open(path, os.O_WRONLY | os.O_NONBLOCK)
             with suppress(BlockingIOError):

@@ -61,7 +61,7 @@ static bool is_too_slow(const lqglink_controller_link *link)
 static LQGLINK_NOINLINE void watch(lqglink_controller_link *link)
 {
     const lqglink_controller *controller = &link->controller;
-    uint8_t silence = is_too_slow(link) ? LQGLINK_TOO_SLOW : LQGLINK_SILENT;
+    uint8_t silence = is_too_slow(link) || link->was_too_late ? LQGLINK_TOO_SLOW : LQGLINK_SILENT;
     bool is_hopeless = is_too_slow(link) && link->clock.outlook >= LQGLINK_USABLE_MICROS;
     if (link->has_stopped || controller->measured < 0) {
         return;
@@ -252,7 +252,8 @@ static LQGLINK_NOINLINE bool hears_packet(lqglink_controller_link *link, const l
     link->next = number + 1;
     if (link->is_synced) {
         recover_clock(link, number * LQGLINK_INTERVAL, frame->size);
-        lqglink_controller_take(&link->controller, number, frame->body, frame->size);
+        link->was_too_late = lqglink_controller_take(&link->controller, number, frame->body,
+                                                     frame->size) == LQGLINK_TOO_LATE;
     }
     line->times[LQGLINK_PACKET] = 0;
     return link->has_packets = true;

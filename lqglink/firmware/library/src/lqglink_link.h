@@ -148,7 +148,8 @@ typedef struct {
     lqglink_controller controller; /* the end itself */
     uint8_t status;                /* a lqglink_status */
     uint8_t unanswered, invitations;
-    bool is_synced, is_holding, has_skipped_alive, has_packets, has_clock, is_driving, has_stopped;
+    bool is_synced, is_holding, has_skipped_alive, has_packets, was_too_late;
+    bool has_clock, is_driving, has_stopped;
     int64_t next;
     lqglink_line line;
     lqglink_clock clock; /* the sensor's */
