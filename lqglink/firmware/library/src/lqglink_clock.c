@@ -4,6 +4,11 @@
  * arrivals. They cannot tell a queue that grows from a clock that is slow. So once they have left
  * the line that the last echo confirmed, the round trip is measured again. As much of their shift
  * as that explains is latency, and only the rest is drift. All times are in microseconds.
+ *
+ * A shift is how far an arrival is behind the confirmed line, and `followed` is how far the clock
+ * is. `samples` counts from the last confirmation. `earliest` belongs to the window that is open,
+ * `shift` to the last one that ended, and `checked_shift` to the one that the echoes are about.
+ * `least` is the least of all half round trips, and `drift` what each sample lasts too long.
  */
 #include "lqglink_line.h"
 
@@ -136,7 +141,8 @@ static void conclude(lqglink_clock *clock, lqglink_line *line, int32_t change)
 {
     confirm(clock, line, change);
     clock->echo_state = LQGLINK_NO_ECHO;
-    clock->check_time = least_of(LQGLINK_CHECK_GROWTH * clock->check_time, LQGLINK_MOST_CHECK_MICROS);
+    int32_t longer = LQGLINK_CHECK_GROWTH * clock->check_time;
+    clock->check_time = least_of(longer, LQGLINK_MOST_CHECK_MICROS);
     line->times[LQGLINK_CHECK] = clock->check_time;
 }
 
@@ -225,7 +231,8 @@ static void give_up(lqglink_clock *clock, lqglink_line *line)
     check_the_last_window(clock);
     clock->least = least_of(clock->least, clock->latency);
     bool is_steep = lqglink_absolute((lqglink_real)clock->shift) > wander * clock->shift_samples;
-    bool is_latency = is_steep && (clock->knows_drift || LQGLINK_PACKET_GRID_MICROS <= clock->least);
+    bool may_be_full = LQGLINK_PACKET_GRID_MICROS <= clock->least;
+    bool is_latency = is_steep && (clock->knows_drift || may_be_full);
     conclude(clock, line, is_latency ? most_of(clock->shift, clock->least - clock->latency) : 0);
 }
 
@@ -238,7 +245,8 @@ void lqglink_clock_tend(lqglink_clock *clock, lqglink_line *line)
         }
     } else if (clock->echo_state == LQGLINK_ECHO_IS_OUT && -line->times[LQGLINK_ECHO] >= patience) {
         clock->lost_echoes = (uint8_t)(clock->lost_echoes + (clock->lost_echoes < 0xFF));
-        if (clock->has_latency && (clock->can_wait || clock->lost_echoes == LQGLINK_FEWEST_ECHOES)) {
+        bool is_last = clock->can_wait || clock->lost_echoes == LQGLINK_FEWEST_ECHOES;
+        if (clock->has_latency && is_last) {
             give_up(clock, line);
         } else {
             send_echo_in(clock, line, 0);
@@ -246,7 +254,7 @@ void lqglink_clock_tend(lqglink_clock *clock, lqglink_line *line)
     }
 }
 
-/* A window is longer than the bursts of a radio, so its earliest arrival shows the least latency. */
+/* A window is longer than a radio's bursts, so its earliest arrival shows the least latency. */
 static void add_to_window(lqglink_clock *clock, lqglink_line *line, int32_t shift)
 {
     if (clock->packets == 0) {
@@ -294,7 +302,8 @@ void lqglink_clock_observe(lqglink_clock *clock, lqglink_line *line, int32_t ahe
         clock->is_trusted = true;
     }
     int32_t lateness = due - line->times[LQGLINK_DUE], shift = lateness + clock->followed;
-    int32_t correction = least_of(lateness, -line->times[LQGLINK_PACKET] / LQGLINK_MOST_DRIFT_ONE_IN);
+    int32_t most_drifted = -line->times[LQGLINK_PACKET] / LQGLINK_MOST_DRIFT_ONE_IN;
+    int32_t correction = least_of(lateness, most_drifted);
     line->times[LQGLINK_DUE] += correction;
     clock->followed += correction;
     int32_t soonest = -line->times[LQGLINK_ECHO] - (shift - clock->shift);

@@ -224,7 +224,8 @@ static void hear_control(lqglink_controller_link *link, uint8_t kind,
 }
 
 /* The sensor's samples up to this one have begun. */
-static LQGLINK_NOINLINE void recover_clock(lqglink_controller_link *link, int64_t sample, size_t size)
+static LQGLINK_NOINLINE void recover_clock(lqglink_controller_link *link, int64_t sample,
+                                           size_t size)
 {
     lqglink_line *line = &link->line;
     int64_t behind = sample - link->controller.sample;
@@ -298,7 +299,8 @@ static LQGLINK_NOINLINE void hear(lqglink_controller_link *link, const lqglink_f
             lqglink_controller_changes_hear(link, frame);
             hear_control(link, frame->kind, &control);
         }
-    } else if (frame->kind != LQGLINK_KIND_PACKET || link->has_stopped || !hears_packet(link, frame)) {
+    } else if (frame->kind != LQGLINK_KIND_PACKET || link->has_stopped ||
+               !hears_packet(link, frame)) {
         hear_bad_frame(link);
     }
     if (line->has_session && has_passed(link, line->retry, LQGLINK_ANNOUNCED)) {
@@ -310,8 +312,8 @@ static LQGLINK_NOINLINE void hear(lqglink_controller_link *link, const lqglink_f
 static LQGLINK_NOINLINE bool needs_sync(const lqglink_controller_link *link)
 {
     int64_t overdue = link->controller.sample - link->next * LQGLINK_INTERVAL;
-    return !link->is_synced ||
-           overdue >= LQGLINK_DELAY + LQGLINK_HEARTBEAT + (int64_t)LQGLINK_MOST_UNHEARD * LQGLINK_INTERVAL;
+    const int64_t most = (int64_t)LQGLINK_MOST_UNHEARD * LQGLINK_INTERVAL;
+    return !link->is_synced || overdue >= LQGLINK_DELAY + LQGLINK_HEARTBEAT + most;
 }
 
 /* A new sensor counts on from there, so it is the sample of when this request arrives. */
@@ -353,7 +355,8 @@ static void send_what_waits(lqglink_controller_link *link)
 {
     lqglink_line *line = &link->line;
     lqglink_clock *clock = &link->clock;
-    bool is_due = has_passed(link, LQGLINK_KEEPALIVE_MICROS, LQGLINK_ANNOUNCED) && may_speak_unasked(link);
+    bool is_due = has_passed(link, LQGLINK_KEEPALIVE_MICROS, LQGLINK_ANNOUNCED);
+    is_due &= may_speak_unasked(link);
     bool has_echo = clock->echo_state == LQGLINK_ECHO_WAITS && line->times[LQGLINK_ECHO] <= 0;
     has_echo &= !clock->can_wait || (has_room_for_an_answer(line) && !link->has_skipped_alive);
     bool is_urgent = has_echo && !clock->can_wait;

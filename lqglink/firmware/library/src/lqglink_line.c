@@ -139,8 +139,8 @@ static void extend(int32_t *end, int32_t time)
     *end = (*end > 0 ? *end : 0) + time;
 }
 
-static LQGLINK_NOINLINE void send(lqglink_line *line, const lqglink_checksum_key *key, uint8_t *body, size_t size,
-                 int64_t number)
+static LQGLINK_NOINLINE void send(lqglink_line *line, const lqglink_checksum_key *key,
+                                  uint8_t *body, size_t size, int64_t number)
 {
     if (lqglink_line_backlog(line) > line->least_retry || !lqglink_line_has_airtime(line, false)) {
         return; /* No flood of questions may fill the line. */

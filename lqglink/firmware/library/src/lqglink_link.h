@@ -138,7 +138,8 @@ typedef struct {
     uint8_t echo, echo_state, lost_echoes, trips, packets;
     bool has_latency, is_trusted, can_wait, was_uneven, knows_drift, has_risen;
     int32_t latency; /* in microseconds, of the shortest packet when nothing holds it up */
-    int32_t least, followed, shift, checked_shift, tolerance, jitter, quickest_trip, earliest, latest;
+    int32_t least, followed, shift, checked_shift, tolerance, jitter, quickest_trip;
+    int32_t earliest, latest;
     lqglink_real drift, samples, checked_samples;
     lqglink_real fraction, shift_samples, earliest_samples;
     int32_t second_trip, slowest_trip, patience, last_spread, check_time, outlook;

@@ -161,7 +161,8 @@ static void sync_ahead(lqglink_sensor_link *link, int64_t wanted)
 {
     lqglink_line *line = &link->line;
     int32_t time = lqglink_line_frame_time(line, LQGLINK_SYNC_BYTES) + line->round_trip / 2;
-    int64_t soonest = link->sensor.sample + (line->byte_time > 0 ? (time - 1) / LQGLINK_PERIOD + 2 : 0);
+    int32_t lead = line->byte_time > 0 ? (time - 1) / LQGLINK_PERIOD + 2 : 0;
+    int64_t soonest = link->sensor.sample + lead;
     link->first = link->announced = lqglink_first_packet_from(wanted > soonest ? wanted : soonest);
 #if LQGLINK_REMINDS
     lqglink_sensor_resync(&link->sensor);
@@ -209,7 +210,7 @@ static void hear_control(lqglink_sensor_link *link, uint8_t kind,
 static void hear(lqglink_sensor_link *link, const lqglink_frame *frame)
 {
     lqglink_line *line = &link->line;
-    lqglink_hello hello;
+    lqglink_hello hello = {0};
     lqglink_control_frame control;
     if (frame->kind == LQGLINK_KIND_PACKET || lqglink_line_is_own(line, frame)) {
         return;
@@ -268,7 +269,8 @@ bool lqglink_sensor_link_poll(lqglink_sensor_link *link, uint32_t micros, const 
     }
     run_timers(link);
     lqglink_sensor_changes_tend(link);
-    return line->setup.with_plant ? link->is_asked : link->has_clock && line->times[LQGLINK_DUE] <= 0;
+    bool is_due = link->has_clock && line->times[LQGLINK_DUE] <= 0;
+    return line->setup.with_plant ? link->is_asked : is_due;
 }
 
 /* Whether a packet for this sample could leave at once, and be known by its header. */
