@@ -126,6 +126,16 @@ def test_a_queue_that_drowns_every_echo_is_no_drift_either(pairs, kinds):
 
 
 @slow
+@mixed_pairs
+def test_a_return_channel_that_turns_slow_does_not_stop_the_pendulum(pairs, kinds):
+    pair = pairs(kinds, "slow pendulum")
+    pair.loop.run(5).link.holds = lambda role, _: 0.3 * (role == "controller")
+    assert pair.run(15) == RUNNING
+    assert pair.sent("sensor", Kind.ECHO, since=5)
+    assert pair.latency < 0.002
+
+
+@slow
 def test_with_a_plant_node_a_delay_that_grows_is_named_too():
     loop = Loop(DESIGNS["pendulum"](), "serial")
     plant, _, controller = loop.start_all(realtime=True)

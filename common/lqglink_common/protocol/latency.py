@@ -60,7 +60,8 @@ class LatencyTracker:
         self._rises: list[tuple[float, float]] = []  # the time and latency of each, in a row
         self._trips: list[float] | None = None  # of the check that is under way
         self._reply: tuple[float, float] | None = None  # when it left and its trip, until a packet
-        self._has_changed = False
+        self._has_changed = self._can_wait = False
+        self._checked, self._lost, self._began, self._pause = _Arrival(0, 0.0), 0, 0.0, 0.0
         self._forget_the_sensor()
 
     @property
@@ -197,11 +198,11 @@ class LatencyTracker:
         self._windows.append(_Window(window[0], spread, len(window)))
         if self._confirmed is None:
             self._confirmed, self._check_due = window[0], now + self._check_seconds
-        is_news = self._is_uneven and not self._was_uneven
+        is_newly_uneven = self._is_uneven and not self._was_uneven
         has_moved = abs(self._shift(window[0])) > self._tolerance
         is_idle = self._trips is None or (self._can_wait and self._link.echo_left_at == math.inf)
-        if is_idle and (has_moved or is_news or self._least == math.inf):
-            self._was_uneven |= is_news
+        if is_idle and (has_moved or is_newly_uneven or self._least == math.inf):
+            self._was_uneven |= is_newly_uneven
             self._begin_check(now)
 
     def _begin_check(self, now: float, can_wait: bool = False) -> None:
@@ -251,6 +252,8 @@ class LatencyTracker:
         shift = self._shift(self._checked)
         # The echo is newer than that arrival, so under a rising latency it may show more.
         least = trip / 2 - max(shift, 0.0)
+        if self._knows_drift:  # Then a rise that the arrivals do not show is the return channel's.
+            least = min(least, self.latency)
         return min(max(self.latency + shift, least), trip - self._least) - self.latency
 
     def _is_sure(self, change: float) -> bool:

@@ -89,6 +89,9 @@ static int32_t explained(const lqglink_clock *clock)
     int32_t trip = clock->quickest_trip, shift = clock->checked_shift;
     /* The echo is newer than that arrival, so under a rising latency it may show more. */
     int32_t least = trip / 2 - most_of(shift, 0) - clock->latency;
+    if (clock->knows_drift) { /* Then a rise that arrivals do not show is the return channel's. */
+        least = least_of(least, 0);
+    }
     return least_of(most_of(shift, least), trip - clock->least - clock->latency);
 }
 
@@ -279,13 +282,13 @@ static void add_to_window(lqglink_clock *clock, lqglink_line *line, int32_t shif
     clock->shift = clock->earliest;
     clock->shift_samples = clock->earliest_samples;
     clock->packets = 0;
-    bool is_news = is_uneven(clock) && !clock->was_uneven;
-    bool has_cause = is_news || exceeds(clock->shift, clock->tolerance) ||
+    bool is_newly_uneven = is_uneven(clock) && !clock->was_uneven;
+    bool has_cause = is_newly_uneven || exceeds(clock->shift, clock->tolerance) ||
                      clock->least == LQGLINK_LONG_TIME;
     bool is_idle = clock->echo_state == LQGLINK_NO_ECHO ||
                    (clock->can_wait && clock->echo_state == LQGLINK_ECHO_WAITS);
     if (has_cause && is_idle) {
-        clock->was_uneven |= is_news;
+        clock->was_uneven |= is_newly_uneven;
         begin_check(clock, line, false);
     }
 }
