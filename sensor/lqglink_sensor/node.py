@@ -68,7 +68,7 @@ class BaseSensorNode(Node):
         if not (may_go_on and monitor.is_under_control):
             unseen = ", and the readings do not show a loop under control" if may_go_on else ""
             raise RunError(link.silence_message() + unseen)
-        carrying_on = "the readings show a loop under control, so the sensor keeps sending"
+        carrying_on = "the readings show no loss of control so far, so the sensor keeps sending"
         self.recorder.warn_once("return_channel", f"{link.silence_message()}; {carrying_on}")
 
     def _count_rejections(self) -> None:

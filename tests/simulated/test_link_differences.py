@@ -19,7 +19,9 @@ def test_only_a_board_waits_for_its_peer_for_ever(pairs, kinds):
     pair = pairs(kinds)
     pair.run(0.3)
     pair.line.is_cut = True
-    assert pair.run(41) == ("silent", "silent")
+    pair.run(41)
+    assert pair.time_until(pair.sensor, "silent") < 20  # A node waits for its readings to show it.
+    assert pair.statuses == ("silent", "silent")
     assert [bool(pair.sent(role, Kind.BYE)) for role in pair.kinds] == [k == "node" for k in kinds]
     pair.line.is_cut = False
     for role, kind in pair.kinds.items():

@@ -104,7 +104,7 @@ class Endpoint:
         return kind(f"the {peer} at {self.port.address} refused this {self.role}: {reason}")
 
     def log_busy(self, peer: str) -> None:
-        waiting = f"another {self.role} holds the link to the {peer}; waiting for its seat"
+        waiting = f"another {self.role} holds the link to the {peer}; waiting for its peer slot"
         self.log.event("turned_away", waiting, logging.WARNING)
 
     def log_refusal(self, reason: str) -> str:

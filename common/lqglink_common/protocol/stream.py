@@ -240,7 +240,7 @@ class Server:
             return self.is_connected(role)
         probes = slot.unanswered
         if len(probes) >= _MOST_UNANSWERED_PROBES and now - probes[0] > _MOST_UNANSWERED_SECONDS:
-            self._vacate(slot, "does not answer, and has lost its seat to another")
+            self._vacate(slot, "does not answer, and has lost its peer slot to another")
             self._send_to(slot.origin, messages.pack_setup("busy"))
             return False
         if len(probes) < _MOST_UNANSWERED_PROBES:
